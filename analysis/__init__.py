@@ -1,0 +1,1 @@
+"""Statistics and figures. Takes datasets; returns datasets, tables or figures."""

@@ -1,0 +1,32 @@
+"""What the benchmarks share. Rivals are timed in turn, so that a noisy machine slows both alike."""
+
+import time
+from typing import NamedTuple
+
+
+class Result(NamedTuple):
+    """A measured figure beside its target, which is a lower bound unless `at_most`."""
+
+    what: str
+    value: float
+    target: float
+    detail: str
+    at_most: bool = False
+
+    @property
+    def met(self) -> bool:
+        return self.value <= self.target if self.at_most else self.value >= self.target
+
+
+class Stopwatch:
+    """Adds up the time spent inside its `with` blocks."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+
+    def __enter__(self) -> "Stopwatch":
+        self._began = time.perf_counter()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.seconds += time.perf_counter() - self._began

@@ -1,0 +1,1 @@
+"""Maps, compiled kernels and the mathematics of control. Arrays in, arrays out."""

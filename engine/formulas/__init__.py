@@ -1,0 +1,1 @@
+"""From typed formulas to an expression graph and its derivatives."""

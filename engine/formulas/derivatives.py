@@ -1,0 +1,86 @@
+"""Exact directional derivatives of an expression graph. Applied twice, they give second derivatives."""
+
+from collections.abc import Mapping, Sequence
+from functools import reduce
+
+from stallwart.engine.formulas.graph import Graph
+
+
+def differentiate(graph: Graph, outputs: Sequence[int], direction: Mapping[int, int]) -> list[int]:
+    """The nodes for the outputs' rates of change, when each input in `direction` changes at its rate.
+
+    At a kink of abs, min or max the derivative is that of one side.
+    """
+    rates = dict(direction)
+    for number in graph.needed_for(outputs):
+        operand_rates = [rates.get(operand) for operand in graph.nodes[number].operands]
+        if any(rate is not None for rate in operand_rates):
+            rates[number] = _rate_of(graph, number, operand_rates)
+    return [rates.get(output, graph.constant(0.0)) for output in outputs]
+
+
+def _rate_of(graph: Graph, number: int, rates: list[int | None]) -> int:
+    op, operands, _ = graph.nodes[number]
+    filled = [graph.constant(0.0) if rate is None else rate for rate in rates]
+    match op:
+        case "if_less":
+            return graph.apply("if_less", *operands[:2], *filled[2:])
+        case "min":
+            return graph.apply("if_less", *operands, *filled)
+        case "max":
+            return graph.apply("if_less", *operands, *filled[::-1])
+        case "sub" if rates[1] is not None:
+            return graph.apply("neg", rates[1]) if rates[0] is None else graph.apply("sub", *filled)
+        case "neg":
+            return graph.apply("neg", *filled)
+    terms = [
+        rate if op in ("add", "sub", "wrap") else graph.apply("mul", _partial(graph, number, place), rate)
+        for place, rate in enumerate(rates)
+        if rate is not None
+    ]
+    return reduce(lambda left, right: graph.apply("add", left, right), terms)
+
+
+def _partial(graph: Graph, result: int, place: int) -> int:
+    """The derivative of a node by its operand at `place`."""
+    op, operands, _ = graph.nodes[result]
+    x, y = operands[0], operands[-1]
+    do, number = graph.apply, graph.constant
+    one = number(1.0)
+    match op:
+        case "mul":
+            return operands[1 - place]
+        case "div":
+            inverse = do("div", one, y)
+            return do("neg", do("mul", result, inverse)) if place else inverse
+        case "pow" if place:
+            # x^y log x tends to 0 with x.
+            return do("if_less", number(0.0), x, do("mul", result, do("log", x)), number(0.0))
+        case "pow":
+            # y x^(y-1) is 0 at y = 0, even where x^-1 is infinite.
+            slope = do("mul", y, do("pow", x, do("sub", y, one)))
+            return do("if_less", number(0.0), do("abs", y), slope, number(0.0))
+        case "exp":
+            return result
+        case "log":
+            return do("div", one, x)
+        case "sqrt":
+            return do("div", number(0.5), result)
+        case "sin":
+            return do("cos", x)
+        case "cos":
+            return do("neg", do("sin", x))
+        case "tan":
+            return do("add", one, do("mul", result, result))
+        case "atan":
+            return do("div", one, do("add", one, do("mul", x, x)))
+        # 1 - tanh² and σ (1 - σ) would lose every digit where the function saturates.
+        case "tanh":
+            return do("mul", number(4.0), do("sigmoid_slope", do("mul", number(2.0), x)))
+        case "sigmoid":
+            return do("sigmoid_slope", x)
+        case "sigmoid_slope":
+            return do("mul", result, do("sub", one, do("mul", number(2.0), do("sigmoid", x))))
+        case "abs":
+            return do("if_less", x, number(0.0), number(-1.0), one)
+    raise NotImplementedError(f"no derivative for {op}")

@@ -1,0 +1,62 @@
+"""Where compiled code is kept between processes."""
+
+import atexit
+import hashlib
+import os
+import shutil
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import llvmlite.binding as llvm
+import numba
+import platformdirs
+
+
+def processor() -> tuple[str, str]:
+    """The name and features to compile for: numba's settings, else this machine's."""
+    name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES
+    return (
+        llvm.get_host_cpu_name() if name is None else name,
+        numba.core.codegen.get_host_cpu_features() if features is None else features,
+    )
+
+
+@cache
+def cache_folder() -> Path:
+    """A folder for this engine source, compiler and processor alone.
+
+    numba overlooks an edited callee in another file, so any edit must lead to a new folder.
+    """
+    digest = hashlib.sha256(repr((numba.__version__, processor())).encode())
+    for source in sorted(Path(__file__).parent.parent.rglob("*.py")):
+        digest.update(source.read_bytes())
+    root = os.environ.get("STALLWART_CACHE") or platformdirs.user_cache_dir("stallwart")
+    folder = Path(root).expanduser() / digest.hexdigest()[:20]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        # Cluster nodes often have a read-only home.
+        folder = Path(tempfile.mkdtemp(prefix="stallwart-"))
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
+def read_cached(name: str) -> bytes | None:
+    """What was stored under the name, unless it is absent or damaged."""
+    try:
+        stored = (cache_folder() / name).read_bytes()
+    except OSError:
+        return None
+    checksum, content = stored[:32], stored[32:]
+    return content if checksum == hashlib.sha256(content).digest() else None
+
+
+def write_cached(name: str, content: bytes) -> None:
+    try:
+        with tempfile.NamedTemporaryFile(dir=cache_folder(), delete=False) as draft:
+            draft.write(hashlib.sha256(content).digest() + content)
+        Path(draft.name).replace(cache_folder() / name)
+    except OSError:
+        pass  # A full disk only costs the next process a compilation.

@@ -1,0 +1,58 @@
+"""numba's side of the engine: how kernels are compiled, and how they call a map."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+from stallwart.engine.native.cache import cache_folder
+from stallwart.engine.native.codegen import LANES, SIGNATURE
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels allocate nothing, which spares every call the atomic counting of references to its arrays.
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It releases the GIL and is cached in the user's folder."""
+    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
+    try:
+        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+    finally:
+        numba.config.CACHE_DIR = usual
+
+
+def inlined(function: Function) -> Function:
+    """Compile a function that only kernels call."""
+    return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def lane_rows(*shape: int) -> Floats:
+    """Zeroed rows of lanes that begin on a cache line."""
+    size = math.prod(shape) * LANES
+    memory = np.zeros(size + 8)
+    skip = -memory.ctypes.data % 64 // 8
+    return memory[skip : skip + size].reshape(*shape, LANES)
+
+
+def _step(_: Any, routine: Any, source: Any, target: Any, parameters: Any, steps: Any, live: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address, *arrays, steps, live = arguments
+        pointers = [
+            builder.bitcast(context.make_array(kind)(context, builder, array).data, SIGNATURE.args[0])
+            for kind, array in zip(signature.args[1:4], arrays, strict=True)
+        ]
+        builder.call(builder.inttoptr(address, SIGNATURE.as_pointer()), [*pointers, steps, live])
+
+    return numba.void(numba.int64, source, target, parameters, numba.int64, numba.int64), emit
+
+
+# step(routine, source, target, parameters, steps, live) calls a map's routine from a kernel.
+step: Callable[[int, NDArray[Any], NDArray[Any], NDArray[Any], int, int], None] = intrinsic(_step)

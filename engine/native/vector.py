@@ -1,0 +1,146 @@
+"""Python operators that write LLVM instructions.
+
+No instruction carries a fast-math flag, so each lane gets exactly the IEEE operations written,
+in the order written, whatever the vector's width and the processor.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from llvmlite import ir
+
+DOUBLE = ir.DoubleType()
+INT64 = ir.IntType(64)
+
+
+class Vector:
+    """Doubles, integers or truth values side by side."""
+
+    def __init__(self, builder: Any, value: Any) -> None:
+        self.builder = builder
+        self.value = value
+
+    def like(self, other: Vector | float) -> Vector:
+        """`other` itself, or that number in every lane."""
+        if isinstance(other, Vector):
+            return other
+        return Vector(self.builder, self.value.type([other] * self.value.type.count))
+
+    def __add__(self, other: Vector | float) -> Vector:
+        return self._emit("add" if self._is_integer else "fadd", other)
+
+    def __sub__(self, other: Vector | float) -> Vector:
+        return self._emit("sub" if self._is_integer else "fsub", other)
+
+    def __mul__(self, other: Vector | float) -> Vector:
+        return self._emit("fmul", other)
+
+    def __truediv__(self, other: Vector | float) -> Vector:
+        return self._emit("fdiv", other)
+
+    def __radd__(self, other: float) -> Vector:
+        return self + other
+
+    def __rsub__(self, other: float) -> Vector:
+        return self.like(other) - self
+
+    def __rmul__(self, other: float) -> Vector:
+        return self * other
+
+    def __rtruediv__(self, other: float) -> Vector:
+        return self.like(other) / self
+
+    def __neg__(self) -> Vector:
+        return Vector(self.builder, self.builder.fneg(self.value))
+
+    def __abs__(self) -> Vector:
+        return self.call("fabs")
+
+    def __and__(self, other: Vector | int) -> Vector:
+        return self._emit("and_", other)
+
+    def __or__(self, other: Vector | int) -> Vector:
+        return self._emit("or_", other)
+
+    def __invert__(self) -> Vector:
+        return Vector(self.builder, self.builder.not_(self.value))
+
+    def __lshift__(self, places: int) -> Vector:
+        return self._emit("shl", places)
+
+    def __rshift__(self, places: int) -> Vector:
+        return self._emit("lshr", places)
+
+    def __lt__(self, other: Vector | float) -> Vector:
+        return self._compare("<", other)
+
+    def __le__(self, other: Vector | float) -> Vector:
+        return self._compare("<=", other)
+
+    def __gt__(self, other: Vector | float) -> Vector:
+        return self._compare(">", other)
+
+    def __ge__(self, other: Vector | float) -> Vector:
+        return self._compare(">=", other)
+
+    def equals(self, other: Vector | float) -> Vector:
+        return self._compare("==", other)
+
+    def is_nan(self) -> Vector:
+        return Vector(self.builder, self.builder.fcmp_unordered("uno", self.value, self.value))
+
+    def any(self) -> Vector:
+        """A single truth value: whether this mask holds in some lane."""
+        word = self.builder.bitcast(self.value, ir.IntType(self.value.type.count))
+        return Vector(self.builder, self.builder.icmp_unsigned("!=", word, word.type(0)))
+
+    def bits(self) -> Vector:
+        return self._reinterpret(INT64)
+
+    def as_double(self) -> Vector:
+        return self._reinterpret(DOUBLE)
+
+    def call(self, intrinsic: str, *others: Vector | float) -> Vector:
+        """Apply one of LLVM's functions of doubles, such as sqrt."""
+        kind = self.value.type
+        name = f"llvm.{intrinsic}.v{kind.count}f64"
+        module = self.builder.module
+        signature = ir.FunctionType(kind, [kind] * (1 + len(others)))
+        function = module.globals.get(name) or ir.Function(module, signature, name)
+        arguments = [self.value, *(self.like(other).value for other in others)]
+        return Vector(self.builder, self.builder.call(function, arguments))
+
+    def replace_rarely(self, mask: Vector, intrinsic: str, argument: Vector) -> Vector:
+        """Take a slow function's value in the masked lanes, and skip it when there are none."""
+        builder, before = self.builder, self.builder.block
+        with builder.if_then(mask.any().value, likely=False):
+            replaced, inside = where(mask, argument.call(intrinsic), self), builder.block
+        merged = builder.phi(self.value.type)
+        merged.add_incoming(self.value, before)
+        merged.add_incoming(replaced.value, inside)
+        return Vector(builder, merged)
+
+    @property
+    def _is_integer(self) -> bool:
+        return isinstance(self.value.type.element, ir.IntType)
+
+    def _emit(self, instruction: str, other: Vector | float) -> Vector:
+        return Vector(self.builder, getattr(self.builder, instruction)(self.value, self.like(other).value))
+
+    def _compare(self, relation: str, other: Vector | float) -> Vector:
+        compare = self.builder.icmp_signed if self._is_integer else self.builder.fcmp_ordered
+        return Vector(self.builder, compare(relation, self.value, self.like(other).value))
+
+    def _reinterpret(self, element: Any) -> Vector:
+        kind = ir.VectorType(element, self.value.type.count)
+        return Vector(self.builder, self.builder.bitcast(self.value, kind))
+
+
+def where(mask: Vector, yes: Vector | float, no: Vector) -> Vector:
+    return Vector(no.builder, no.builder.select(mask.value, no.like(yes).value, no.value))
+
+
+def fma(a: Vector, b: Vector | float, c: Vector | float) -> Vector:
+    """a b + c with one rounding. A processor without the instruction emulates it, to the same bits."""
+    return a.call("fma", b, c)

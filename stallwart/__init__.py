@@ -1,0 +1,48 @@
+"""Parameter studies of chaos control. The names in `__all__` are the whole public interface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from stallwart.api import lyapunov, replay, run
+    from stallwart.database import Database, connect
+    from stallwart.engine.maps import Map
+    from stallwart.errors import InputError, StallwartError
+    from stallwart.sweeps.study import load
+    from stallwart.sweeps.sweep import Sweep
+
+__all__ = [
+    "Database",
+    "InputError",
+    "Map",
+    "StallwartError",
+    "Sweep",
+    "connect",
+    "load",
+    "lyapunov",
+    "replay",
+    "run",
+]
+
+# Imported on first use, so that a query does not wait for numba and dask.
+_HOMES = {
+    "api": ["lyapunov", "replay", "run"],
+    "database": ["Database", "connect"],
+    "engine.maps": ["Map"],
+    "errors": ["InputError", "StallwartError"],
+    "sweeps.study": ["load"],
+    "sweeps.sweep": ["Sweep"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version(__name__)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,185 @@
+"""The `stallwart` command. Each subcommand imports what it needs when it runs."""
+
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from stallwart.errors import InputError, StallwartError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from stallwart.database import Database
+
+_database = click.option(
+    "--db", metavar="D", help="A SQLite file or PostgreSQL URL.  [default: $STALLWART_DB, else stallwart.db]"
+)
+_format = click.option(
+    "--format",
+    "layout",
+    type=click.Choice(["table", "csv", "json"], case_sensitive=False),
+    default="table",
+    help="csv and json keep every digit.",
+)
+
+
+class _Commands(click.Group):
+    def invoke(self, context: click.Context) -> Any:
+        try:
+            return super().invoke(context)
+        except StallwartError as error:
+            click.echo(f"error: {error}", err=True)
+            context.exit(2 if isinstance(error, InputError) else 1)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="stallwart")
+def main() -> None:
+    """Parameter studies of chaos control.
+
+    Exit status 2 means bad input, and 1 a run that left cells unfinished.
+    """
+
+
+@main.command()
+@click.argument("study")
+@_database
+@click.option("--scheduler", metavar="ADDRESS", help="Use this dask scheduler.")
+@click.option("--scheduler-file", metavar="F", help="Use the dask scheduler that wrote this file.")
+@click.option("--workers", type=int, metavar="N", help="Local compute threads.  [default: one a core]")
+@click.option("--dry-run", is_flag=True, help="Count new and reused cells, and compute nothing.")
+def run(study: str, db: str | None, dry_run: bool, **cluster: Any) -> None:
+    """Compute whatever the database lacks of a study file's sweeps."""
+    from stallwart import api
+    from stallwart.storage.location import Location
+
+    report = api.run(study, db, dry_run=dry_run, **cluster)
+    for name, cells in report.sweeps.items():
+        if dry_run:
+            click.echo(f"{name}: {cells.computed} new, {cells.reused} reused")
+        else:
+            click.echo(f"{name}: {cells.computed} computed, {cells.reused} reused, {cells.failed} failed")
+    if not dry_run:
+        click.echo(f"The results are in {Location.parse(db)}")
+    if report.failed:
+        raise StallwartError(
+            "some cells failed; `stallwart status` says why, and the next run tries them again"
+        )
+
+
+@main.command()
+@click.argument("statement")
+@_database
+@_format
+@click.option("--param", "params", multiple=True, metavar="NAME=VALUE", help="Bind :NAME in the statement.")
+def sql(statement: str, db: str | None, layout: str, params: tuple[str, ...]) -> None:
+    """Run one read-only SQL statement on the views."""
+    from stallwart.database import store_of
+    from stallwart.storage.queries import query
+
+    bound = dict(map(_read_binding, params))
+    with store_of(db, create=False) as store, query(store, statement, bound) as (columns, rows):
+        _print_rows(columns, rows, layout)
+
+
+@main.command()
+@click.argument("sweep")
+@_database
+@_format
+def stats(sweep: str, db: str | None, layout: str) -> None:
+    """Print a sweep's reliability, with its 95% Wilson interval."""
+    with _open(db) as database:
+        _print_frame(database.stats(sweep), layout)
+
+
+@main.command()
+@click.argument("sweep")
+@click.argument("out")
+@_database
+@click.option("--runs", is_flag=True, help="Write every run, not only each cell's statistics.")
+def export(sweep: str, out: str, db: str | None, runs: bool) -> None:
+    """Write a sweep to OUT, which ends in .nc, .zarr, .parquet or .csv."""
+    with _open(db) as database:
+        database.export(sweep, out, runs=runs)
+
+
+@main.command()
+@_database
+@_format
+def status(db: str | None, layout: str) -> None:
+    """Show how far each sweep has come."""
+    with _open(db) as database:
+        _print_frame(database.status(), layout)
+
+
+@main.command()
+@_format
+def maps(layout: str) -> None:
+    """List the built-in maps."""
+    from stallwart.engine.builtin_maps import BUILTIN_MAPS
+
+    joint = "\n" if layout == "table" else "; "
+    rows = []
+    for map in BUILTIN_MAPS.values():
+        formulas = [f"{x}' = {formula}" for x, formula in zip(map.variables, map.equations, strict=True)]
+        formulas += [f"{name} = {formula}" for name, formula in map.expressions.items()]
+        parameters = ", ".join(f"{name} = {value:g}" for name, value in map.parameters.items())
+        rows.append((map.name, map.dimension, joint.join(formulas), parameters))
+    _print_rows(["map", "dimension", "equations", "parameters"], rows, layout)
+
+
+@main.command()
+@click.argument("sweep")
+@click.option("--cell", type=int, required=True, help="The cell's number, as in `stats` and the views.")
+@click.option("--run", "number", type=int, default=0, show_default=True, help="The run's number.")
+@_database
+@_format
+@click.option("--out", type=Path, metavar="F", help="Write a .nc or .zarr dataset instead of printing.")
+def replay(sweep: str, cell: int, number: int, db: str | None, layout: str, out: Path | None) -> None:
+    """Print a run's state, mu, G1 and G2 at each iteration."""
+    from stallwart import api
+    from stallwart.storage.export import DATASET_FORMATS, check_target, write_dataset
+
+    trajectory = api.replay(db, sweep, cell, number)
+    if out:
+        check_target(out, DATASET_FORMATS)
+        write_dataset(trajectory, out)
+        return
+    state = {f"x{i}": column for i, column in enumerate(trajectory.state.to_numpy().T, 1)}
+    _print_frame(trajectory.drop_dims("variable").to_dataframe().assign(**state).reset_index(), layout)
+
+
+def _open(address: str | None) -> "Database":
+    from stallwart.database import Database
+    from stallwart.storage.store import Store
+
+    return Database(Store.open(address, create=False))
+
+
+def _read_binding(text: str) -> tuple[str, Any]:
+    """NAME=VALUE, where VALUE is a JSON number or string, or else plain text."""
+    import json
+
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"{text!r} has no value; write NAME=VALUE", "--param")
+    try:
+        parsed = json.loads(value)
+    except ValueError:
+        return name, value
+    return name, parsed if type(parsed) in (int, float, str) else value
+
+
+def _print_frame(frame: "pd.DataFrame", layout: str) -> None:
+    from stallwart.storage.export import frame_rows
+
+    _print_rows(list(frame.columns), frame_rows(frame), layout)
+
+
+def _print_rows(columns: Sequence[str], rows: Iterable[Sequence[Any]], layout: str) -> None:
+    from stallwart.storage.text import WRITERS
+
+    WRITERS[layout](columns, rows, sys.stdout)

@@ -1,0 +1,97 @@
+"""A database of results, as users see it."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from stallwart.storage.catalogue import find_sweep
+from stallwart.storage.location import Address
+from stallwart.storage.queries import query
+from stallwart.storage.store import Store
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+class Database:
+    """Results in SQLite or PostgreSQL. Open one with `connect`."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    def __repr__(self) -> str:
+        return f"<Database {self._store.location}>"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._store.close()
+
+    def sql(self, sql: str, params: Mapping[str, Any] | None = None) -> "pd.DataFrame":
+        """Run one read-only statement on the views. `:name` in it stands for `params["name"]`."""
+        import pandas as pd
+
+        with query(self._store, sql, params) as (columns, rows):
+            return pd.DataFrame.from_records(list(rows), columns=columns, coerce_float=True)
+
+    def dataset(
+        self, sweep: str, *, runs: bool = False, chunks: int | str | Mapping[str, int | str] | None = None
+    ) -> "xr.Dataset":
+        """A sweep's results, with a dimension for each of its axes. Whatever is not computed is missing.
+
+        Args:
+            sweep: The sweep's name.
+            runs: Add the dimension `run`, and each run's outcome, time and final state.
+            chunks: Read runs lazily, in dask chunks: "auto", a size, or sizes by dimension.
+        """
+        from stallwart.storage.datasets import sweep_dataset
+
+        return sweep_dataset(self._store, sweep, runs=runs, chunks=chunks)
+
+    def stats(self, sweep: str) -> "pd.DataFrame":
+        """A row for each grid point: its reliability with the 95% Wilson interval, times and outcomes."""
+        from stallwart.analysis.tables import reliability_table
+        from stallwart.storage.export import whole_numbers
+        from stallwart.storage.frames import point_frame
+
+        with self._store.reading() as connection:
+            stored = find_sweep(connection, sweep)
+            points = point_frame(connection, stored)
+        return whole_numbers(reliability_table(points, stored.description["axes"]))
+
+    def status(self) -> "pd.DataFrame":
+        """A row for each sweep: how many cells are done, pending and failed."""
+        from stallwart.storage.status import sweep_status
+
+        return sweep_status(self._store)
+
+    def export(self, sweep: str, path: str | os.PathLike[str], *, runs: bool = False) -> None:
+        """Write a sweep as .nc, .zarr, .parquet or .csv; with `runs`, its runs too."""
+        from stallwart.storage.export import export_sweep
+
+        export_sweep(self._store, sweep, Path(path).expanduser(), runs=runs)
+
+
+def connect(database: Address = None) -> Database:
+    """Open a SQLite file or a PostgreSQL URL, creating or upgrading its tables as needed.
+
+    The default is $STALLWART_DB, else stallwart.db.
+    """
+    return Database(Store.open(database))
+
+
+@contextmanager
+def store_of(database: Database | Address, *, create: bool) -> Iterator[Store]:
+    """The store behind an open database, or one opened just for this block."""
+    if isinstance(database, Database):
+        yield database._store
+    else:
+        with closing(Store.open(database, create=create)) as store:
+            yield store

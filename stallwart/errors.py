@@ -1,0 +1,59 @@
+"""The errors that stallwart raises on purpose."""
+
+import difflib
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class StallwartError(Exception):
+    """A failure whose message is meant for the user."""
+
+
+class InputError(StallwartError, ValueError):
+    """Bad input, found before any work started. The command line exits with 2."""
+
+    def __init__(self, cause: str, key: str = "", file: str = "") -> None:
+        super().__init__(cause)
+        self.cause = cause
+        self.key = key
+        self.file = file
+
+    def __str__(self) -> str:
+        return ": ".join(part for part in (self.file, self.key, self.cause) if part)
+
+
+@contextmanager
+def located(key: str = "", file: str = "") -> Iterator[None]:
+    """Tell any InputError raised inside under which key, and in which file, it arose."""
+    try:
+        yield
+    except InputError as error:
+        error.key = ".".join(part for part in (key, error.key) if part)
+        error.file = error.file or file
+        raise
+
+
+def brief(value: object, width: int = 60) -> str:
+    """The value's repr, cut to fit into a message."""
+    text = repr(value)
+    return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> str:
+    """The message for a name that does not exist, with the likeliest one that does."""
+    choices = {choice.casefold(): choice for choice in known}
+    close = difflib.get_close_matches(str(name).casefold(), choices, n=1)
+    if close:
+        advice = f"did you mean {choices[close[0]]}?"
+    elif choices:
+        advice = "choose from " + ", ".join(list(choices.values())[:30])
+    else:
+        advice = "there are none"
+    return f"unknown {what} {brief(name)}; {advice}"
+
+
+def without_password(address: str) -> str:
+    """A URL or address that is safe to print."""
+    address = re.sub(r"(^(?:[^/@]*//)?[^:/@]*:)(?!//).*@", r"\1***@", address, flags=re.DOTALL)
+    return re.sub(r"(?i)(password\s*=\s*)[^&]*", r"\1***", address)

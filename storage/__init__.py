@@ -1,0 +1,1 @@
+"""The database: schema, migrations, writing, and reading into tables and datasets."""

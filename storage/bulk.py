@@ -1,0 +1,117 @@
+"""Moving many rows at once, by the fastest way that each database has."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+import sqlalchemy as sa
+from numpy.typing import NDArray
+
+# Below the 999 variables that the oldest SQLite builds allow in a statement.
+_VARIABLES = 990
+_ROWS_AT_ONCE = 20_000
+_COPY_HEADER, _COPY_TRAILER = b"PGCOPY\n\xff\r\n\0" + bytes(8), b"\xff\xff"
+_WIRE_TYPES = {"SMALLINT": ">i2", "INTEGER": ">i4", "BIGINT": ">i8", "DOUBLE PRECISION": ">f8"}
+
+
+def batches(items: Iterable[Any], size: int = _VARIABLES) -> Iterator[list[Any]]:
+    iterator = iter(items)
+    while batch := list(itertools.islice(iterator, size)):
+        yield batch
+
+
+def next_id(connection: sa.Connection, table: sa.Table) -> int:
+    return int(connection.scalar(sa.select(sa.func.max(table.c.id))) or 0) + 1
+
+
+def select_among(connection: sa.Connection, query: str, values: Iterable[Any]) -> list[Any]:
+    """The rows of a query that ends in `WHERE column`, for any number of values of that column."""
+    if connection.dialect.name != "sqlite":
+        return list(connection.exec_driver_sql(f"{query} = ANY(%s)", (list(values),)))
+    return [
+        row
+        for batch in batches(values)
+        for row in connection.exec_driver_sql(
+            f"{query} IN ({','.join('?' * len(batch))})", tuple(batch)
+        ).all()
+    ]
+
+
+def insert_rows(
+    connection: sa.Connection, table: sa.Table, columns: Sequence[str], rows: Sequence[Sequence[Any]]
+) -> None:
+    """Insert rows of plain Python values."""
+    if not rows:
+        return
+    with _cursor(connection) as cursor:
+        if connection.dialect.name == "sqlite":
+            cursor.executemany(_insert_statement(table, columns, 1), rows)
+            return
+        with cursor.copy(f"COPY {table.name} ({', '.join(columns)}) FROM STDIN") as copy:
+            for row in rows:
+                copy.write_row(row)
+
+
+def insert_numbers(connection: sa.Connection, table: sa.Table, columns: Mapping[str, NDArray[Any]]) -> None:
+    """Insert columns of numbers below 2⁵³. NaN becomes NULL."""
+    count = len(next(iter(columns.values())))
+    chunks = (
+        {name: values[first : first + _ROWS_AT_ONCE] for name, values in columns.items()}
+        for first in range(0, count, _ROWS_AT_ONCE)
+    )
+    with _cursor(connection) as cursor:
+        if connection.dialect.name == "sqlite":
+            for chunk in chunks:
+                _insert_many_a_statement(cursor, table, chunk)
+            return
+        types = {name: _WIRE_TYPES[table.c[name].type.compile(connection.dialect)] for name in columns}
+        with cursor.copy(f"COPY {table.name} ({', '.join(columns)}) FROM STDIN (FORMAT BINARY)") as copy:
+            copy.write(_COPY_HEADER)
+            for chunk in chunks:
+                copy.write(_binary_rows(chunk, types))
+            copy.write(_COPY_TRAILER)
+
+
+def select_numbers(connection: sa.Connection, query: str, width: int) -> NDArray[np.float64]:
+    """The rows of a query over numeric columns, as a matrix. NULL becomes NaN."""
+    with _cursor(connection) as cursor:
+        cursor.execute(query)
+        return np.fromiter(cursor, dtype=np.dtype((np.float64, (width,))))
+
+
+def _cursor(connection: sa.Connection) -> Any:
+    return closing(connection.connection.cursor())
+
+
+def _insert_statement(table: sa.Table, columns: Iterable[str], rows: int) -> str:
+    names = list(columns)
+    row = f"({','.join('?' * len(names))})"
+    return f"INSERT INTO {table.name} ({', '.join(names)}) VALUES {','.join([row] * rows)}"
+
+
+def _insert_many_a_statement(cursor: Any, table: sa.Table, columns: Mapping[str, NDArray[Any]]) -> None:
+    # SQLite itself turns whole floats into integers where the column asks for them, and NaN into NULL.
+    matrix = np.column_stack(list(columns.values())).astype(float)
+    rows = _VARIABLES // len(columns)
+    whole = len(matrix) // rows * rows
+    statements = matrix[:whole].reshape(-1, rows * len(columns))
+    cursor.executemany(_insert_statement(table, columns, rows), map(np.ndarray.tolist, statements))
+    cursor.executemany(_insert_statement(table, columns, 1), matrix[whole:].tolist())
+
+
+def _binary_rows(columns: Mapping[str, NDArray[Any]], types: Mapping[str, str]) -> bytes:
+    """Rows in PostgreSQL's binary COPY format: a field count, then each field's length and bytes."""
+    fields = [field for name in columns for field in ((f"{name} length", ">i4"), (name, types[name]))]
+    rows = np.empty(len(next(iter(columns.values()))), dtype=[("field count", ">i2"), *fields])
+    present = np.ones((len(rows), rows.itemsize), dtype=bool)
+    rows["field count"] = len(columns)
+    offset = 2
+    for name, values in columns.items():
+        size, null = rows.dtype[name].itemsize, np.isnan(values)
+        rows[name] = np.where(null, 0, values)
+        rows[f"{name} length"] = np.where(null, -1, size)
+        present[null, offset + 4 : offset + 4 + size] = False
+        offset += 4 + size
+    return rows.view(np.uint8)[present.ravel()].tobytes()

@@ -1,0 +1,148 @@
+"""Which sweeps a database holds, and which cells make them up."""
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import sqlalchemy as sa
+
+from stallwart.errors import InputError, unknown
+from stallwart.storage import schema
+from stallwart.storage.bulk import batches, insert_rows, next_id, select_among
+from stallwart.storage.store import Store
+
+POINTS_AT_ONCE = 20_000
+# Users call their parameters mu or alpha too.
+PARAMETER_PREFIX = "param_"
+
+
+class SystemEntry(NamedTuple):
+    key: bytes
+    parameters: Mapping[str, float]
+
+
+class PointEntry(NamedTuple):
+    """A grid point. `settings` are its cell's values for the grid's setting columns."""
+
+    cell_key: bytes
+    system: SystemEntry
+    settings: tuple[Any, ...]
+    map: str
+    alpha_label: str | None
+
+
+class Provenance(NamedTuple):
+    submitted_at: str
+    host: str
+    versions: str
+    study: str
+    source: str | None
+
+
+class Definition(NamedTuple):
+    """A sweep as one submission defined it."""
+
+    name: str
+    kind: str
+    grid: int
+    runs: int
+    keep_runs: bool
+
+
+class StoredSweep(NamedTuple):
+    definition: Definition
+    description: dict[str, Any]
+    provenance: Provenance
+
+
+def register_grid(
+    store: Store, key: bytes, description: str, columns: Sequence[str], points: Iterable[PointEntry]
+) -> int:
+    """Store a grid's points, and those of its cells that are new. Safe to interrupt and to repeat."""
+    grids = schema.grids
+    with store.writing() as connection:
+        known = connection.execute(sa.select(grids.c.id, grids.c.cells).where(grids.c.key == key)).first()
+        if known and known.cells is not None:
+            return int(known.id)
+        grid = int(known.id) if known else next_id(connection, grids)
+        if not known:
+            connection.execute(grids.insert().values(id=grid, key=key, description=description))
+    for batch in batches(enumerate(points), POINTS_AT_ONCE):
+        with store.writing() as connection:
+            _add_points(connection, grid, columns, batch)
+    with store.writing() as connection:
+        count = sa.select(sa.func.count(schema.points.c.cell.distinct())).where(schema.points.c.grid == grid)
+        connection.execute(grids.update().where(grids.c.id == grid).values(cells=count.scalar_subquery()))
+    return grid
+
+
+def define_sweeps(store: Store, definitions: Sequence[Definition], provenance: Provenance) -> None:
+    """Record a submission, and make the views show its sweeps."""
+    with store.writing() as connection:
+        submission = next_id(connection, schema.submissions)
+        connection.execute(schema.submissions.insert().values(id=submission, **provenance._asdict()))
+        for number, definition in enumerate(definitions, next_id(connection, schema.definitions)):
+            row = {"id": number, "submission": submission, **definition._asdict()}
+            connection.execute(schema.definitions.insert().values(row))
+            connection.execute(schema.sweeps.delete().where(schema.sweeps.c.name == definition.name))
+            connection.execute(schema.sweeps.insert().values(name=definition.name, definition=number))
+
+
+def sweep_names(connection: sa.Connection) -> list[str]:
+    return list(connection.scalars(sa.select(schema.sweeps.c.name).order_by(schema.sweeps.c.definition)))
+
+
+def find_sweep(connection: sa.Connection, name: str) -> StoredSweep:
+    definitions, submissions = schema.definitions, schema.submissions
+    row = connection.execute(
+        sa.select(
+            schema.grids.c.description, *definitions.c[Definition._fields], *submissions.c[Provenance._fields]
+        )
+        .join_from(schema.sweeps, definitions, definitions.c.id == schema.sweeps.c.definition)
+        .join(schema.grids, schema.grids.c.id == definitions.c.grid)
+        .join(submissions, submissions.c.id == definitions.c.submission)
+        .where(schema.sweeps.c.name == str(name))
+    ).first()
+    if row is None:
+        raise InputError(unknown("sweep", name, sweep_names(connection)))
+    split = 1 + len(Definition._fields)
+    return StoredSweep(Definition(*row[1:split]), json.loads(row[0]), Provenance(*row[split:]))
+
+
+def count_cells(connection: sa.Connection, grid: int) -> int:
+    return int(connection.scalar(sa.select(schema.grids.c.cells).where(schema.grids.c.id == grid)) or 0)
+
+
+def ids_by_key(connection: sa.Connection, table: sa.Table, keys: Iterable[bytes]) -> dict[bytes, int]:
+    return dict(select_among(connection, f"SELECT key, id FROM {table.name} WHERE key", sorted(keys)))
+
+
+def _add_points(
+    connection: sa.Connection, grid: int, columns: Sequence[str], batch: list[tuple[int, PointEntry]]
+) -> None:
+    systems = {point.system.key: point.system for _, point in batch}
+    system_ids, new = _number(connection, schema.systems, systems)
+    insert_rows(connection, schema.systems, ("id", "key"), [(system_ids[key], key) for key in new])
+    values = [(system_ids[key], *entry) for key in new for entry in systems[key].parameters.items()]
+    insert_rows(connection, schema.parameters, ("system", "name", "value"), values)
+
+    cells = {point.cell_key: point for _, point in batch}
+    cell_ids, new = _number(connection, schema.cells, cells)
+    rows = [(cell_ids[key], key, system_ids[cells[key].system.key], *cells[key].settings) for key in new]
+    insert_rows(connection, schema.cells, ("id", "key", "system", *columns), rows)
+
+    # A batch is stored whole or not at all, so its first point tells whether it has been.
+    rows = [(grid, cell_ids[point.cell_key], number, point.map, point.alpha_label) for number, point in batch]
+    first = dict(zip(("grid", "cell", "point"), rows[0], strict=False))
+    if connection.execute(schema.points.select().filter_by(**first)).first() is None:
+        insert_rows(connection, schema.points, ("grid", "cell", "point", "map", "alpha_label"), rows)
+
+
+def _number(
+    connection: sa.Connection, table: sa.Table, keys: Iterable[bytes]
+) -> tuple[dict[bytes, int], list[bytes]]:
+    """An id for each key, and the keys that the table does not have yet."""
+    ids = ids_by_key(connection, table, keys)
+    new = [key for key in keys if key not in ids]
+    ids.update((key, number) for number, key in enumerate(new, next_id(connection, table)))
+    return ids, new

@@ -1,0 +1,91 @@
+"""A sweep as an xarray dataset."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from stallwart.errors import InputError
+from stallwart.storage import schema
+from stallwart.storage.catalogue import StoredSweep, find_sweep
+from stallwart.storage.frames import point_frame
+from stallwart.storage.labels import with_long_names
+from stallwart.storage.run_arrays import Chunks, run_variables
+from stallwart.storage.store import Store
+
+_VARIABLES = (*schema.STATISTIC_COLUMNS, "runs", *schema.COUNT_COLUMNS, "regime", "lyapunov")
+
+
+def sweep_dataset(store: Store, name: str, *, runs: bool = False, chunks: Chunks = None) -> xr.Dataset:
+    with store.reading() as connection:
+        sweep = find_sweep(connection, name)
+        frame = point_frame(connection, sweep)
+    dataset = on_grid(sweep, frame.drop(columns="alpha").rename(columns={"alpha_label": "alpha"}), _VARIABLES)
+    stalling = frame.drop_duplicates(["period", "alpha_label"]).set_index(["period", "alpha_label"])
+    for count in ("m", "n"):
+        table = stalling[count].unstack().loc[dataset.period.values, dataset.alpha.values]
+        dataset.coords[count] = (("period", "alpha"), table.to_numpy())
+    if runs:
+        require_run_rows(sweep)
+        dataset = dataset.assign(run_variables(store, sweep, dataset["cell"], chunks))
+        dataset.coords["run"] = np.arange(sweep.definition.runs)
+        dataset.coords["coordinate"] = np.arange(1, dataset.sizes["coordinate"] + 1)
+    return with_long_names(dataset)
+
+
+def require_run_rows(sweep: StoredSweep) -> None:
+    if not sweep.definition.keep_runs:
+        raise InputError(
+            f'the sweep {sweep.definition.name!r} keeps no runs; run it again with keep = "runs"'
+        )
+
+
+def on_grid(sweep: StoredSweep, frame: pd.DataFrame, variables: Sequence[str]) -> xr.Dataset:
+    """Lay one row for each grid point out along the sweep's axes."""
+    axes = sweep.description["axes"]
+    rows = _row_at_each_place(frame, axes)
+    return xr.Dataset(
+        {name: (list(axes), _plain_array(frame[name])[rows]) for name in variables},
+        coords={
+            **axes,
+            **sweep.description["constants"],
+            "cell": (list(axes), frame["cell"].to_numpy()[rows]),
+        },
+        attrs=attributes(sweep),
+    )
+
+
+def attributes(sweep: StoredSweep) -> dict[str, Any]:
+    provenance = {key: value for key, value in sweep.provenance._asdict().items() if value is not None}
+    return {
+        "sweep": sweep.definition.name,
+        "kind": sweep.definition.kind,
+        **sweep.description["settings"],
+        "maps": json.dumps(sweep.description["maps"], ensure_ascii=False),
+        **provenance,
+    }
+
+
+def _row_at_each_place(frame: pd.DataFrame, axes: Mapping[str, Sequence[Any]]) -> NDArray[np.intp]:
+    """A row fills the whole of an axis that does not apply to it, as ν₀ does not to a fixed μ."""
+    places = np.column_stack(
+        [pd.Index(labels).get_indexer(pd.Index(frame[axis])) for axis, labels in axes.items()]
+    )
+    rows = np.empty([len(labels) for labels in axes.values()], dtype=np.intp)
+    patterns = (places < 0) @ (1 << np.arange(len(axes)))
+    for pattern in np.unique(patterns):
+        members = np.flatnonzero(patterns == pattern)
+        applies = np.flatnonzero(places[members[0]] >= 0)
+        leading = np.moveaxis(rows, applies.tolist(), range(len(applies)))
+        leading[tuple(places[members][:, applies].T)] = members.reshape(-1, *[1] * (len(axes) - len(applies)))
+    return rows
+
+
+def _plain_array(column: "pd.Series[Any]") -> NDArray[Any]:
+    if pd.api.types.is_numeric_dtype(column):
+        return column.to_numpy()
+    return np.array(column.fillna("").tolist(), dtype=str)

@@ -1,0 +1,135 @@
+"""Writing a sweep to a file. A file appears whole under its name, or not at all."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stallwart.errors import InputError, StallwartError
+from stallwart.storage import schema
+from stallwart.storage.catalogue import StoredSweep, find_sweep
+from stallwart.storage.datasets import attributes, require_run_rows, sweep_dataset
+from stallwart.storage.frames import point_frame
+from stallwart.storage.run_arrays import RUN_FIELDS, outcome_names, read_runs, state_size
+from stallwart.storage.store import Store
+from stallwart.storage.text import write_csv
+
+DATASET_FORMATS = (".nc", ".zarr")
+_TABLE_FORMATS = (".parquet", ".csv")
+_RUNS_AT_ONCE = 100_000
+_WHOLE_COLUMNS = ("runs", *schema.COUNT_COLUMNS, "iterations", "found_period", "seed")
+
+
+def export_sweep(store: Store, name: str, path: Path, *, runs: bool) -> None:
+    suffix = check_target(path, (*DATASET_FORMATS, *_TABLE_FORMATS))
+    if store.location.path and path.resolve() == store.location.path.resolve():
+        raise InputError("this is the database itself; export to another name", file=str(path))
+    if suffix in DATASET_FORMATS:
+        write_dataset(sweep_dataset(store, name, runs=runs, chunks="auto"), path)
+        return
+    with store.reading() as connection:
+        sweep = find_sweep(connection, name)
+        points = point_frame(connection, sweep)
+    if runs:
+        require_run_rows(sweep)
+    frames = map(whole_numbers, _run_frames(store, sweep, points) if runs else [points])
+    with _draft_of(path) as draft:
+        if suffix == ".csv":
+            _write_csv(frames, draft)
+        else:
+            _write_parquet(frames, draft, attributes(sweep))
+
+
+def check_target(path: Path, formats: tuple[str, ...]) -> str:
+    """The format that the path asks for, if it can be written."""
+    suffix = path.suffix.lower()
+    if suffix not in formats:
+        raise InputError(f"unknown format; end the name in one of {', '.join(formats)}", file=str(path))
+    if not path.parent.is_dir():
+        raise InputError("no such folder; create it first", file=str(path))
+    is_zarr = suffix == ".zarr" and any((path / mark).exists() for mark in (".zgroup", "zarr.json"))
+    if path.is_dir() and not is_zarr:
+        raise InputError("a folder with other contents has this name; choose another", file=str(path))
+    return suffix
+
+
+def write_dataset(dataset: xr.Dataset, path: Path) -> None:
+    import dask
+
+    # Not on a cluster that the user has open: its workers may see neither database nor folder.
+    with _draft_of(path) as draft, dask.config.set(scheduler="synchronous"):
+        if path.suffix.lower() == ".zarr":
+            # Version 3 of the format has no settled type for text yet.
+            dataset.to_zarr(draft, zarr_format=2)
+        else:
+            encoding = {"outcome": {"dtype": "S1"}} if "outcome" in dataset else {}
+            dataset.to_netcdf(draft, engine="netcdf4", encoding=encoding)
+
+
+def whole_numbers(frame: pd.DataFrame) -> pd.DataFrame:
+    """Counts as integers, even where some are missing."""
+    return frame.astype({column: "Int64" for column in _WHOLE_COLUMNS if column in frame})
+
+
+def frame_rows(frame: pd.DataFrame) -> Iterator[tuple[Any, ...]]:
+    """The rows as plain Python values, with None for a missing one."""
+    columns = (frame[name].to_numpy(dtype=object, na_value=None).tolist() for name in frame)
+    return zip(*columns, strict=True)
+
+
+def _run_frames(store: Store, sweep: StoredSweep, points: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """Each grid point's stored runs, beside its place on the axes."""
+    axes = ["alpha_label" if axis == "alpha" else axis for axis in sweep.description["axes"]]
+    size, count = state_size(sweep), sweep.definition.runs
+    columns = [*RUN_FIELDS, *(f"x{i}" for i in range(1, size + 1))]
+    points_at_once = max(1, _RUNS_AT_ONCE // count)
+    for first in range(0, len(points), points_at_once):
+        labels = points.iloc[first : first + points_at_once][["sweep", "cell", *axes]]
+        for first_run in range(0, count, _RUNS_AT_ONCE):
+            runs = np.arange(first_run, min(count, first_run + _RUNS_AT_ONCE))
+            table = read_runs(store, labels["cell"].to_numpy(), runs, size)
+            point, run = np.nonzero(np.isfinite(table[..., 0]))
+            values = pd.DataFrame(table[point, run], columns=columns)
+            values["outcome"] = pd.array(outcome_names(table[point, run, 0]), dtype="string")
+            yield labels.iloc[point].reset_index(drop=True).assign(run=runs[run]).join(values)
+
+
+def _write_csv(frames: Iterator[pd.DataFrame], path: Path) -> None:
+    first = next(frames)
+    rows = (row for frame in chain([first], frames) for row in frame_rows(frame))
+    with path.open("w", encoding="utf-8", newline="") as file:
+        write_csv(list(first.columns), rows, file)
+
+
+def _write_parquet(frames: Iterator[pd.DataFrame], path: Path, provenance: dict[str, Any]) -> None:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    first = next(frames)
+    first.attrs = provenance
+    layout = pa.Table.from_pandas(
+        first.astype({name: "string" for name in first if first[name].dtype == object}), preserve_index=False
+    ).schema
+    with pq.ParquetWriter(path, layout) as writer:
+        for frame in chain([first], frames):
+            writer.write_table(pa.Table.from_pandas(frame, schema=layout, preserve_index=False))
+
+
+@contextmanager
+def _draft_of(path: Path) -> Iterator[Path]:
+    try:
+        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".stallwart-") as folder:
+            draft = Path(folder) / path.name
+            yield draft
+            if path.exists() and draft.is_dir():
+                shutil.move(path, Path(folder) / "replaced")
+            draft.replace(path)
+    except OSError as error:
+        raise StallwartError(f"{path}: cannot write the file: {error.strerror or error}") from None

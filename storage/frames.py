@@ -1,0 +1,42 @@
+"""A sweep's rows as pandas tables."""
+
+from typing import Any
+
+import pandas as pd
+import sqlalchemy as sa
+
+from stallwart.storage.catalogue import PARAMETER_PREFIX, StoredSweep
+
+
+def read_frame(connection: sa.Connection, sql: str, **parameters: Any) -> pd.DataFrame:
+    result = connection.execute(sa.text(sql), parameters)
+    parts = [
+        pd.DataFrame.from_records(rows, columns=list(result.keys())) for rows in result.partitions(50_000)
+    ]
+    if not parts:
+        return pd.DataFrame(columns=list(result.keys()))
+    return pd.concat(parts, ignore_index=True).infer_objects()
+
+
+def point_frame(connection: sa.Connection, sweep: StoredSweep, view: str = "cells") -> pd.DataFrame:
+    """The view's row for each grid point, in the grid's order, with the swept parameters of the map."""
+    name, grid = sweep.definition.name, sweep.definition.grid
+    frame = read_frame(connection, f"SELECT * FROM {view} WHERE sweep = :name", name=name)
+    frame = frame.sort_values("point", ignore_index=True).drop(columns="point")
+    swept = [axis for axis in sweep.description["axes"] if axis.startswith(PARAMETER_PREFIX)]
+    for place, axis in enumerate(swept, list(frame.columns).index("map") + 1):
+        values = read_frame(
+            connection,
+            """SELECT DISTINCT p.cell, v.value FROM sw_points p JOIN sw_cells c ON c.id = p.cell
+            JOIN sw_parameters v ON v.system = c.system AND v.name = :name WHERE p.grid = :grid""",
+            name=axis.removeprefix(PARAMETER_PREFIX),
+            grid=grid,
+        )
+        frame.insert(place, axis, frame["cell"].map(values.set_index("cell")["value"]).astype(float))
+    return _typed(frame)
+
+
+def _typed(frame: pd.DataFrame) -> pd.DataFrame:
+    """Give a column of nothing but NULL the type that it has otherwise."""
+    empty = [column for column in frame if frame[column].dtype == object and frame[column].isna().all()]
+    return frame.astype({column: "string" if column in ("regime", "error") else float for column in empty})

@@ -1,0 +1,205 @@
+"""Storing control runs, each once, and finding those that a sweep still lacks."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import sqlalchemy as sa
+
+from stallwart.outcomes import Runs
+from stallwart.storage import schema
+from stallwart.storage.bulk import insert_numbers, insert_rows, select_among, select_numbers
+from stallwart.storage.catalogue import Definition
+from stallwart.storage.store import Store
+from stallwart.storage.systems import clear_failures, store_dynamics
+from stallwart.storage.tally import Span, Tally, cover
+
+_CELLS_AT_ONCE = 5_000
+_TALLY_COLUMNS = ("cell", "first_run", "stop_run", "kept", *Tally._fields)
+_UNFINISHED = """
+    FROM sw_points p
+    WHERE p.grid = :grid AND p.cell > :after AND NOT EXISTS (
+        SELECT 1 FROM sw_tallies t
+        WHERE t.cell = p.cell AND t.first_run = 0 AND t.stop_run = :runs AND (t.kept OR NOT :keep_runs)
+    )
+"""
+
+
+class Computed(NamedTuple):
+    """Freshly computed runs of one cell; `rows` is None unless they are to be kept."""
+
+    cell: int
+    period: int
+    span: Span
+    rows: Runs | None
+
+
+class Unfinished(NamedTuple):
+    """A cell that lacks something, by one of its grid points."""
+
+    cell: int
+    point: int
+    system: int
+    regime: str | None
+    period: int
+    stored: list[Span]
+
+
+def count_unfinished(store: Store, sweep: Definition) -> int:
+    with store.reading() as connection:
+        query = sa.text(f"SELECT count(DISTINCT p.cell) {_UNFINISHED}")
+        return int(connection.execute(query, {**sweep._asdict(), "after": 0}).scalar_one())
+
+
+def unfinished_cells(store: Store, sweep: Definition, *, begun: bool = False) -> Iterator[list[Unfinished]]:
+    """The sweep's unfinished cells, a page at a time; with `begun`, those that have some runs."""
+    condition = "AND EXISTS (SELECT 1 FROM sw_tallies t WHERE t.cell = p.cell)" if begun else ""
+    query = sa.text(f"""
+        SELECT u.cell, u.point, c.system, y.regime, c.period
+        FROM (SELECT p.cell, p.point {_UNFINISHED} {condition} ORDER BY p.cell LIMIT {_CELLS_AT_ONCE}) u
+        JOIN sw_cells c ON c.id = u.cell JOIN sw_systems y ON y.id = c.system
+    """)
+    after = 0
+    while True:
+        with store.reading() as connection:
+            rows = {
+                row[0]: row for row in connection.execute(query, {**sweep._asdict(), "after": after}).all()
+            }
+            spans = stored_spans(connection, rows)
+        if not rows:
+            return
+        yield [Unfinished._make((*rows[cell], spans[cell])) for cell in sorted(rows)]
+        after = max(rows)
+
+
+def stored_spans(connection: sa.Connection, cells: Iterable[int]) -> dict[int, list[Span]]:
+    spans = defaultdict(list)
+    query = f"SELECT {', '.join(_TALLY_COLUMNS)} FROM sw_tallies WHERE cell"
+    for cell, first, stop, kept, *numbers in select_among(connection, query, cells):
+        spans[cell].append(Span(first, stop, bool(kept), Tally._make(map(int, numbers))))
+    return spans
+
+
+def reuse_stored_runs(store: Store, sweep: Definition) -> None:
+    """Finish the cells whose runs are all there already, such as 500 out of a stored 2000."""
+    for page in unfinished_cells(store, sweep, begun=True):
+        with store.writing() as connection:
+            ledger = _Ledger(connection, {cell.cell: cell.period for cell in page})
+            ledger.finish(sweep)
+
+
+def store_results(
+    store: Store,
+    sweep: Definition,
+    results: Sequence[Computed],
+    dynamics: Mapping[int, tuple[str, Sequence[float]]],
+) -> list[int]:
+    """Store one shard in one transaction, leaving out what is there. Returns the cells now finished."""
+    with store.writing() as connection:
+        store_dynamics(connection, dynamics)
+        ledger = _Ledger(connection, {result.cell: result.period for result in results})
+        insert_runs(connection, [fresh for result in results for fresh in ledger.claim(result)])
+        return ledger.finish(sweep)
+
+
+def insert_runs(connection: sa.Connection, results: Sequence[Computed]) -> None:
+    """Insert the rows of results of one dimension that are known to be new."""
+    if not results:
+        return
+    runs = Runs.join([result.rows for result in results if result.rows])
+    sizes = [result.span.stop - result.span.first for result in results]
+    cell = np.repeat([result.cell for result in results], sizes)
+    run = np.concatenate([np.arange(result.span.first, result.span.stop) for result in results])
+    columns = {
+        "cell": cell,
+        "run": run,
+        "outcome": runs.outcome,
+        "iterations": runs.iterations,
+        "evaluations": runs.steps / np.repeat([result.period for result in results], sizes),
+        "final_mu": runs.final_mu,
+        "residual": runs.residual,
+        "found_period": np.where(runs.found_period > 0, runs.found_period, np.nan),
+        "largest_perturbation": runs.largest_perturbation,
+        **dict(zip(schema.STATE_COLUMNS, runs.state.T, strict=False)),
+    }
+    insert_numbers(connection, schema.runs, columns)
+    further = runs.state[:, len(schema.STATE_COLUMNS) :]
+    if further.size:
+        row, place = np.indices(further.shape).reshape(2, -1)
+        coordinate = len(schema.STATE_COLUMNS) + 1 + place
+        columns = {"cell": cell[row], "run": run[row], "coordinate": coordinate, "value": further.ravel()}
+        insert_numbers(connection, schema.further_coordinates, columns)
+
+
+class _Ledger:
+    """The spans of some cells during one write transaction."""
+
+    def __init__(self, connection: sa.Connection, periods: Mapping[int, int]) -> None:
+        self._connection = connection
+        self._periods = periods
+        self._spans = stored_spans(connection, periods)
+        self._new: dict[tuple[int, int, int], Span] = {}
+        self._now_kept: list[dict[str, int]] = []
+
+    def claim(self, result: Computed) -> list[Computed]:
+        """Note the result's span, and return the parts of it whose rows are not stored yet."""
+        first, stop, fresh = result.span.first, result.span.stop, []
+        if result.rows is not None:
+            stored = self._spans[result.cell]
+            for gap in (
+                cover(stored, first, stop, need_rows=True) if stored else [Span(first, stop, False, None)]
+            ):
+                if gap.is_missing:
+                    fresh.append(
+                        result._replace(span=gap, rows=result.rows.part(gap.first - first, gap.stop - first))
+                    )
+        self._note(result.cell, result.span)
+        return fresh
+
+    def finish(self, sweep: Definition) -> list[int]:
+        """Give each cell that lacks nothing the one tally that the views show, and write all tallies."""
+        finished = [cell for cell in self._periods if self._complete(cell, sweep)]
+        rows = []
+        for (cell, first, stop), (_, _, kept, tally) in self._new.items():
+            assert tally is not None
+            statistics = tally.statistics(self._periods[cell])
+            rows.append(
+                (cell, first, stop, kept, *tally[:-2], *map(str, tally[-2:]), tally.runs, *statistics)
+            )
+        insert_rows(
+            self._connection, schema.tallies, (*_TALLY_COLUMNS, "runs", *schema.STATISTIC_COLUMNS), rows
+        )
+        if self._now_kept:
+            update = "UPDATE sw_tallies SET kept = TRUE WHERE cell = :cell AND first_run = :first AND stop_run = :stop"
+            self._connection.execute(sa.text(update), self._now_kept)
+        clear_failures(self._connection, finished)
+        return finished
+
+    def _complete(self, cell: int, sweep: Definition) -> bool:
+        stored = self._spans[cell]
+        if any(span[:2] == (0, sweep.runs) and span.kept >= sweep.keep_runs for span in stored):
+            return True
+        spans = cover(stored, 0, sweep.runs, need_rows=sweep.keep_runs)
+        if any(span.is_missing for span in spans):
+            return False
+        tally = Tally.total([span.tally or self._tally_rows(cell, span) for span in spans])
+        self._note(cell, Span(0, sweep.runs, all(span.kept for span in spans), tally))
+        return True
+
+    def _note(self, cell: int, span: Span) -> None:
+        same = [stored for stored in self._spans[cell] if stored[:2] == span[:2]]
+        if not same:
+            self._new[cell, span.first, span.stop] = span
+        elif span.kept and not same[0].kept:
+            self._now_kept.append({"cell": cell, "first": span.first, "stop": span.stop})
+        self._spans[cell].append(span)
+
+    def _tally_rows(self, cell: int, span: Span) -> Tally:
+        query = (
+            "SELECT outcome, evaluations, found_period FROM sw_runs "
+            f"WHERE cell = {cell:d} AND run >= {span.first:d} AND run < {span.stop:d}"
+        )
+        outcome, evaluations, found = select_numbers(self._connection, query, 3).T
+        period = self._periods[cell]
+        return Tally.of(outcome.astype(int), np.rint(evaluations * period).astype(np.int64), found == period)

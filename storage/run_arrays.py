@@ -1,0 +1,115 @@
+"""Run rows as arrays, read at once or lazily in chunks."""
+
+import uuid
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from stallwart.errors import InputError, unknown
+from stallwart.outcomes import OUTCOMES
+from stallwart.storage import schema
+from stallwart.storage.bulk import batches, select_numbers
+from stallwart.storage.catalogue import StoredSweep
+from stallwart.storage.store import Store
+
+Chunks = int | str | Mapping[str, int | str] | None
+RUN_FIELDS = (
+    "outcome",
+    "iterations",
+    "evaluations",
+    "final_mu",
+    "residual",
+    "found_period",
+    "largest_perturbation",
+)
+# Small enough that many cores can each hold one while they write it out.
+_CHUNK_BYTES = 16 * 2**20
+
+
+def state_size(sweep: StoredSweep) -> int:
+    return max(len(map["variables"]) for map in sweep.description["maps"])
+
+
+def read_runs(
+    store: Store, cells: NDArray[np.int64], runs: NDArray[np.int64], size: int
+) -> NDArray[np.float64]:
+    """RUN_FIELDS and `size` coordinates for each of the cells and consecutive runs; NaN where absent."""
+    distinct, places = np.unique(cells, return_inverse=True)
+    columns = (*RUN_FIELDS, *schema.STATE_COLUMNS[:size])
+    table = np.full((len(distinct), runs.size, len(RUN_FIELDS) + size), np.nan)
+    first, last = int(runs.min()), int(runs.max())
+    with store.reading() as connection:
+
+        def select(source: str, names: tuple[str, ...], batch: list[int]) -> tuple[Any, Any, Any]:
+            among = f"cell IN ({','.join(map(str, batch))}) AND run BETWEEN {first} AND {last}"
+            query = f"SELECT cell, run, {', '.join(names)} FROM {source} WHERE {among}"
+            rows = select_numbers(connection, query, 2 + len(names))
+            return np.searchsorted(distinct, rows[:, 0]), rows[:, 1].astype(int) - first, rows[:, 2:]
+
+        for batch in batches(distinct.tolist(), max(1, min(500, 200_000 // runs.size))):
+            cell, run, values = select("sw_runs", columns, batch)
+            table[cell, run, : len(columns)] = values
+            if size > len(schema.STATE_COLUMNS):
+                cell, run, values = select("sw_further_coordinates", ("coordinate", "value"), batch)
+                table[cell, run, len(RUN_FIELDS) - 1 + values[:, 0].astype(int)] = values[:, 1]
+    return table[places.reshape(cells.shape)]
+
+
+def outcome_names(codes: NDArray[np.float64]) -> NDArray[np.str_]:
+    """The text of each outcome; empty for a run that is not there."""
+    return np.array([*OUTCOMES, ""])[np.nan_to_num(codes, nan=-1).astype(np.int8)]
+
+
+def run_variables(store: Store, sweep: StoredSweep, cells: xr.DataArray, chunks: Chunks) -> dict[str, Any]:
+    dims, size = [*map(str, cells.dims), "run"], state_size(sweep)
+    runs = np.arange(sweep.definition.runs)
+    if chunks is None:
+        table = read_runs(store, cells.to_numpy(), runs, size)
+        outcome = outcome_names(table[..., 0])
+    else:
+        table = _lazy_table(store, cells.to_numpy(), runs, size, _chunk_sizes(chunks, dims))
+        outcome = table[..., 0].map_blocks(outcome_names, meta=outcome_names(np.empty(0)))  # type: ignore[attr-defined]
+    variables = {name: (dims, table[..., place]) for place, name in enumerate(RUN_FIELDS)}
+    return variables | {
+        "outcome": (dims, outcome),
+        "state": ([*dims, "coordinate"], table[..., len(RUN_FIELDS) :]),
+    }
+
+
+def _chunk_sizes(chunks: int | str | Mapping[str, int | str], dims: list[str]) -> list[int | str]:
+    if not isinstance(chunks, Mapping):
+        return [chunks] * len(dims)
+    for name in chunks:
+        if name not in dims:
+            raise InputError(unknown("dimension", name, dims), "chunks")
+    return [chunks.get(name, "auto") for name in dims]
+
+
+def _lazy_table(
+    store: Store, cells: NDArray[np.int64], runs: NDArray[np.int64], size: int, wanted: list[int | str]
+) -> Any:
+    import dask.array as da
+
+    width, shape = len(RUN_FIELDS) + size, (*cells.shape, runs.size)
+    # The last axes are left whole first, because a cell's runs lie side by side on disk.
+    room, sizes = _CHUNK_BYTES // (8 * width), []
+    for length, want in zip(shape[::-1], wanted[::-1], strict=True):
+        sizes.append(max(1, room) if want == "auto" else length if want == -1 else int(want))
+        room //= min(length, sizes[-1])
+    *cell_chunks, run_chunk = sizes[::-1]
+    grid = tuple(range(cells.ndim))
+    return da.blockwise(
+        partial(read_runs, store, size=size),
+        (*grid, "run", "field"),
+        da.from_array(cells, chunks=cell_chunks),
+        grid,
+        da.from_array(runs, chunks=run_chunk),
+        ("run",),
+        new_axes={"field": width},
+        meta=np.empty((0,) * (cells.ndim + 2)),
+        name=f"read-runs-{uuid.uuid4().hex}",
+    )

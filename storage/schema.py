@@ -1,0 +1,106 @@
+"""The private tables as they are today. The public views are made by the migrations.
+
+There are no foreign keys: they would cut PostgreSQL's rate of run rows to a third, and every
+write happens under one lock, which also lets a writer number new rows itself.
+"""
+
+from typing import Any
+
+import sqlalchemy as sa
+
+from stallwart.outcomes import OUTCOMES
+
+STATE_COLUMNS = tuple(f"x{i}" for i in range(1, 13))
+COUNT_COLUMNS = (*OUTCOMES, "settled")
+STATISTIC_COLUMNS = (
+    "reliability",
+    "reliability_low",
+    "reliability_high",
+    "mean_evaluations",
+    "std_evaluations",
+)
+
+metadata = sa.MetaData()
+# In SQLite only a key of type INTEGER is the row's address.
+_ID = sa.BigInteger().with_variant(sa.Integer(), "sqlite")
+
+
+def _table(name: str, keys: dict[str, Any], required: dict[str, Any], optional: dict[str, Any]) -> sa.Table:
+    return sa.Table(
+        name,
+        metadata,
+        *(sa.Column(column, kind, primary_key=True, autoincrement=False) for column, kind in keys.items()),
+        *(
+            sa.Column(column, kind, nullable=False, unique=column == "key")
+            for column, kind in required.items()
+        ),
+        *(sa.Column(column, kind) for column, kind in optional.items()),
+    )
+
+
+submissions = _table(
+    "sw_submissions",
+    {"id": _ID},
+    dict.fromkeys(["submitted_at", "host", "versions", "study"], sa.Text),
+    {"source": sa.Text},
+)
+# A grid's `cells` is NULL until all its points are stored.
+grids = _table(
+    "sw_grids", {"id": _ID}, {"key": sa.LargeBinary, "description": sa.Text}, {"cells": sa.BigInteger}
+)
+points = _table(
+    "sw_points", dict.fromkeys(["grid", "cell", "point"], _ID), {"map": sa.Text}, {"alpha_label": sa.Text}
+)
+# Each submission of a sweep adds a definition, and `sweeps` names the one that the views show.
+definitions = _table(
+    "sw_definitions",
+    {"id": _ID},
+    {
+        "name": sa.Text,
+        "kind": sa.Text,
+        "submission": _ID,
+        "grid": _ID,
+        "runs": sa.Integer,
+        "keep_runs": sa.Boolean,
+    },
+    {},
+)
+sweeps = _table("sw_sweeps", {"name": sa.Text}, {"definition": _ID}, {})
+
+# A system is a map with one set of parameter values.
+systems = _table("sw_systems", {"id": _ID}, {"key": sa.LargeBinary}, {"regime": sa.Text})
+parameters = _table("sw_parameters", {"system": _ID, "name": sa.Text}, {"value": sa.Double}, {})
+exponents = _table("sw_exponents", {"system": _ID, "rank": sa.Integer}, {}, {"value": sa.Double})
+
+cells = _table(
+    "sw_cells",
+    {"id": _ID},
+    {"key": sa.LargeBinary, "system": _ID, "period": sa.Integer},
+    dict.fromkeys(["m", "n", "max_iterations"], sa.Integer)
+    | dict.fromkeys(["law", "adaptation"], sa.Text)
+    | dict.fromkeys(["mu", "nu0", "tolerance"], sa.Double)
+    | {"seed": sa.BigInteger},
+)
+failures = _table("sw_failures", {"cell": _ID}, {"error": sa.Text}, {})
+# The sums are exact and can pass 64 bits, so they are text.
+tallies = _table(
+    "sw_tallies",
+    {"cell": _ID, "first_run": sa.Integer, "stop_run": sa.Integer},
+    {"kept": sa.Boolean}
+    | dict.fromkeys(["runs", *COUNT_COLUMNS], sa.Integer)
+    | dict.fromkeys(["sum_steps", "sum_squared_steps"], sa.Text),
+    dict.fromkeys(STATISTIC_COLUMNS, sa.Double),
+)
+runs = _table(
+    "sw_runs",
+    {"cell": _ID, "run": sa.Integer},
+    {"iterations": sa.Integer, "evaluations": sa.Double, "outcome": sa.SmallInteger},
+    {"found_period": sa.SmallInteger}
+    | dict.fromkeys(["final_mu", "residual", "largest_perturbation", *STATE_COLUMNS], sa.Double),
+)
+further_coordinates = _table(
+    "sw_further_coordinates",
+    {"cell": _ID, "run": sa.Integer, "coordinate": sa.Integer},
+    {},
+    {"value": sa.Double},
+)

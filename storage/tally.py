@@ -1,0 +1,114 @@
+"""Exact summaries of ranges of a cell's runs, and how they combine."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import pairwise
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stallwart.outcomes import Outcome
+
+_Z = NormalDist().inv_cdf(0.975)
+
+
+class Tally(NamedTuple):
+    """Whole numbers only, so a cell's statistics have the same bits however its runs were split."""
+
+    converged: int = 0
+    wrong_period: int = 0
+    spurious: int = 0
+    timeout: int = 0
+    diverged: int = 0
+    settled: int = 0
+    # Over the converged runs.
+    sum_steps: int = 0
+    sum_squared_steps: int = 0
+
+    @classmethod
+    def of(
+        cls, outcome: NDArray[np.integer], steps: NDArray[np.int64], on_orbit: NDArray[np.bool_]
+    ) -> "Tally":
+        """`on_orbit` says of each run whether it ended on an orbit of the period asked for."""
+        counts = np.bincount(outcome, minlength=len(Outcome)).tolist()
+        settled = np.count_nonzero(on_orbit & (outcome == Outcome.TIMEOUT))
+        times = steps[outcome == Outcome.CONVERGED]
+        if len(times) and int(times.max()) ** 2 * len(times) >= 2**63:
+            times = times.astype(object)
+        return cls._make([*counts, int(settled), int(times.sum()), int(times @ times)])
+
+    @classmethod
+    def total(cls, parts: Sequence["Tally"]) -> "Tally":
+        return cls._make(map(sum, zip(*parts, strict=True)))
+
+    @property
+    def runs(self) -> int:
+        return sum(self[: len(Outcome)])
+
+    def statistics(self, period: int) -> tuple[float | None, ...]:
+        """Reliability, its interval, and the mean and sample deviation of the evaluations."""
+        if not self.runs:
+            return (None,) * 5
+        n = self.converged
+        mean = self.sum_steps / (n * period) if n else None
+        spread = n * self.sum_squared_steps - self.sum_steps**2
+        deviation = math.sqrt(spread / (n * (n - 1) * period**2)) if n > 1 else None
+        return (n / self.runs, *wilson_interval(n, self.runs), mean, deviation)
+
+
+def wilson_interval(successes: int, trials: int) -> tuple[float, float]:
+    """The 95% Wilson score interval of a share."""
+    centre = successes + _Z * _Z / 2
+    reach = _Z * math.sqrt(successes * (trials - successes) / trials + _Z * _Z / 4)
+    low, high = (centre - reach) / (trials + _Z * _Z), (centre + reach) / (trials + _Z * _Z)
+    return low if successes else 0.0, high if successes < trials else 1.0
+
+
+class Span(NamedTuple):
+    """Runs `first` to `stop - 1` of a cell: whether their rows are stored, and their tally if known."""
+
+    first: int
+    stop: int
+    kept: bool
+    tally: Tally | None
+
+    @property
+    def is_missing(self) -> bool:
+        return self.tally is None and not self.kept
+
+
+def cover(stored: Sequence[Span], first: int, stop: int, *, need_rows: bool) -> list[Span]:
+    """Consecutive spans from `first` to `stop`, with as few runs missing as the stored spans allow.
+
+    Stored spans may overlap, since rival submitters cut a cell differently. Part of a span is of
+    use only if its rows are kept, for then it can be tallied anew.
+    """
+    usable = [span for span in stored if span.kept or not need_rows]
+    marks = sorted({first, stop, *(end for span in usable for end in span[:2] if first < end < stop)})
+    ending_at = defaultdict(list)
+    for span in usable:
+        if span.first >= first:
+            ending_at[span.stop].append(span)
+    kept = sorted((span[:2] for span in usable if span.kept), reverse=True)
+
+    # The cheapest way to reach each mark: (runs missing, rows to read), and the last span on it.
+    cost, last, rows_until = {first: (0, 0)}, {}, first
+    for before, mark in pairwise(marks):
+        while kept and kept[-1][0] <= before:
+            rows_until = max(rows_until, kept.pop()[1])
+        step = Span(before, mark, rows_until >= mark, None)
+        missing, read = cost[before]
+        ways = [(cost[span.first], span) for span in ending_at[mark]]
+        ways.append(((missing, read + mark - before) if step.kept else (missing + mark - before, read), step))
+        cost[mark], last[mark] = min(ways, key=lambda way: way[0])
+
+    spans = [last[stop]]
+    while spans[-1].first > first:
+        span = last[spans[-1].first]
+        if span.is_missing and spans[-1].is_missing:
+            span = span._replace(stop=spans.pop().stop)
+        spans.append(span)
+    return spans[::-1]

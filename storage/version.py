@@ -1,0 +1,44 @@
+"""Recognising a stallwart database, and bringing it up to date."""
+
+from pathlib import Path
+
+import sqlalchemy as sa
+
+from stallwart.errors import InputError
+from stallwart.storage.location import Location
+
+# Read off the file names, since importing Alembic would slow down every query.
+REVISIONS = sorted(file.name[1:5] for file in (Path(__file__).parent / "migrations/versions").glob("v*.py"))
+
+
+def stored_revision(connection: sa.Connection, location: Location) -> str | None:
+    """The schema's revision, or None for an empty database. Any other database is refused."""
+    inspector = sa.inspect(connection)
+    names = {*inspector.get_table_names(), *inspector.get_view_names()}
+    revisions = []
+    if "alembic_version" in names:
+        revisions = list(connection.scalars(sa.text("SELECT version_num FROM alembic_version")))
+    if not revisions and names <= {"alembic_version"}:
+        return None
+    if "sw_submissions" not in names or len(revisions) != 1:
+        raise InputError(
+            "this database belongs to another program and was left untouched; name a new or empty one",
+            file=str(location),
+        )
+    if revisions[0] not in REVISIONS:
+        raise InputError(
+            f"a newer release wrote this database (schema {revisions[0]}; this one reads up to "
+            f"{REVISIONS[-1]}) and it was left untouched; upgrade stallwart",
+            file=str(location),
+        )
+    return str(revisions[0])
+
+
+def upgrade(connection: sa.Connection, revision: str = "head") -> None:
+    """Migrate inside the caller's transaction, so that it happens whole or not at all."""
+    from alembic import command
+    from alembic.config import Config
+
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", "stallwart.storage:migrations")
+    command.upgrade(config, revision)

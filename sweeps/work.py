@@ -1,0 +1,32 @@
+"""What the runner asks of each kind of sweep."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from stallwart.storage.catalogue import Definition
+from stallwart.storage.store import Store
+
+# Runs on a worker, and carries all that it needs: workers share no disk with the submitter.
+Shard = Callable[[], Any]
+
+
+class Work(Protocol):
+    """What one sweep still lacks. It plans and stores, and knows nothing of dask."""
+
+    unfinished: int
+    failed: set[int]
+
+    def next_shard(self) -> Shard | None:
+        """None if there is nothing to do, at least until another shard comes back."""
+
+    def accept(self, shard: Any, result: Any) -> int:
+        """Store a result. Returns how many cells it finished."""
+
+    def reject(self, shard: Any, error: str) -> None:
+        """Narrow a failure down, or store it once it is a single cell's."""
+
+    def count_unfinished(self) -> int:
+        """How many cells the database still lacks."""
+
+
+WorkFactory = Callable[[Store, Definition], Work]
