@@ -11,6 +11,32 @@ _TIMES = ("mean_evaluations", "std_evaluations")
 
 
 def reliability_table(points: pd.DataFrame, axes: Iterable[str]) -> pd.DataFrame:
-    """Each grid point's place on the axes, its reliability with the Wilson interval, and how its runs ended."""
+    """Each grid point's place on the axes, its reliability with the Wilson interval, and its outcomes."""
     labels = ["alpha_label" if axis == "alpha" else axis for axis in axes]
     return points[[*labels, "cell", "regime", *_RELIABILITY, *_TIMES, *OUTCOMES, "settled"]]
+
+
+def at_a_glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
+    """A reliability table narrow enough for a terminal: a line for what all rows share, and the rest."""
+    settings = [*table.columns[: list(table.columns).index("cell")], "regime", "runs"]
+    shared = [name for name in settings if len(table) > 1 and table[name].nunique(dropna=False) == 1]
+    heading = ", ".join(f"{name} = {table[name].iloc[0]}" for name in shared if table[name].notna().all())
+    narrow = table.assign(
+        reliability=table["reliability"].round(3),
+        reliability_low=_pairs("{:.3f}..{:.3f}", table["reliability_low"], table["reliability_high"]),
+        mean_evaluations=_pairs("{:.0f} ({:.0f})", table["mean_evaluations"], table["std_evaluations"]),
+    )
+    narrow = narrow.drop(columns=[*shared, "reliability_high", "std_evaluations", "converged"])
+    names = {
+        "alpha_label": "alpha",
+        "reliability_low": "95% interval",
+        "mean_evaluations": "evaluations (sd)",
+    }
+    return heading.replace("alpha_label", "alpha"), narrow.rename(columns=names)
+
+
+def _pairs(layout: str, firsts: Iterable[float], seconds: Iterable[float]) -> list[str]:
+    pairs = zip(firsts, seconds, strict=True)
+    return [
+        "-" if pd.isna(first) else layout.format(first, second).replace("nan", "-") for first, second in pairs
+    ]

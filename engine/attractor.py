@@ -11,7 +11,7 @@ from stallwart.engine.native.packs import WIDTH, Pack, Packs, any_of, packed, sp
 from stallwart.engine.system import System, images, is_bounded
 
 _SHORTEST_TRANSIENT, _LONGEST_TRANSIENT = 1000, 2000
-_ATTEMPTS = 24
+_ATTEMPTS, _PROBE_ATTEMPTS = 240, 18
 # Later attempts come closer to the map's start, for the sake of small basins.
 _RADII = (1e-3, 1e-3, 1e-4, 1e-5, 1e-7, 1e-9)
 _PROBES = 16
@@ -27,7 +27,9 @@ class Dynamics(NamedTuple):
     exponents: tuple[float, ...]
 
 
-def draw_starts(map: Map, parameters: tuple[float, ...], seed: int, first: int, stop: int) -> Floats:
+def draw_starts(
+    map: Map, parameters: tuple[float, ...], seed: int, first: int, stop: int, attempts: int = _ATTEMPTS
+) -> Floats:
     """Starts `first` to `stop - 1`. Each depends on the map, its parameters, the seed and its number alone.
 
     A transient that escapes is drawn again. A start for which all attempts escape is NaN.
@@ -35,7 +37,7 @@ def draw_starts(map: Map, parameters: tuple[float, ...], seed: int, first: int, 
     anchor = np.array(map.anchor)
     starts = np.full((stop - first, map.dimension), np.nan)
     missing = np.arange(stop - first)
-    for attempt in range(_ATTEMPTS):
+    for attempt in range(attempts):
         uniform = _uniform(seed, attempt, first, stop, map.dimension + 1)[missing]
         radius = _RADII[attempt % len(_RADII)] * np.maximum(1.0, np.abs(anchor))
         lengths = _SHORTEST_TRANSIENT + uniform[:, 0] * (_LONGEST_TRANSIENT - _SHORTEST_TRANSIENT + 1)
@@ -59,7 +61,7 @@ def _uniform(seed: int, attempt: int, first: int, stop: int, width: int) -> Floa
 def measure_dynamics(map: Map, parameters: tuple[float, ...]) -> Dynamics:
     """The regime and the Lyapunov spectrum, averaged over the probe trajectories that stay bounded."""
     size = map.dimension
-    probes = draw_starts(map, parameters, 0, 0, _PROBES)
+    probes = draw_starts(map, parameters, 0, 0, _PROBES, _PROBE_ATTEMPTS)
     if not is_bounded(probes).any():
         return Dynamics("escapes", ())
     state, values, growth = lane_rows(size + 1, size), lane_rows(len(parameters)), lane_rows(size)

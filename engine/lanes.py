@@ -6,13 +6,14 @@ queue is empty. Lanes never mix, so a run's bits do not depend on its company.
 """
 
 import math
-from typing import NamedTuple
+from functools import cache
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from stallwart.engine.native.codegen import LANES
-from stallwart.engine.native.jit import Floats, Integers, inlined, lane_rows, step
-from stallwart.engine.native.packs import WIDTH, Pack, Packs, any_of, larger, packed, splat, where
+from stallwart.engine.native.jit import Floats, Function, Integers, inlined, kernel, lane_rows, step
+from stallwart.engine.native.packs import WIDTH, Mask, Packs, any_of, larger, packed, splat, where
 from stallwart.engine.system import ESCAPE_RADIUS, System, from_lane, to_lane
 
 # A run's record: these fields, then its state. It is a row of the queue, or a column of the lanes.
@@ -77,6 +78,17 @@ class Lanes(NamedTuple):
         )
 
 
+def lane_kernel(function: Function) -> Function:
+    """Compile a kernel that takes Lanes first, once for each dimension, so that its loops unroll."""
+    compiled = cache(lambda size: kernel(function, variant=f"{size}d"))
+    return cast(Function, lambda lanes, *others: compiled(len(lanes.x))(lanes, *others))
+
+
+@inlined
+def dimension(lanes: Lanes) -> int:
+    return len(lanes.system.moduli)
+
+
 @inlined
 def live_packs(lanes: Lanes) -> range:
     """The packs that hold a live run. The last may end in idle lanes, whose numbers nobody reads."""
@@ -109,15 +121,17 @@ def conclude(lanes: Lanes, queue: Queue) -> None:
     record, by_lane, live = lanes.record, lanes.record_by_lane, lanes.counters[LIVE]
     some_finished = False
     for at in live_packs(lanes):
-        record[VERDICT, at] = verdict = _verdict(lanes, at)
-        if any_of(verdict > RUNNING):
+        bounded, stopped, in_time = _tests(lanes, at)
+        if any_of(~bounded | stopped | ~in_time):
+            unstopped = where(in_time, RUNNING, TIMED_OUT)
+            record[VERDICT, at] = where(bounded, where(stopped, STOPPED, unstopped), DIVERGED)
             some_finished = True
             for lane in range(at * WIDTH, min(live, (at + 1) * WIDTH)):
                 if by_lane[VERDICT, lane] != RUNNING:
                     from_lane(by_lane, lane, queue.records, int(by_lane[RUN, lane]))
         if len(queue.trace):
             from_lane(by_lane, 0, queue.trace, int(by_lane[ITERATIONS, 0]))
-        for i in range(len(lanes.x)):
+        for i in range(dimension(lanes)):
             lanes.x[i, at] = lanes.next_x[i, at]
         record[MU, at] = lanes.next_mu[at]
         record[ITERATIONS, at] += 1.0
@@ -127,16 +141,15 @@ def conclude(lanes: Lanes, queue: Queue) -> None:
 
 
 @inlined
-def _verdict(lanes: Lanes, at: int) -> Pack:
+def _tests(lanes: Lanes, at: int) -> tuple[Mask, Mask, Mask]:
     record, size = lanes.record, splat(0.0)
-    for i in range(len(lanes.x)):
+    for i in range(dimension(lanes)):
         size += lanes.x[i, at] * lanes.x[i, at]
     bounded = (size <= ESCAPE_RADIUS**2) & (record[MU, at] < 1.0)
     # Without free steps h is the identity at mu = 0, and every point would pass for a fixed one.
     largest_g1 = math.inf if lanes.n else PERIOD_TOLERANCE**2
     stopped = (record[RESIDUAL, at] <= record[TOLERANCE, at]) & (record[G1, at] <= largest_g1)
-    unstopped = where(record[ITERATIONS, at] >= record[MAX_ITERATIONS, at], TIMED_OUT, RUNNING)
-    return where(bounded, where(stopped, STOPPED, unstopped), DIVERGED)
+    return bounded, stopped, record[ITERATIONS, at] < record[MAX_ITERATIONS, at]
 
 
 @inlined

@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stallwart.engine.control import empty_lanes
-from stallwart.engine.lanes import G1, LIVE, MU, Lanes, X, live_packs
+from stallwart.engine.lanes import G1, LIVE, MU, Lanes, X, lane_kernel, live_packs
 from stallwart.engine.laws.gradient import direction
 from stallwart.engine.laws.objective import G2, SLOPE, measure_g2
 from stallwart.engine.laws.predictive import iterate
 from stallwart.engine.maps import Map
 from stallwart.engine.native.codegen import LANES
-from stallwart.engine.native.jit import Floats, kernel
+from stallwart.engine.native.jit import Floats
 from stallwart.engine.settings import Control
 
 
@@ -45,7 +45,7 @@ def probe(map: Map, parameters: tuple[float, ...], control: Control, x: ArrayLik
     return Probe(table[4:].T, *table[:4])
 
 
-@kernel
+@lane_kernel
 def _probe(lanes: Lanes) -> None:
     iterate(lanes)
     measure_g2(lanes, lanes.next_x)

@@ -19,12 +19,12 @@ class System(NamedTuple):
 
     routine: int
     derivative_routine: int
-    moduli: Floats
+    moduli: tuple[float, ...]
 
     @classmethod
     def of(cls, map: Map, order: int = 0) -> "System":
         """The map with a second routine that carries derivatives up to `order`."""
-        return cls(routine_address(map.program, 0), routine_address(map.program, order), np.array(map.moduli))
+        return cls(routine_address(map.program, 0), routine_address(map.program, order), map.moduli)
 
 
 @inlined

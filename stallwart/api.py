@@ -34,7 +34,7 @@ def run(
     dry_run: bool = False,
     progress: bool = True,
 ) -> "Report":
-    """Compute whatever the database lacks of some sweeps. Returns counts of cells: `computed`, `reused`, `failed`.
+    """Compute whatever the database lacks. Returns counts of cells: `computed`, `reused` and `failed`.
 
     Args:
         study: A sweep, several, a loaded study, or the path of a study file.

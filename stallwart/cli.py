@@ -91,8 +91,14 @@ def sql(statement: str, db: str | None, layout: str, params: tuple[str, ...]) ->
 @_format
 def stats(sweep: str, db: str | None, layout: str) -> None:
     """Print a sweep's reliability, with its 95% Wilson interval."""
+    from stallwart.analysis.tables import at_a_glance
+
     with _open(db) as database:
-        _print_frame(database.stats(sweep), layout)
+        table = database.stats(sweep)
+    if layout == "table":
+        heading, table = at_a_glance(table)
+        click.echo(f"{sweep}: {heading}\n")
+    _print_frame(table, layout)
 
 
 @main.command()

@@ -39,7 +39,7 @@ class Database:
         import pandas as pd
 
         with query(self._store, sql, params) as (columns, rows):
-            return pd.DataFrame.from_records(list(rows), columns=columns, coerce_float=True)
+            return pd.DataFrame.from_records([tuple(row) for row in rows], columns=columns, coerce_float=True)
 
     def dataset(
         self, sweep: str, *, runs: bool = False, chunks: int | str | Mapping[str, int | str] | None = None

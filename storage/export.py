@@ -80,7 +80,9 @@ def whole_numbers(frame: pd.DataFrame) -> pd.DataFrame:
 
 def frame_rows(frame: pd.DataFrame) -> Iterator[tuple[Any, ...]]:
     """The rows as plain Python values, with None for a missing one."""
-    columns = (frame[name].to_numpy(dtype=object, na_value=None).tolist() for name in frame)
+    columns = (
+        np.where(frame[name].isna(), np.array(None), frame[name].to_numpy(object)).tolist() for name in frame
+    )
     return zip(*columns, strict=True)
 
 
@@ -113,7 +115,7 @@ def _write_parquet(frames: Iterator[pd.DataFrame], path: Path, provenance: dict[
     import pyarrow.parquet as pq
 
     first = next(frames)
-    first.attrs = provenance
+    first.attrs = dict(provenance.items())
     layout = pa.Table.from_pandas(
         first.astype({name: "string" for name in first if first[name].dtype == object}), preserve_index=False
     ).schema

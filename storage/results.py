@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -99,14 +100,14 @@ def store_results(
     with store.writing() as connection:
         store_dynamics(connection, dynamics)
         ledger = _Ledger(connection, {result.cell: result.period for result in results})
-        insert_runs(connection, [fresh for result in results for fresh in ledger.claim(result)])
+        fresh = [part for result in results for part in ledger.claim(result)]
+        for _, alike in groupby(fresh, lambda part: part.rows and part.rows.state.shape[1]):
+            insert_runs(connection, list(alike))
         return ledger.finish(sweep)
 
 
 def insert_runs(connection: sa.Connection, results: Sequence[Computed]) -> None:
     """Insert the rows of results of one dimension that are known to be new."""
-    if not results:
-        return
     runs = Runs.join([result.rows for result in results if result.rows])
     sizes = [result.span.stop - result.span.first for result in results]
     cell = np.repeat([result.cell for result in results], sizes)
@@ -171,7 +172,8 @@ class _Ledger:
             self._connection, schema.tallies, (*_TALLY_COLUMNS, "runs", *schema.STATISTIC_COLUMNS), rows
         )
         if self._now_kept:
-            update = "UPDATE sw_tallies SET kept = TRUE WHERE cell = :cell AND first_run = :first AND stop_run = :stop"
+            update = """UPDATE sw_tallies SET kept = TRUE
+                WHERE cell = :cell AND first_run = :first AND stop_run = :stop"""
             self._connection.execute(sa.text(update), self._now_kept)
         clear_failures(self._connection, finished)
         return finished

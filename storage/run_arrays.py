@@ -72,7 +72,7 @@ def run_variables(store: Store, sweep: StoredSweep, cells: xr.DataArray, chunks:
         outcome = outcome_names(table[..., 0])
     else:
         table = _lazy_table(store, cells.to_numpy(), runs, size, _chunk_sizes(chunks, dims))
-        outcome = table[..., 0].map_blocks(outcome_names, meta=outcome_names(np.empty(0)))  # type: ignore[attr-defined]
+        outcome = table[..., 0].map_blocks(outcome_names, meta=outcome_names(np.empty(0)))
     variables = {name: (dims, table[..., place]) for place, name in enumerate(RUN_FIELDS)}
     return variables | {
         "outcome": (dims, outcome),
@@ -101,7 +101,7 @@ def _lazy_table(
         sizes.append(max(1, room) if want == "auto" else length if want == -1 else int(want))
         room //= min(length, sizes[-1])
     *cell_chunks, run_chunk = sizes[::-1]
-    grid = tuple(range(cells.ndim))
+    grid = tuple(f"axis {axis}" for axis in range(cells.ndim))
     return da.blockwise(
         partial(read_runs, store, size=size),
         (*grid, "run", "field"),

@@ -3,7 +3,7 @@
 import queue
 import time
 import uuid
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from stallwart.errors import StallwartError
 from stallwart.sweeps.progress import Progress
@@ -18,12 +18,12 @@ _LOOK_SECONDS = 1.0
 
 
 class Dispatcher:
-    """A shard counts as in flight until it is stored, so a slow database slows the cluster, not the memory."""
+    """A shard counts as in flight until it is stored, so a slow database cannot fill the memory."""
 
     def __init__(self, client: "Client", work: Work, progress: Progress) -> None:
         self._client, self._work, self._progress = client, work, progress
-        self._in_flight: dict[Future, Shard] = {}
-        self._finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        self._in_flight: dict[Future[Any], Shard] = {}
+        self._finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         self._threads = -1
         self._looked = 0.0
 
@@ -57,7 +57,7 @@ class Dispatcher:
             self._progress.say("waiting for a worker to join the cluster")
         self._threads, self._looked = threads, time.monotonic()
 
-    def _collect(self, future: "Future") -> None:
+    def _collect(self, future: "Future[Any]") -> None:
         shard = self._in_flight.pop(future)
         if future.cancelled():
             raise StallwartError("the cluster went away; run the same study again to finish it")

@@ -101,7 +101,7 @@ class ControlCell(NamedTuple):
 
 
 class ControlGrid(Grid):
-    """A block for each map and rule, since rules differ in their axes. Cells that can share lanes are neighbours."""
+    """A block for each map and rule, as rules differ in their axes. Cells that share lanes are neighbours."""
 
     columns = (*Control._fields, "seed")
 

@@ -68,7 +68,7 @@ def _job_of(connection: sa.Connection, sweep: StoredSweep, cell: int, run: int) 
         raise InputError(f"the sweep has no cell {cell} with runs; take one from the view `cells`", "cell")
     map = next(Map(**map) for map in description["maps"] if map["name"] == row.map)
     values = connection.execute(sa.text("SELECT name, value FROM parameters WHERE cell = :cell"), keys)
-    parameters = map.parameter_values({name: value for name, value in values})
+    parameters = map.parameter_values({row.name: row.value for row in values})
     if description["starts"]:
         start = np.array([description["starts"][run]])
     elif row.regime == "escapes":

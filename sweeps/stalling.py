@@ -19,6 +19,7 @@ _ARITHMETIC: dict[str, Callable[..., Fraction]] = {
     "sub": operator.sub,
     "mul": operator.mul,
     "div": operator.truediv,
+    "pow": operator.pow,
     "neg": operator.neg,
 }
 
@@ -139,7 +140,7 @@ def _evaluate(formula: str, period: int) -> Fraction:
             raise InputError(f"{brief(formula)} has a huge or broken power; use a small whole one")
         try:
             if term.kind == "operator":
-                stack.append(_ARITHMETIC.get(term.text, operator.pow)(*operands))
+                stack.append(_ARITHMETIC[term.text](*operands))
             else:
                 stack.append(Fraction(period if term.kind == "name" else repr(float(term.text))))
         except ZeroDivisionError:

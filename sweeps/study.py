@@ -22,7 +22,7 @@ _HINTS = {
     "[“”„‘’]": 'replace the curly quotes by straight ones (")',
     "[\u00a0\u2009\u200b\u202f\ufeff]": "replace the invisible or non-breaking space by a plain one",
     r"^\s*\[[^=]*[^\x00-\x7f]": 'put the name in quotes, as in [sweeps."Hénon"]',
-    r"(^|[{,])[^=\"]*[^\x00-\x7f][^=\",]*=": 'put the key in quotes ("μ" = ...) or spell it out (mu, alpha, nu0)',
+    r"(^|[{,])[^=\"]*[^\x00-\x7f][^=\",]*=": 'put the key in quotes, as in "μ" = 0.1, or spell it out (mu)',
     "[−–]": "replace the Unicode minus by a plain -, or put the number in quotes",
     r"\d\s*/\s*[\d(]": 'put the fraction in quotes, as in "1/3"',
     r"=\s*-?\d+,\d": "write a decimal point, not a comma, or put a list in [ ]",
@@ -68,7 +68,8 @@ def _parse(text: str) -> dict[str, Any]:
         lines = text.rstrip().split("\n")
         place = re.search(r"at line (\d+)", str(error))
         line = lines[min(int(place[1]), len(lines)) - 1 if place else -1]
-        hint = next(hint for pattern, hint in _HINTS.items() if re.search(pattern, line.split("#")[0]))
+        unquoted = re.sub('"[^"]*"', '""', line).split("#")[0]
+        hint = next(hint for pattern, hint in _HINTS.items() if re.search(pattern, unquoted))
         if re.search("overwrite|twice", str(error)):
             hint = "give each key and table once"
         raise InputError(f"not valid TOML: {error} in {brief(line.strip())}; {hint}") from None

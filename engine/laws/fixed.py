@@ -1,11 +1,10 @@
 """PFC and SPFC at a fixed μ."""
 
-from stallwart.engine.lanes import MU, Lanes, Queue, admit, conclude, live_packs
+from stallwart.engine.lanes import MU, Lanes, Queue, admit, conclude, lane_kernel, live_packs
 from stallwart.engine.laws.predictive import iterate
-from stallwart.engine.native.jit import kernel
 
 
-@kernel
+@lane_kernel
 def run(lanes: Lanes, queue: Queue) -> None:
     while admit(lanes, queue):
         iterate(lanes)

@@ -7,7 +7,7 @@ of two, which changes no digit.
 
 import math
 
-from stallwart.engine.lanes import LIVE, MU, Lanes, live_packs
+from stallwart.engine.lanes import LIVE, MU, Lanes, dimension, live_packs
 from stallwart.engine.native.jit import inlined, step
 from stallwart.engine.native.packs import Pack, Packs, any_of, larger, splat, where
 from stallwart.engine.system import displacement, on_circle
@@ -18,14 +18,14 @@ G2, SLOPE, _SCALE, _UNIT, _JETS = range(5)
 _TOO_LARGE = 2.0**128
 
 
-def workspace_rows(dimension: int) -> int:
-    return _JETS + 4 * dimension * (dimension + 1)
+def workspace_rows(size: int) -> int:
+    return _JETS + 4 * size * (size + 1)
 
 
 @inlined
 def measure_g2(lanes: Lanes, y: Packs) -> None:
     """Set the rows G2 and SLOPE of the workspace, for the points y."""
-    size, work = len(y), lanes.workspace
+    size, work = dimension(lanes), lanes.workspace
     rows = 2 * size * (size + 1)
     jet, image = work[_JETS : _JETS + rows], work[_JETS + rows : _JETS + 2 * rows]
     for at in live_packs(lanes):
@@ -61,8 +61,8 @@ def measure_g2(lanes: Lanes, y: Packs) -> None:
 @inlined
 def _control_step(lanes: Lanes, jet: Packs, image: Packs, at: int) -> None:
     """Turn the jet of f_p in `image` into that of g. By the product rule each gap enters its derivative."""
-    size, mu, unit = len(lanes.x), lanes.record[MU, at], lanes.workspace[_UNIT, at]
-    for vector in range(0, len(jet), 2 * size):
+    size, mu, unit = dimension(lanes), lanes.record[MU, at], lanes.workspace[_UNIT, at]
+    for vector in range(0, 2 * size * (size + 1), 2 * size):
         for i in range(size):
             value, rate = vector + i, vector + size + i
             modulus = 0.0 if vector else lanes.system.moduli[i]
@@ -75,7 +75,7 @@ def _control_step(lanes: Lanes, jet: Packs, image: Packs, at: int) -> None:
 def _shrink(jet: Packs, at: int, size: int, first: int, stride: int) -> Pack:
     """Scale the vectors at first, first + stride, ... until those at first, first + 2N, ... are in range."""
     largest = splat(0.0)
-    for vector in range(first, len(jet), 2 * size):
+    for vector in range(first, 2 * size * (size + 1), 2 * size):
         for row in range(vector, vector + size):
             largest = larger(largest, abs(jet[row, at]))
     factor = splat(1.0)

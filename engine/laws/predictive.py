@@ -2,7 +2,7 @@
 
 import math
 
-from stallwart.engine.lanes import G1, MU, RESIDUAL, Lanes, apply_map, live_packs
+from stallwart.engine.lanes import G1, MU, RESIDUAL, Lanes, apply_map, dimension, live_packs
 from stallwart.engine.native.jit import inlined
 from stallwart.engine.native.packs import Pack, Packs, larger, splat
 from stallwart.engine.system import displacement, on_circle
@@ -22,7 +22,7 @@ def iterate(lanes: Lanes) -> None:
     apply_map(lanes, y, y, lanes.n * lanes.period)
     for at in live_packs(lanes):
         squared = splat(0.0)
-        for i in range(len(y)):
+        for i in range(dimension(lanes)):
             moved = displacement(lanes.x[i, at], y[i, at], lanes.system.moduli[i])
             squared += moved * moved
         record[RESIDUAL, at] = math.sqrt(squared)
@@ -32,7 +32,7 @@ def iterate(lanes: Lanes) -> None:
 def _control_step(lanes: Lanes, x: Packs, at: int) -> tuple[Pack, Pack]:
     """Set next_x = g(x), given image = f_p(x). Returns G1 and the squared perturbation."""
     mu, g1 = lanes.record[MU, at], splat(0.0)
-    for i in range(len(x)):
+    for i in range(dimension(lanes)):
         modulus = lanes.system.moduli[i]
         gap = displacement(x[i, at], lanes.image[i, at], modulus)
         lanes.next_x[i, at] = on_circle(x[i, at] + mu * gap, modulus)

@@ -20,9 +20,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
-def kernel(function: Function) -> Function:
-    """Compile a function that Python calls. It releases the GIL and is cached in the user's folder."""
-    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
+def kernel(function: Function, variant: str = "") -> Function:
+    """Compile a function that Python calls. It releases the GIL and is cached in the user's folder.
+
+    Each set of argument types needs a variant of its own: processes that add different ones to
+    one numba cache at the same moment can mix them up.
+    """
+    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder() / variant)
     try:
         return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     finally:

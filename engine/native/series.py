@@ -12,9 +12,10 @@ def _economise(series: Sequence[Fraction], low: float, high: float, degree: int)
     slope = 2 / (Fraction(str(high)) - Fraction(str(low)))
     offset = -1 - slope * Fraction(str(low))
     chebyshev = [[Fraction(1)], [offset, slope]]
+    zero = Fraction()
     while len(chebyshev) < len(series):
         older, last = chebyshev[-2:]
-        shifted = zip([*last, 0], [0, *last], [*older, 0, 0], strict=True)
+        shifted = zip([*last, zero], [zero, *last], [*older, zero, zero], strict=True)
         chebyshev.append([2 * (offset * a + slope * b) - c for a, b, c in shifted])
     kept = list(series)
     while len(kept) > degree + 1:

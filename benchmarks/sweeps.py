@@ -1,0 +1,115 @@
+"""Whole sweeps, from the call to the stored rows."""
+
+import itertools
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+import stallwart as sw
+from benchmarks import scalar
+from benchmarks.measure import Result, Stopwatch
+from stallwart.engine.attractor import draw_starts
+from stallwart.engine.builtin_maps import BUILTIN_MAPS
+from stallwart.engine.control import Job, simulate
+from stallwart.sweeps.grid import ControlGrid
+
+CORES = 2
+NEUROMODULE = BUILTIN_MAPS["neuromodule"]
+
+
+def measure() -> Iterator[Result]:
+    sw.run(_scan(periods=1, count=2), ":memory:", progress=False)
+    yield _beside_bare_kernels()
+    yield _two_workers()
+    yield _beside_xyzpy()
+    yield _second_start()
+
+
+def _scan(periods: int, count: int) -> sw.Sweep:
+    return sw.Sweep(
+        "scan",
+        map="neuromodule",
+        period=range(1, periods + 1),
+        alpha="1/(p+1)",
+        adaptation=["simple", "gradient"],
+        nu0={"from": 1e-6, "to": 1e-2, "count": count, "scale": "log"},
+    )
+
+
+def _timed_run(sweep: sw.Sweep, **cluster: object) -> float:
+    with tempfile.TemporaryDirectory() as folder, Stopwatch() as watch:
+        done = sw.run(sweep, Path(folder) / "bench.db", progress=False, **cluster)
+    assert done.computed
+    assert not done.failed
+    return watch.seconds
+
+
+def _beside_bare_kernels() -> Result:
+    sweep = _scan(periods=20, count=27)
+    grid, parameters = ControlGrid(sweep), NEUROMODULE.parameter_values()
+    starts = draw_starts(NEUROMODULE, parameters, sweep.seed, 0, sweep.run_count)
+    jobs = [Job(grid.cell(number).control, parameters, starts) for number in range(len(grid))]
+    groups = [list(group) for _, group in itertools.groupby(jobs, lambda job: job.control.schedule)]
+    # The kernels at their best: all cells that can share lanes do, and the longest go first.
+    groups.sort(key=lambda group: -group[0].control.period)
+    with Stopwatch() as bare, ThreadPoolExecutor(CORES) as pool:
+        list(pool.map(lambda group: simulate(NEUROMODULE, group), groups))
+    whole = _timed_run(sweep, workers=CORES)
+    detail = f"{whole:.1f} s beside {bare.seconds:.1f} s; {len(jobs) * len(starts):,} run rows"
+    return Result("bare kernels' time / whole sweep's", bare.seconds / whole, 0.85, detail)
+
+
+def _two_workers() -> Result:
+    one, two = (_timed_run(_scan(periods=14, count=11), workers=workers) for workers in (1, 2))
+    return Result("two workers / one", one / two, 1.8, f"{two:.1f} s beside {one:.1f} s")
+
+
+def _reliability(period: int, nu0: float, starts: np.ndarray) -> float:
+    converged, _ = scalar.KERNELS["neuromodule"](starts, (period, period, 1), scalar.SIMPLE, nu0, 1e-13)
+    return float(converged.mean())
+
+
+def _beside_xyzpy() -> Result:
+    import xyzpy
+    from distributed import Client
+
+    axes = {"period": list(range(1, 13)), "nu0": np.geomspace(1e-5, 1e-2, 10).tolist()}
+    sweep = sw.Sweep("scan", map="neuromodule", alpha="1/(p+1)", adaptation="simple", **axes)
+    starts = draw_starts(NEUROMODULE, NEUROMODULE.parameter_values(), sweep.seed, 0, sweep.run_count)
+    _reliability(1, 1e-3, starts)
+    runner = xyzpy.Runner(_reliability, "reliability", resources={"starts": starts})
+    with Client(
+        processes=False, n_workers=1, threads_per_worker=CORES, dashboard_address="127.0.0.1:0"
+    ) as client:
+        with Stopwatch() as theirs:
+            expected = runner.run_combos(axes, executor=client, verbosity=0).reliability
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            Stopwatch() as ours,
+            sw.connect(f"{folder}/bench.db") as db,
+        ):
+            sw.run(sweep, db, client=client, progress=False)
+            found = db.dataset("scan").reliability.squeeze()
+    difference = np.abs(found.to_numpy() - expected.to_numpy()).mean()
+    detail = f"{ours.seconds:.1f} s beside {theirs.seconds:.1f} s; mean difference {difference:.3f}"
+    return Result("reliability scan / xyzpy", theirs.seconds / ours.seconds, 5, detail)
+
+
+def _second_start() -> Result:
+    study = Path(__file__).parent.parent / "studies" / "neuromodule.toml"
+    first, second = Stopwatch(), Stopwatch()
+    with tempfile.TemporaryDirectory() as folder:
+        for number, watch in enumerate((first, second)):
+            command = [sys.executable, "-m", "stallwart", "run", study, "--db", f"{folder}/{number}.db"]
+            with watch:
+                subprocess.run(
+                    command, env=os.environ | {"STALLWART_CACHE": folder}, check=True, capture_output=True
+                )
+    detail = f"empty cache; {second.seconds:.1f} s into a new database once compiled"
+    return Result("seconds for the study of `make run`", first.seconds, 60, detail, at_most=True)

@@ -1,0 +1,70 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import stallwart as sw
+from tests.support import postgres
+
+os.environ.setdefault("STALLWART_CACHE", str(Path(__file__).parent.parent / ".pytest_cache" / "compiled"))
+os.environ.pop("STALLWART_DB", None)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def client():
+    from stallwart.sweeps.cluster import Cluster
+
+    with Cluster(workers=2) as cluster:
+        yield cluster.client
+
+
+@pytest.fixture(scope="session")
+def postgres_server():
+    with postgres.private_server() as server:
+        yield server
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def address(request, tmp_path):
+    """An empty database of each kind."""
+    if request.param == "sqlite":
+        return str(tmp_path / "results.db")
+    return request.getfixturevalue("postgres_server").new_database()
+
+
+@pytest.fixture
+def db(address):
+    with sw.connect(address) as database:
+        yield database
+
+
+@pytest.fixture
+def lite(tmp_path):
+    """For tests in which the kind of database plays no part."""
+    with sw.connect(tmp_path / "lite.db") as database:
+        yield database
+
+
+@pytest.fixture
+def run(client):
+    return lambda sweep, db, **options: sw.run(sweep, db, client=client, progress=False, **options)
+
+
+@pytest.fixture
+def submitted(client, monkeypatch):
+    """The shards that are given to the cluster."""
+    shards, submit = [], client.submit
+    monkeypatch.setattr(
+        client, "submit", lambda shard, *a, **k: shards.append(shard) or submit(shard, *a, **k)
+    )
+    return shards

@@ -1,0 +1,46 @@
+import os
+import shutil
+import subprocess
+import sys
+
+from stallwart.engine.native import cache
+from tests.support.examples import ROOT
+
+SCRIPT = "import stallwart as sw; print(sw.lyapunov('henon').exponents)"
+
+
+def python(script, folder, **environment):
+    settings = os.environ | {"STALLWART_CACHE": str(folder / "cache"), **environment}
+    command = [sys.executable, "-c", script]
+    return subprocess.run(
+        command, env=settings, cwd=folder, check=True, capture_output=True, text=True
+    ).stdout
+
+
+def test_a_second_start_compiles_nothing_and_damage_is_mended(tmp_path):
+    def stamps():
+        return {file: file.stat().st_mtime_ns for file in (tmp_path / "cache").rglob("*") if file.is_file()}
+
+    first, written = python(SCRIPT, tmp_path), stamps()
+    assert {file.suffix for file in written} == {".bin", ".nbi", ".nbc"}
+    assert python(SCRIPT, tmp_path) == first
+    assert stamps() == written
+    assert not list((ROOT / "engine").rglob("*.nb[ic]"))
+    for file in (tmp_path / "cache").rglob("*.bin"):
+        file.write_bytes(file.read_bytes()[:100])
+    assert python(SCRIPT, tmp_path) == first
+
+
+def test_any_edit_of_the_engine_moves_the_cache(tmp_path):
+    shutil.copytree(ROOT / "stallwart", tmp_path / "stallwart", ignore=shutil.ignore_patterns("__pycache__"))
+    script = "from stallwart.engine.native.cache import cache_folder; print(cache_folder())"
+    before = python(script, tmp_path)
+    with (tmp_path / "stallwart/engine/laws/predictive.py").open("a") as file:
+        file.write("# edited\n")
+    assert python(script, tmp_path) != before
+
+
+def test_an_unusable_cache_folder_is_replaced(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("STALLWART_CACHE", str(tmp_path / "file" / "below"))
+    assert cache.cache_folder.__wrapped__().is_dir()

@@ -1,0 +1,70 @@
+"""Maps and sweeps that several tests use."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import stallwart as sw
+
+ROOT = Path(__file__).parent.parent.parent
+
+KICKED_ROTOR = sw.Map(
+    "rotor",
+    variables=["angle", "spin"],
+    expressions={"kicked": "0.3*spin + k*sin(angle)"},
+    equations=["angle + kicked", "kicked"],
+    parameters={"k": 7.0},
+    modulo={"angle": "2*pi"},
+    start=[1.0, 0.5],
+)
+EVERY_FUNCTION = sw.Map(
+    "every function",
+    variables=["x", "y"],
+    equations=[
+        "exp(-x*x)*sin(y) + log(2 + y*y)/sqrt(3 + x) - atan(x*y) + max(x, y*y)^3/9 + (2 + x*x)^(y/4)",
+        "cos(x - y)*tanh(y) + tan(x/7) - sigmoid(a*x*y) + abs(x - 0.1)^1.5 + min(x*y, 0.2) + (3 + y)**-2 - 1",
+    ],
+    parameters={"a": 1.3},
+)
+
+
+def network(size):
+    weights = np.random.default_rng(3).normal(0, 6 / np.sqrt(size), (size, size)).round(3)
+    return sw.Map(
+        f"network{size}",
+        variables=[f"u{i}" for i in range(size)],
+        expressions={f"s{i}": f"tanh(u{i})" for i in range(size)},
+        equations=[" + ".join(f"{weight}*s{j}" for j, weight in enumerate(row)) for row in weights],
+    )
+
+
+def scan(name="scan", **changes):
+    """Six quick cells, in which runs end in several ways."""
+    keys = {
+        "map": "neuromodule",
+        "period": [2, 5],
+        "alpha": "1/3",
+        "mu": [0.02, 0.16, 0.3],
+        "tolerance": 1e-10,
+    }
+    return sw.Sweep(name, **(keys | {"runs": 40, "max_iterations": 60} | changes))
+
+
+def reference(name):
+    return pd.read_csv(ROOT / "tests" / "reference" / f"{name}.csv")
+
+
+def contents(db, sweep="scan"):
+    """A sweep's cells and runs, without the ids that depend on the database's history."""
+    cells = db.sql("SELECT * FROM cells WHERE sweep = :sweep ORDER BY point", {"sweep": sweep})
+    runs = db.sql(
+        "SELECT r.* FROM cells c JOIN runs r USING (sweep, cell) WHERE sweep = :sweep ORDER BY c.point, r.run",
+        {"sweep": sweep},
+    )
+    return [frame.drop(columns=["sweep", "cell"]) for frame in (cells, runs)]
+
+
+def assert_same_bits(found, expected):
+    for one, other in zip(found, expected, strict=True):
+        pd.testing.assert_frame_equal(one, other, check_exact=True)

@@ -1,0 +1,80 @@
+import io
+import json
+import threading
+
+import psutil
+import pytest
+
+import stallwart as sw
+from stallwart.sweeps import progress
+from stallwart.sweeps.cluster import Cluster
+from tests.support.examples import assert_same_bits, contents, scan
+from tests.support.postgres import free_port
+
+
+def test_worker_processes_give_the_bits_of_threads(tmp_path, lite, run):
+    from distributed import LocalCluster
+
+    mine = sw.Map("mine", variables=["x", "y"], equations=["1 - 1.39*x^2 + y", "0.3*sin(x)"])
+    sweep = scan(map=[mine, "neuromodule"], runs=600)
+    run(sweep, lite)
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as cluster:
+        (tmp_path / "scheduler.json").write_text(json.dumps({"address": cluster.scheduler_address}))
+        ways = {"scheduler": cluster.scheduler_address, "scheduler_file": tmp_path / "scheduler.json"}
+        for way, value in ways.items():
+            with sw.connect(tmp_path / f"{way}.db") as db:
+                assert sw.run(sweep, db, progress=False, **{way: value}).computed == 12
+                assert_same_bits(contents(db), contents(lite))
+
+
+def test_the_local_cluster_has_its_threads_and_listens_on_loopback_alone():
+    with Cluster(workers=3) as cluster:
+        assert sum(cluster.client.nthreads().values()) == 3
+        listening = [c.laddr.ip for c in psutil.Process().net_connections() if c.status == "LISTEN"]
+        assert set(listening) <= {"127.0.0.1"}
+
+
+def test_a_run_leaves_no_worker_thread_and_a_rerun_starts_no_cluster(lite, monkeypatch):
+    before = set(threading.enumerate())
+    sw.run(scan(), lite, workers=1, progress=False)
+    workers = [thread for thread in set(threading.enumerate()) - before if "Dask-Default" in thread.name]
+    for thread in workers:
+        thread.join(5)
+    assert not any(thread.is_alive() for thread in workers)
+    monkeypatch.delattr(Cluster, "_start_local")
+    assert sw.run(scan(), lite).reused == 6
+
+
+def test_an_unreachable_scheduler_leaves_no_database(tmp_path):
+    with pytest.raises(sw.InputError, match="cannot reach the dask scheduler"):
+        sw.run(scan(), tmp_path / "new.db", scheduler=f"tcp://127.0.0.1:{free_port()}")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"workers": 0}, "workers: 0 is out of range"),
+        ({"workers": 2, "scheduler": "tcp://127.0.0.1:1"}, "exclude each other"),
+        ({"scheduler_file": "absent.json"}, "absent.json: cannot read"),
+        ({"client": "tcp://127.0.0.1:1"}, "not a client"),
+    ],
+)
+def test_cluster_mistakes_are_named(lite, options, message):
+    with pytest.raises(sw.InputError, match=message):
+        sw.run(scan(), lite, **options)
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_is_a_bar_on_a_terminal_and_lines_in_a_log(monkeypatch, terminal):
+    screen = io.StringIO()
+    screen.isatty = lambda: terminal
+    monkeypatch.setattr("sys.stderr", screen)
+    monkeypatch.setattr(progress, "_LOG_SECONDS", 0)
+    bar = progress.Progress("scan", 4, shown=True)
+    bar.advance(1)
+    bar.close()
+    assert "1/4" in screen.getvalue()
+    assert "cell/s" in screen.getvalue()
+    assert ("\r" in screen.getvalue()) == terminal
