@@ -59,7 +59,7 @@ def contents(db, sweep="scan"):
     """A sweep's cells and runs, without the ids that depend on the database's history."""
     cells = db.sql("SELECT * FROM cells WHERE sweep = :sweep ORDER BY point", {"sweep": sweep})
     runs = db.sql(
-        "SELECT r.* FROM cells c JOIN runs r USING (sweep, cell) WHERE sweep = :sweep ORDER BY c.point, r.run",
+        "SELECT r.* FROM cells c JOIN runs r USING (sweep, cell) WHERE sweep = :sweep ORDER BY point, run",
         {"sweep": sweep},
     )
     return [frame.drop(columns=["sweep", "cell"]) for frame in (cells, runs)]
