@@ -3,7 +3,9 @@
 from collections.abc import Iterable
 
 import pandas as pd
+import xarray as xr
 
+from stallwart.analysis.orbits import STATISTICS
 from stallwart.outcomes import OUTCOMES
 
 _RELIABILITY = ("runs", "reliability", "reliability_low", "reliability_high")
@@ -16,11 +18,42 @@ def reliability_table(points: pd.DataFrame, axes: Iterable[str]) -> pd.DataFrame
     return points[[*labels, "cell", "regime", *_RELIABILITY, *_TIMES, *OUTCOMES, "settled"]]
 
 
+def census_table(points: pd.DataFrame, statistics: xr.Dataset, evidence: Iterable[str]) -> pd.DataFrame:
+    """Each grid point's place on the axes, its ρ and ν, and the evidence that its count is whole."""
+    by_cell = statistics.to_dataframe().drop_duplicates("cell").set_index("cell")[["orbits", *STATISTICS]]
+    table = points.drop(columns="orbits").join(by_cell, on="cell").astype({"saturated": "boolean"})
+    return table[[*statistics["cell"].dims, "orbits", *STATISTICS, *evidence, "cell", "regime"]]
+
+
 def at_a_glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
-    """A reliability table narrow enough for a terminal: a line for what all rows share, and the rest."""
-    settings = [*table.columns[: list(table.columns).index("cell")], "regime", "runs"]
+    """A table narrow enough for a terminal: a line for what all rows share, and the rest."""
+    return _census_at_a_glance(table) if "orbits" in table else _reliability_at_a_glance(table)
+
+
+def _shared(table: pd.DataFrame, first_result: str, *others: str) -> tuple[str, list[str]]:
+    settings = [*table.columns[: list(table.columns).index(first_result)], *others]
     shared = [name for name in settings if len(table) > 1 and table[name].nunique(dropna=False) == 1]
     heading = ", ".join(f"{name} = {table[name].iloc[0]}" for name in shared if table[name].notna().all())
+    return heading.replace("alpha_label", "alpha"), shared
+
+
+def _census_at_a_glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
+    heading, shared = _shared(table, "orbits", "regime")
+    search = table["saturated"].map({True: "saturated", False: "HIT BUDGET"})
+    hidden = [
+        "seeds",
+        "seeds_since_last_find",
+        "cell",
+        *([] if table["degenerate_orbits"].any() else ["degenerate_orbits"]),
+    ]
+    narrow = table.assign(saturated=search).drop(
+        columns=[*hidden, *(name for name in shared if name != "period")]
+    )
+    return heading, narrow.rename(columns={"saturated": "search"})
+
+
+def _reliability_at_a_glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
+    heading, shared = _shared(table, "cell", "regime", "runs")
     narrow = table.assign(
         reliability=table["reliability"].round(3),
         reliability_low=_pairs("{:.3f}..{:.3f}", table["reliability_low"], table["reliability_high"]),
@@ -32,7 +65,7 @@ def at_a_glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
         "reliability_low": "95% interval",
         "mean_evaluations": "evaluations (sd)",
     }
-    return heading.replace("alpha_label", "alpha"), narrow.rename(columns=names)
+    return heading, narrow.rename(columns=names)
 
 
 def _pairs(layout: str, firsts: Iterable[float], seconds: Iterable[float]) -> list[str]:

@@ -79,9 +79,9 @@ class Lanes(NamedTuple):
 
 
 def lane_kernel(function: Function) -> Function:
-    """Compile a kernel that takes Lanes first, once for each dimension, so that its loops unroll."""
+    """Compile a kernel once for each dimension of its first argument's `system`, so that its loops unroll."""
     compiled = cache(lambda size: kernel(function, variant=f"{size}d"))
-    return cast(Function, lambda lanes, *others: compiled(len(lanes.x))(lanes, *others))
+    return cast(Function, lambda lanes, *others: compiled(len(lanes.system.moduli))(lanes, *others))
 
 
 @inlined

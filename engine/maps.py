@@ -13,7 +13,7 @@ from stallwart.engine.formulas.graph import Graph, Program
 from stallwart.engine.formulas.syntax import plain_text, read_formula
 from stallwart.engine.formulas.translate import FUNCTIONS, Translator
 from stallwart.errors import InputError, brief, located, unknown
-from stallwart.inputs import Form, as_list, as_number, as_table, as_text
+from stallwart.inputs import Form, as_list, as_number, as_table, as_text, is_list
 
 _DEFAULT_START = 0.1
 
@@ -28,6 +28,10 @@ def _symbol(value: Any) -> str:
 
 
 def _formula(value: Any) -> str:
+    if isinstance(value, Mapping):
+        raise InputError(
+            'this is a table; give a list in the order of the variables, like ["1 - x^2 + y", "x"]'
+        )
     if callable(value):
         raise InputError('a map is given by formulas, not code; write text such as "1 - a*x^2 + y"')
     return value if isinstance(value, str) else repr(as_number(value))
@@ -47,6 +51,11 @@ def _interval(value: Any) -> tuple[float, float]:
             f"{brief(value)} is no interval; give [low, high] for each variable: [[0, 1], [0, 2]]"
         )
     return ends[0], ends[1]
+
+
+def _box(value: Any) -> tuple[tuple[float, float], ...]:
+    sides = as_list(value)
+    return tuple(map(_interval, sides if any(map(is_list, sides)) else [sides]))
 
 
 def _each(convert: Callable[[Any], Any]) -> PlainValidator:
@@ -84,12 +93,12 @@ class Map(Form):
     parameters: Annotated[Mapping[str, float], _by_name(as_number, "{ a = 1.4 }")] = {}
     expressions: Annotated[Mapping[str, str], _by_name(_formula, '{ r = "x^2 + y^2" }')] = {}
     start: Annotated[tuple[float, ...] | None, _each(as_number)] = None
-    box: Annotated[tuple[tuple[float, float], ...] | None, _each(_interval)] = None
+    box: Annotated[tuple[tuple[float, float], ...] | None, PlainValidator(_box)] = None
     modulo: Annotated[Mapping[str, float], _by_name(_modulus, '{ x = "2*pi" }')] = {}
 
     examples: ClassVar = {"name": '"my_map"', "variables": '["x", "y"]', "equations": '["1 - x^2 + y", "x"]'}
 
-    def __init__(self, name: str | None = None, **keys: Any) -> None:
+    def __init__(self, /, name: str | None = None, **keys: Any) -> None:
         super().__init__(name=name, **keys)
 
     def __hash__(self) -> int:

@@ -61,6 +61,14 @@ def images(map: Map, parameters: ArrayLike, points: ArrayLike, steps: ArrayLike 
     return _apply(map, 0, parameters, np.array(points, dtype=float, ndmin=2), steps)
 
 
+def trajectories(map: Map, parameters: tuple[float, ...], starts: Floats, length: int) -> Floats:
+    """The first `length` points from each start, in an array of shape (starts, length, dimension)."""
+    paths, values = np.empty((len(starts), length, map.dimension)), lane_rows(len(parameters))
+    paths[:, 0], values[:] = starts, np.reshape(parameters, (-1, 1))
+    _follow(routine_address(map.program, 0), paths, lane_rows(map.dimension), values)
+    return paths
+
+
 def jacobians(map: Map, parameters: ArrayLike, points: ArrayLike, steps: int = 1) -> Floats:
     """The Jacobian of f applied `steps` times, at each row of `points`."""
     x, size = np.array(points, dtype=float, ndmin=2), map.dimension
@@ -101,6 +109,18 @@ def _step_rows(
             step(routine, block, block, block_parameters, lengths[row] - done, live)
             done = lengths[row]
             from_lane(block, lane, states, row)
+
+
+@kernel
+def _follow(routine: int, paths: Floats, block: Floats, parameters: Floats) -> None:
+    for first in range(0, len(paths), LANES):
+        live = min(LANES, len(paths) - first)
+        for lane in range(live):
+            to_lane(paths[first + lane], 0, block, lane)
+        for t in range(1, paths.shape[1]):
+            step(routine, block, block, parameters, 1, live)
+            for lane in range(live):
+                from_lane(block, lane, paths[first + lane], t)
 
 
 @inlined

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from stallwart import analysis, stability
     from stallwart.api import lyapunov, replay, run
     from stallwart.database import Database, connect
     from stallwart.engine.maps import Map
@@ -17,11 +18,13 @@ __all__ = [
     "Map",
     "StallwartError",
     "Sweep",
+    "analysis",
     "connect",
     "load",
     "lyapunov",
     "replay",
     "run",
+    "stability",
 ]
 
 # Imported on first use, so that a query does not wait for numba and dask.
@@ -38,6 +41,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version(__name__)
+    if name in ("analysis", "stability"):
+        return import_module(f"{__name__}.{name}")
     for home, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"{__name__}.{home}"), name)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from stallwart.errors import InputError, StallwartError
+from stallwart.errors import InputError, StallwartError, as_path
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,7 +66,7 @@ def run(study: str, db: str | None, dry_run: bool, **cluster: Any) -> None:
         click.echo(f"The results are in {Location.parse(db)}")
     if report.failed:
         raise StallwartError(
-            "some cells failed; `stallwart status` says why, and the next run tries them again"
+            "some cells failed; `stallwart status` shows them, and the next run tries them again"
         )
 
 
@@ -89,12 +89,13 @@ def sql(statement: str, db: str | None, layout: str, params: tuple[str, ...]) ->
 @click.argument("sweep")
 @_database
 @_format
-def stats(sweep: str, db: str | None, layout: str) -> None:
-    """Print a sweep's reliability, with its 95% Wilson interval."""
+@click.option("--on-attractor", is_flag=True, help="Count only the orbits on the attractor.")
+def stats(sweep: str, db: str | None, layout: str, on_attractor: bool) -> None:
+    """Print a control sweep's reliability, or an orbit sweep's ρ(p) and ν(p)."""
     from stallwart.analysis.tables import at_a_glance
 
     with _open(db) as database:
-        table = database.stats(sweep)
+        table = database.stats(sweep, on_attractor=on_attractor)
     if layout == "table":
         heading, table = at_a_glance(table)
         click.echo(f"{sweep}: {heading}\n")
@@ -143,7 +144,7 @@ def maps(layout: str) -> None:
 @click.option("--run", "number", type=int, default=0, show_default=True, help="The run's number.")
 @_database
 @_format
-@click.option("--out", type=Path, metavar="F", help="Write a .nc or .zarr dataset instead of printing.")
+@click.option("--out", type=as_path, metavar="F", help="Write a .nc or .zarr dataset instead of printing.")
 def replay(sweep: str, cell: int, number: int, db: str | None, layout: str, out: Path | None) -> None:
     """Print a run's state, mu, G1 and G2 at each iteration."""
     from stallwart import api

@@ -3,10 +3,9 @@
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from stallwart.storage.catalogue import find_sweep
+from stallwart.errors import as_path
 from stallwart.storage.location import Address
 from stallwart.storage.queries import query
 from stallwart.storage.store import Store
@@ -42,29 +41,33 @@ class Database:
             return pd.DataFrame.from_records([tuple(row) for row in rows], columns=columns, coerce_float=True)
 
     def dataset(
-        self, sweep: str, *, runs: bool = False, chunks: int | str | Mapping[str, int | str] | None = None
+        self,
+        sweep: str,
+        *,
+        runs: bool = False,
+        points: bool = False,
+        chunks: int | str | Mapping[str, int | str] | None = None,
     ) -> "xr.Dataset":
         """A sweep's results, with a dimension for each of its axes. Whatever is not computed is missing.
 
         Args:
             sweep: The sweep's name.
-            runs: Add the dimension `run`, and each run's outcome, time and final state.
+            runs: For a control sweep, add the dimension `run`, and each run's outcome, time and final state.
+            points: For an orbit sweep, add every orbit's points.
             chunks: Read runs lazily, in dask chunks: "auto", a size, or sizes by dimension.
         """
-        from stallwart.storage.datasets import sweep_dataset
+        from stallwart.views import sweep_dataset
 
-        return sweep_dataset(self._store, sweep, runs=runs, chunks=chunks)
+        return sweep_dataset(self._store, sweep, runs=runs, points=points, chunks=chunks)
 
-    def stats(self, sweep: str) -> "pd.DataFrame":
-        """A row for each grid point: its reliability with the 95% Wilson interval, times and outcomes."""
-        from stallwart.analysis.tables import reliability_table
-        from stallwart.storage.export import whole_numbers
-        from stallwart.storage.frames import point_frame
+    def stats(self, sweep: str, *, on_attractor: bool = False) -> "pd.DataFrame":
+        """A row for each grid point: its reliability with the 95% Wilson interval, or its ρ and ν.
 
-        with self._store.reading() as connection:
-            stored = find_sweep(connection, sweep)
-            points = point_frame(connection, stored)
-        return whole_numbers(reliability_table(points, stored.description["axes"]))
+        With `on_attractor`, ρ and ν are over the orbits on the attractor alone.
+        """
+        from stallwart.views import sweep_stats
+
+        return sweep_stats(self._store, sweep, on_attractor=on_attractor)
 
     def status(self) -> "pd.DataFrame":
         """A row for each sweep: how many cells are done, pending and failed."""
@@ -74,9 +77,9 @@ class Database:
 
     def export(self, sweep: str, path: str | os.PathLike[str], *, runs: bool = False) -> None:
         """Write a sweep as .nc, .zarr, .parquet or .csv; with `runs`, its runs too."""
-        from stallwart.storage.export import export_sweep
+        from stallwart.views import export_sweep
 
-        export_sweep(self._store, sweep, Path(path).expanduser(), runs=runs)
+        export_sweep(self._store, sweep, as_path(path), runs=runs)
 
 
 def connect(database: Address = None) -> Database:

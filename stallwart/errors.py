@@ -1,9 +1,11 @@
 """The errors that stallwart raises on purpose."""
 
 import difflib
+import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 
 class StallwartError(Exception):
@@ -51,6 +53,16 @@ def unknown(what: str, name: object, known: Iterable[str]) -> str:
     else:
         advice = "there are none"
     return f"unknown {what} {brief(name)}; {advice}"
+
+
+def as_path(name: str | os.PathLike[str]) -> Path:
+    """The path with ~ expanded, if the system can look it up at all."""
+    path = Path(os.path.expanduser(name))  # noqa: PTH111 (Path's own raises for an unknown user)
+    try:
+        path.is_dir()
+    except OSError as error:
+        raise InputError(f"{error.strerror}; choose another path", file=brief(os.fspath(name))) from None
+    return path
 
 
 def without_password(address: str) -> str:

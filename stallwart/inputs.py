@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from fractions import Fraction
@@ -30,7 +31,9 @@ class Form(pydantic.BaseModel):
         for typed, value in keys.items():
             key = self.spellings.get(plain_text(typed), typed)
             if key not in known:
-                raise InputError(unknown("key", typed, known), typed)
+                raise InputError(
+                    self._explain_unknown(typed, [key for key in known if key != "name"], keys), typed
+                )
             if key in given:
                 raise InputError(f"this is {key} a second time; keep one of the two", typed)
             if value is not None:
@@ -39,6 +42,10 @@ class Form(pydantic.BaseModel):
             super().__init__(**given)
         except pydantic.ValidationError as error:
             raise self._explain(error.errors()[0]) from None
+
+    @classmethod
+    def _explain_unknown(cls, key: str, known: list[str], _: Mapping[str, Any]) -> str:
+        return unknown("key", key, known)
 
     @classmethod
     def _explain(cls, problem: Mapping[str, Any]) -> InputError:
@@ -101,7 +108,9 @@ def as_number(value: Any) -> float:
         try:
             return Translator(Graph()).value_of(value)
         except InputError:
-            raise InputError(f"{brief(value)} is not a finite number; write it like 0.25 or 1e-4") from None
+            raise InputError(
+                f'{brief(value)} is not a finite number; write it like 0.25, 1e-4 or "2*pi"'
+            ) from None
     if isinstance(value, bool) or not isinstance(value, int | float | Fraction | Decimal):
         raise InputError(f"{brief(value)} is not a number; write it like 0.25 or 1e-4")
     try:
@@ -115,6 +124,8 @@ def as_number(value: Any) -> float:
 
 def as_whole(value: Any, least: int, most: int) -> int:
     value = scalar(value)
+    if isinstance(value, str) and re.search(r"\d\s*(-|–|:|\.\.)\s*\d", value):
+        raise InputError(f"{brief(value)} is not one number; write a range like {{ from = 1, to = 5 }}")
     number = as_number(value)
     if number != int(number):
         raise InputError(f"{number} is not a whole number; did you mean {max(least, round(number))}?")

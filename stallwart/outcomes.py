@@ -1,8 +1,8 @@
-"""How runs end: the arrays that the engine makes and storage keeps."""
+"""The arrays that the engine makes and storage keeps: how runs end, and which orbits were found."""
 
 from collections.abc import Sequence
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,3 +44,18 @@ class Runs(NamedTuple):
     @staticmethod
     def join(parts: Sequence["Runs"]) -> "Runs":
         return Runs._make(np.concatenate(columns) for columns in zip(*parts, strict=True))
+
+
+class Orbits(NamedTuple):
+    """Orbits of one period: their numbers within the census, and an entry of each array and column for each."""
+
+    numbers: NDArray[np.int64]
+    points: NDArray[np.float64]
+    multipliers: NDArray[np.complex128]
+    columns: dict[str, NDArray[Any]]
+
+    @staticmethod
+    def join(parts: Sequence["Orbits"]) -> "Orbits":
+        numbers, points, multipliers = (np.concatenate([part[k] for part in parts]) for k in range(3))
+        columns = {name: np.concatenate([part.columns[name] for part in parts]) for name in parts[0].columns}
+        return Orbits(numbers, points, multipliers, columns)

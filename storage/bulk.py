@@ -13,7 +13,13 @@ from numpy.typing import NDArray
 _VARIABLES = 990
 _ROWS_AT_ONCE = 20_000
 _COPY_HEADER, _COPY_TRAILER = b"PGCOPY\n\xff\r\n\0" + bytes(8), b"\xff\xff"
-_WIRE_TYPES = {"SMALLINT": ">i2", "INTEGER": ">i4", "BIGINT": ">i8", "DOUBLE PRECISION": ">f8"}
+_WIRE_TYPES = {
+    "BOOLEAN": "u1",
+    "SMALLINT": ">i2",
+    "INTEGER": ">i4",
+    "BIGINT": ">i8",
+    "DOUBLE PRECISION": ">f8",
+}
 
 
 def batches(items: Iterable[Any], size: int = _VARIABLES) -> Iterator[list[Any]]:

@@ -47,6 +47,7 @@ class Definition(NamedTuple):
     grid: int
     runs: int
     keep_runs: bool
+    effort: float | None = None
 
 
 class StoredSweep(NamedTuple):

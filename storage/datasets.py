@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from stallwart.errors import InputError
 from stallwart.storage import schema
-from stallwart.storage.catalogue import StoredSweep, find_sweep
+from stallwart.storage.catalogue import StoredSweep
 from stallwart.storage.frames import point_frame
 from stallwart.storage.labels import with_long_names
 from stallwart.storage.run_arrays import Chunks, run_variables
@@ -20,9 +20,8 @@ from stallwart.storage.store import Store
 _VARIABLES = (*schema.STATISTIC_COLUMNS, "runs", *schema.COUNT_COLUMNS, "regime", "lyapunov")
 
 
-def sweep_dataset(store: Store, name: str, *, runs: bool = False, chunks: Chunks = None) -> xr.Dataset:
+def control_dataset(store: Store, sweep: StoredSweep, *, runs: bool, chunks: Chunks) -> xr.Dataset:
     with store.reading() as connection:
-        sweep = find_sweep(connection, name)
         frame = point_frame(connection, sweep)
     dataset = on_grid(sweep, frame.drop(columns="alpha").rename(columns={"alpha_label": "alpha"}), _VARIABLES)
     stalling = frame.drop_duplicates(["period", "alpha_label"]).set_index(["period", "alpha_label"])
@@ -30,7 +29,6 @@ def sweep_dataset(store: Store, name: str, *, runs: bool = False, chunks: Chunks
         table = stalling[count].unstack().loc[dataset.period.values, dataset.alpha.values]
         dataset.coords[count] = (("period", "alpha"), table.to_numpy())
     if runs:
-        require_run_rows(sweep)
         dataset = dataset.assign(run_variables(store, sweep, dataset["cell"], chunks))
         dataset.coords["run"] = np.arange(sweep.definition.runs)
         dataset.coords["coordinate"] = np.arange(1, dataset.sizes["coordinate"] + 1)
@@ -38,6 +36,10 @@ def sweep_dataset(store: Store, name: str, *, runs: bool = False, chunks: Chunks
 
 
 def require_run_rows(sweep: StoredSweep) -> None:
+    if sweep.definition.kind != "control":
+        raise InputError(
+            f"{sweep.definition.name!r} is an orbit sweep, and has no runs; name a control sweep"
+        )
     if not sweep.definition.keep_runs:
         raise InputError(
             f'the sweep {sweep.definition.name!r} keeps no runs; run it again with keep = "runs"'

@@ -14,37 +14,35 @@ import xarray as xr
 
 from stallwart.errors import InputError, StallwartError
 from stallwart.storage import schema
-from stallwart.storage.catalogue import StoredSweep, find_sweep
-from stallwart.storage.datasets import attributes, require_run_rows, sweep_dataset
-from stallwart.storage.frames import point_frame
+from stallwart.storage.catalogue import StoredSweep
 from stallwart.storage.run_arrays import RUN_FIELDS, outcome_names, read_runs, state_size
 from stallwart.storage.store import Store
 from stallwart.storage.text import write_csv
 
 DATASET_FORMATS = (".nc", ".zarr")
-_TABLE_FORMATS = (".parquet", ".csv")
+TABLE_FORMATS = (".parquet", ".csv")
 _RUNS_AT_ONCE = 100_000
-_WHOLE_COLUMNS = ("runs", *schema.COUNT_COLUMNS, "iterations", "found_period", "seed")
+_WHOLE_COLUMNS = (
+    "runs",
+    *schema.COUNT_COLUMNS,
+    "iterations",
+    "found_period",
+    "seed",
+    "orbits",
+    "seeds",
+    "seeds_since_last_find",
+    "index_sum",
+    "degenerate_orbits",
+)
 
 
-def export_sweep(store: Store, name: str, path: Path, *, runs: bool) -> None:
-    suffix = check_target(path, (*DATASET_FORMATS, *_TABLE_FORMATS))
-    if store.location.path and path.resolve() == store.location.path.resolve():
-        raise InputError("this is the database itself; export to another name", file=str(path))
-    if suffix in DATASET_FORMATS:
-        write_dataset(sweep_dataset(store, name, runs=runs, chunks="auto"), path)
-        return
-    with store.reading() as connection:
-        sweep = find_sweep(connection, name)
-        points = point_frame(connection, sweep)
-    if runs:
-        require_run_rows(sweep)
-    frames = map(whole_numbers, _run_frames(store, sweep, points) if runs else [points])
+def write_tables(frames: Iterator[pd.DataFrame], path: Path, provenance: dict[str, Any]) -> None:
+    """Write tables with the same columns one after another, holding one at a time."""
     with _draft_of(path) as draft:
-        if suffix == ".csv":
-            _write_csv(frames, draft)
+        if path.suffix.lower() == ".csv":
+            _write_csv(map(whole_numbers, frames), draft)
         else:
-            _write_parquet(frames, draft, attributes(sweep))
+            _write_parquet(map(whole_numbers, frames), draft, provenance)
 
 
 def check_target(path: Path, formats: tuple[str, ...]) -> str:
@@ -86,7 +84,7 @@ def frame_rows(frame: pd.DataFrame) -> Iterator[tuple[Any, ...]]:
     return zip(*columns, strict=True)
 
 
-def _run_frames(store: Store, sweep: StoredSweep, points: pd.DataFrame) -> Iterator[pd.DataFrame]:
+def run_frames(store: Store, sweep: StoredSweep, points: pd.DataFrame) -> Iterator[pd.DataFrame]:
     """Each grid point's stored runs, beside its place on the axes."""
     axes = ["alpha_label" if axis == "alpha" else axis for axis in sweep.description["axes"]]
     size, count = state_size(sweep), sweep.definition.runs

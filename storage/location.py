@@ -9,7 +9,7 @@ from pathlib import Path
 from sqlalchemy import URL, make_url
 from sqlalchemy.exc import ArgumentError
 
-from stallwart.errors import InputError, brief, without_password
+from stallwart.errors import InputError, as_path, brief, without_password
 
 Address = str | os.PathLike[str] | URL | None
 _EXAMPLE = "give a file name, or a URL like postgresql://user@host/name"
@@ -31,7 +31,7 @@ class Location:
         backend = url.get_backend_name()
         if backend == "sqlite":
             in_memory = url.database in (None, "", ":memory:")
-            path = None if in_memory else str(Path(url.database or "").expanduser().absolute())
+            path = None if in_memory else str(as_path(url.database or "").absolute())
             return cls(URL.create("sqlite", database=path))
         if backend not in ("postgres", "postgresql"):
             raise InputError(f"only SQLite and PostgreSQL are supported, not {backend}; {_EXAMPLE}")
@@ -67,13 +67,15 @@ class Location:
 
 def _read_url(text: str) -> URL:
     if "://" not in text:
-        if re.search(r"password\s*=|^postgres[\w+]*:", text):
+        if re.search(r"\b(password|host|dbname)\s*=|^postgres[\w+]*:|^[^/\\]+:(?![/\\]).*@", text):
             raise InputError(f"that database address is not a URL; {_EXAMPLE}")
         return URL.create("sqlite", database=text)
     if not text.startswith("sqlite"):
-        # A raw @ in a password would otherwise be read, and printed, as part of the host.
-        front, at, back = text.rpartition("@")
-        text = front.replace("@", "%40") + at + back
+        # Only the last @ before the query ends the user's part. Any other would make a host of a password.
+        query = re.search(r"\?\w+=.*|$", text)
+        split = query.start() if query else len(text)
+        user, at, place = text[:split].rpartition("@")
+        text = user.replace("@", "%40") + at + place + text[split:].replace("@", "%40")
     try:
         return make_url(text.strip())
     except (ArgumentError, ValueError):

@@ -34,7 +34,9 @@ def query(
     found = _FIRST_WORD.match(sql)
     word = found[1].lower() if found else ""
     if word not in _READING_WORDS:
-        raise InputError(_READ_ONLY)
+        raise InputError(f"a statement cannot begin with {word!r}: {_READ_ONLY}")
+    if parameters is not None and not isinstance(parameters, Mapping):
+        raise InputError('parameters go by name; write :p in the statement and give {"p": 5}')
     with store.reading() as connection, _guarded(connection):
         streams = word in ("select", "with", "values", "table")
         options = {
@@ -50,8 +52,8 @@ def query(
                 result = connection.exec_driver_sql(sql, execution_options=options)
             with result:
                 yield list(result.keys()), iter(result)
-        except sa.exc.StatementError as error:
-            cause = str(error.orig).strip().split("\n")[0]
+        except (sa.exc.StatementError, OverflowError) as error:
+            cause = str(getattr(error, "orig", error)).strip().split("\n")[0]
             if "not authorized" in cause or "read-only" in cause:
                 raise InputError(_READ_ONLY) from None
             raise InputError(f"the query failed: {cause}; try SELECT * FROM cells LIMIT 1") from None

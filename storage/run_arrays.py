@@ -81,12 +81,15 @@ def run_variables(store: Store, sweep: StoredSweep, cells: xr.DataArray, chunks:
 
 
 def _chunk_sizes(chunks: int | str | Mapping[str, int | str], dims: list[str]) -> list[int | str]:
-    if not isinstance(chunks, Mapping):
-        return [chunks] * len(dims)
-    for name in chunks:
+    by_name = chunks if isinstance(chunks, Mapping) else dict.fromkeys(dims, chunks)
+    for name, size in by_name.items():
         if name not in dims:
             raise InputError(unknown("dimension", name, dims), "chunks")
-    return [chunks.get(name, "auto") for name in dims]
+        if size not in ("auto", -1, None) and not (isinstance(size, int | np.integer) and size > 0):
+            raise InputError(
+                f'{size!r} is no size; give a number of entries, -1 for all, or "auto"', "chunks"
+            )
+    return [by_name.get(name) or "auto" for name in dims]
 
 
 def _lazy_table(

@@ -63,7 +63,7 @@ definitions = _table(
         "runs": sa.Integer,
         "keep_runs": sa.Boolean,
     },
-    {},
+    {"effort": sa.Double},
 )
 sweeps = _table("sw_sweeps", {"name": sa.Text}, {"definition": _ID}, {})
 
@@ -103,4 +103,36 @@ further_coordinates = _table(
     {"cell": _ID, "run": sa.Integer, "coordinate": sa.Integer},
     {},
     {"value": sa.Double},
+)
+
+OPTIMUM_COLUMNS = (
+    *("pfc_radius", "pfc_mu", "spfc_radius", "spfc_alpha", "spfc_mu"),
+    *("bounded_radius", "bounded_m", "bounded_n", "bounded_mu"),
+)
+# `effort` is the greatest at which the search has come to an end. NULL counts mean there was nowhere to look.
+censuses = _table(
+    "sw_censuses",
+    {"cell": _ID},
+    {"seeds": sa.BigInteger},
+    {"effort": sa.Double, "saturated": sa.Boolean}
+    | dict.fromkeys(["orbits", "seeds_since_last_find", "index_sum", "degenerate_orbits"], sa.BigInteger),
+)
+# A cell's orbits include those of dividing periods, which the views leave out.
+orbits = _table(
+    "sw_orbits",
+    {"id": _ID},
+    {"cell": _ID, "found_at": sa.BigInteger, "radius": sa.Double, "degenerate": sa.Boolean}
+    | dict.fromkeys(["period", "sign", "own_sign"], sa.SmallInteger),
+    {"on_attractor": sa.Boolean}
+    | {name: sa.SmallInteger if name.endswith(("_m", "_n")) else sa.Double for name in OPTIMUM_COLUMNS},
+)
+sa.Index("ix_sw_orbits_cell", orbits.c.cell)
+multipliers = _table(
+    "sw_multipliers", {"orbit": _ID, "rank": sa.SmallInteger}, {}, {"re": sa.Double, "im": sa.Double}
+)
+orbit_points = _table(
+    "sw_orbit_points",
+    {"orbit": _ID, "step": sa.SmallInteger, "coordinate": sa.SmallInteger},
+    {"value": sa.Double},
+    {},
 )

@@ -12,7 +12,9 @@ _STATUS = """
             count(DISTINCT CASE WHEN status = 'done' THEN cell END) AS done,
             count(DISTINCT CASE WHEN status = 'pending' THEN cell END) AS pending,
             count(DISTINCT CASE WHEN status = 'failed' THEN cell END) AS failed
-        FROM cells GROUP BY sweep
+        FROM (
+            SELECT sweep, cell, status, error FROM cells UNION ALL SELECT sweep, cell, status, error FROM censuses
+        ) either GROUP BY sweep
     ) c ON c.sweep = u.sweep
     WHERE u.is_current = 1 ORDER BY u.submission, u.sweep
 """

@@ -96,25 +96,45 @@ def listed(given: Any) -> Any:
     return list(islice(given, limits.AXIS_LENGTH + 1)) if isinstance(given, Iterator) else given
 
 
-def read_axis(given: Any, convert: Callable[[Any], Value], *, unit_step: bool = False) -> tuple[Value, ...]:
-    """The axis's distinct values, in the order given."""
+def read_axis(
+    given: Any, convert: Callable[[Any], Value], *, unit_step: bool = False, snap_grids: bool = False
+) -> tuple[Value, ...]:
+    """The axis's distinct values, in the order given. `snap_grids` is for a `convert` that does not snap."""
     axis_length(given)
     if isinstance(given, Mapping):
         span = _Range(**as_table(given, ""))
         if not (unit_step or span.step or span.count):
             raise InputError("the range has neither step nor count; add, for example, count = 11")
-        entries = _without_noise(span.values())
+        entries = span.values()
     else:
-        entries = _without_noise(as_list(given))
+        entries = as_list(given)
+    if is_even(entries):
+        entries = _without_noise(entries)
+    if snap_grids and (isinstance(given, Mapping) or is_even(entries) or _is_geometric(entries)):
+        entries = list(map(snap, entries))
     return tuple(dict.fromkeys(map(convert, entries)))
 
 
-def _without_noise(entries: list[Any]) -> list[Any]:
-    """Clean evenly spaced floats of their round-off, which near zero is too large for `snap` to mend."""
+def is_even(entries: list[Any]) -> bool:
+    """Whether these are three or more evenly spaced floats, give or take round-off."""
     if len(entries) < 3 or not all(type(entry) is float and abs(entry) < 1e300 for entry in entries):
-        return entries
-    step, noise = (entries[-1] - entries[0]) / (len(entries) - 1), 1e-12 * max(map(abs, entries))
-    if abs(step) <= 1e6 * noise or any(abs(b - a - step) > noise for a, b in pairwise(entries)):
-        return entries
+        return False
+    step, noise = _step_and_noise(entries)
+    return abs(step) > 1e6 * noise and all(abs(b - a - step) <= noise for a, b in pairwise(entries))
+
+
+def _is_geometric(entries: list[Any]) -> bool:
+    return all(type(entry) is float and entry for entry in entries) and is_even(
+        [math.log(abs(x)) for x in entries]
+    )
+
+
+def _step_and_noise(entries: list[float]) -> tuple[float, float]:
+    return (entries[-1] - entries[0]) / (len(entries) - 1), 1e-12 * max(map(abs, entries))
+
+
+def _without_noise(entries: list[float]) -> list[float]:
+    """Clean evenly spaced floats of their round-off, which near zero is too large for `snap` to mend."""
+    step, noise = _step_and_noise(entries)
     digits = 3 - math.floor(math.log10(abs(step)))
     return [tidy if abs((tidy := round(entry, digits)) - entry) <= noise else entry for entry in entries]

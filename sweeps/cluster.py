@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from stallwart.errors import InputError, brief, located, without_password
+from stallwart.errors import InputError, as_path, brief, located, without_password
 from stallwart.inputs import as_whole
 
 if TYPE_CHECKING:
@@ -41,8 +41,10 @@ class Cluster(ExitStack):
             raise InputError("the client is closed; open a new one", "client")
         with located("workers"):
             self._workers = None if workers is None else as_whole(workers, 1, _MOST_WORKERS)
+        if scheduler is not None and not str(scheduler).strip():
+            raise InputError("the address is empty; give one like tcp://host:8786", "scheduler")
         self._client = client
-        self._address = scheduler if scheduler_file is None else _address_in(Path(scheduler_file))
+        self._address = scheduler if scheduler_file is None else _address_in(as_path(scheduler_file))
 
     def connect(self) -> None:
         """Reach the scheduler, if one was named."""
@@ -92,7 +94,7 @@ class Cluster(ExitStack):
 
 def _address_in(file: Path) -> str:
     try:
-        return str(json.loads(file.expanduser().read_text(encoding="utf-8-sig"))["address"])
+        return str(json.loads(file.read_text(encoding="utf-8-sig"))["address"])
     except (OSError, ValueError, LookupError, TypeError) as error:
         cause = error.strerror if isinstance(error, OSError) else "it holds no address"
         raise InputError(

@@ -101,7 +101,7 @@ class ControlShard:
         map, parameters, _ = piece.settings
         regime = piece.regime
         if regime is None:
-            self._dynamics[piece.system] = dynamics_of(map, parameters)
+            self._dynamics[piece.system] = measure_dynamics(map, parameters)
             regime = self._dynamics[piece.system].regime
         if piece.starts is not None:
             return piece.starts
@@ -113,7 +113,6 @@ class ControlShard:
         )
 
 
-dynamics_of = lru_cache(maxsize=4096)(measure_dynamics)
 _cached_starts = lru_cache(maxsize=1024)(draw_starts)
 
 
@@ -121,4 +120,4 @@ _cached_starts = lru_cache(maxsize=1024)(draw_starts)
 def _load_kernels(map: Map, rule: str) -> None:
     control = Control(period=1, adaptation=rule, max_iterations=0)
     simulate(map, [Job(control, map.parameter_values(), np.array([map.anchor]))])
-    dynamics_of(map, map.parameter_values())
+    measure_dynamics(map, map.parameter_values())

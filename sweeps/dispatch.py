@@ -5,6 +5,8 @@ import time
 import uuid
 from typing import TYPE_CHECKING, Any
 
+import dask
+
 from stallwart.errors import StallwartError
 from stallwart.sweeps.progress import Progress
 from stallwart.sweeps.work import Shard, Work
@@ -15,6 +17,7 @@ if TYPE_CHECKING:
 # One running and one waiting, so that no thread idles while the submitter writes.
 _SHARDS_PER_THREAD = 2
 _LOOK_SECONDS = 1.0
+_FAILURES_SHOWN = 3
 
 
 class Dispatcher:
@@ -46,7 +49,8 @@ class Dispatcher:
             shard = self._work.next_shard()
             if shard is None:
                 break
-            future = self._client.submit(shard, key=f"stallwart-{uuid.uuid4().hex}")
+            with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
+                future = self._client.submit(shard, key=f"stallwart-{uuid.uuid4().hex}")
             self._in_flight[future] = shard
             future.add_done_callback(self._finished.put)
         return bool(self._in_flight)
@@ -64,7 +68,11 @@ class Dispatcher:
         try:
             result = future.result()
         except Exception as error:
-            self._work.reject(shard, f"{type(error).__name__}: {error}")
+            message = str(error) if isinstance(error, StallwartError) else f"{type(error).__name__}: {error}"
+            failed = len(self._work.failed)
+            self._work.reject(shard, message)
+            if failed < len(self._work.failed) <= _FAILURES_SHOWN:
+                self._progress.say(f"a cell failed: {message}")
         else:
             self._progress.advance(self._work.accept(shard, result))
         finally:

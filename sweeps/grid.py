@@ -150,6 +150,28 @@ class ControlGrid(Grid):
         }
 
 
+class OrbitGrid(Grid):
+    """One system's periods are neighbours, since their searches share much."""
+
+    columns = ("period", "seed")
+
+    def cell(self, number: int) -> tuple[Map, tuple[float, ...], int]:
+        systems, system, period = self._values_at(number)
+        return systems.map, systems[system], period
+
+    def _blocks_of(self, systems: Systems) -> list[Axes]:
+        return [[[systems], range(len(systems)), self.sweep.period]]
+
+    def _entry(self, *values: Any) -> PointEntry:
+        systems, number, period = values
+        system, seed = systems.entry(number), self.sweep.seed
+        key = identity.census_key(system.key, systems.map, period, seed)
+        return PointEntry(key, system, (period, seed), systems.map.name, None)
+
+    def _describe(self) -> dict[str, Any]:
+        return {"axes": {}, "constants": {}, "settings": {"seed": self.sweep.seed}}
+
+
 def _pick(axes: Axes, number: int) -> list[Any]:
     """The combination that `itertools.product` gives at this place."""
     values = []

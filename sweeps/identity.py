@@ -33,6 +33,11 @@ def starts_key(seed: int, starts: tuple[tuple[float, ...], ...]) -> int | str:
     return hashlib.sha256(np.array(starts, dtype="<f8").tobytes()).hexdigest() if starts else seed
 
 
+def census_key(system_key: bytes, map: Map, period: int, seed: int) -> bytes:
+    """The effort is left out, since more of it extends the same search."""
+    return digest("orbits", system_key.hex(), map.box, period, seed)
+
+
 def control_key(system_key: bytes, starts_key: int | str, control: Control) -> bytes:
     """Settings at their defaults are left out, so that a later release can add one and keep old cells."""
     defaults = Control._field_defaults

@@ -27,6 +27,8 @@ def replay_run(store: Store, name: str, cell: Any, run: Any) -> xr.Dataset:
         cell = as_whole(cell.item() if getattr(cell, "size", None) == 1 else cell, 0, 2**63 - 1)
     with store.reading() as connection:
         sweep = find_sweep(connection, name)
+        if sweep.definition.kind != "control":
+            raise InputError(f"{name!r} is an orbit sweep, and has no runs to replay; name a control sweep")
         with located("run"):
             run = as_whole(run, 0, sweep.definition.runs - 1)
         map, job = _job_of(connection, sweep, cell, run)

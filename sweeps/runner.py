@@ -1,6 +1,7 @@
 """Running a study: check it, register its cells, compute those that are missing."""
 
 import json
+import math
 import platform
 import socket
 from collections.abc import Iterable
@@ -10,20 +11,22 @@ from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
+from stallwart.engine.attractor import some_stay
 from stallwart.errors import InputError, brief
 from stallwart.storage import catalogue
 from stallwart.storage.catalogue import Definition, Provenance
 from stallwart.storage.store import Store
 from stallwart.sweeps.cluster import Cluster
-from stallwart.sweeps.control_shard import dynamics_of
 from stallwart.sweeps.control_work import ControlWork
 from stallwart.sweeps.dispatch import Dispatcher
-from stallwart.sweeps.grid import ControlGrid, Grid
+from stallwart.sweeps.grid import ControlGrid, Grid, OrbitGrid, Systems
 from stallwart.sweeps.identity import NUMERICS_VERSION
+from stallwart.sweeps.orbit_work import OrbitWork
 from stallwart.sweeps.progress import Progress
 from stallwart.sweeps.study import Study
 from stallwart.sweeps.sweep import Sweep
 
+_SYSTEMS_AT_ONCE = 64
 _RECORDED_PACKAGES = ("stallwart", "numpy", "numba", "llvmlite", "dask", "distributed", "sqlalchemy")
 
 
@@ -32,7 +35,7 @@ class _Kind(NamedTuple):
     work: Any
 
 
-_KINDS = {"control": _Kind(ControlGrid, ControlWork)}
+_KINDS = {"control": _Kind(ControlGrid, ControlWork), "orbits": _Kind(OrbitGrid, OrbitWork)}
 
 
 @dataclass(frozen=True)
@@ -85,15 +88,24 @@ class Plan:
         return Report.total(reports)
 
     def _check_some_map_stays(self, grid: Grid) -> None:
-        if grid.sweep.starts:
+        seeks_orbits = grid.sweep.kind == "orbits"
+        if grid.sweep.starts or (seeks_orbits and any(map.box for map in grid.sweep.map)):
             return
-        if all(dynamics_of(each.map, values).regime == "escapes" for each in grid.systems for values in each):
+        if not any(map(_some_stay, grid.systems)):
             raise InputError(
                 "every map of this sweep escapes to infinity, so there is no attractor to start on; "
-                "change the parameters or the map's start, or give your own starts",
+                "change the parameters or the map's start, or give "
+                + ("the map a box to search in" if seeks_orbits else "your own starts"),
                 f"sweeps.{grid.sweep.name}.{'parameters' if grid.sweep.parameters else 'map'}",
                 self.study.source or "",
             )
+
+
+def _some_stay(systems: Systems) -> bool:
+    # Each batch is spread over the whole scan, which may well begin where all escape.
+    stride = math.ceil(len(systems) / _SYSTEMS_AT_ONCE)
+    spread = (range(first, len(systems), stride) for first in range(stride))
+    return any(some_stay(systems.map, [systems[number] for number in numbers]) for numbers in spread)
 
 
 def _study_of(given: Sweep | Iterable[Sweep]) -> Study:
@@ -108,6 +120,8 @@ def _study_of(given: Sweep | Iterable[Sweep]) -> Study:
 def _register(store: Store, grid: Grid) -> Definition:
     number = catalogue.register_grid(store, grid.key, grid.description, grid.columns, grid.entries())
     sweep = grid.sweep
+    if sweep.kind == "orbits":
+        return Definition(sweep.name, sweep.kind, number, 0, False, sweep.effort)
     return Definition(sweep.name, sweep.kind, number, sweep.run_count, sweep.keep == "runs")
 
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 from stallwart import limits
 from stallwart.engine.formulas.syntax import Term, plain_text, read_formula
 from stallwart.errors import InputError, brief
-from stallwart.inputs import as_number, as_whole
-from stallwart.sweeps.axes import read_axis, snap
+from stallwart.inputs import as_list, as_number, as_whole, scalar
+from stallwart.sweeps.axes import is_even, read_axis, snap
 
 _LARGEST_TYPED_DENOMINATOR = 100
 _ARITHMETIC: dict[str, Callable[..., Fraction]] = {
@@ -54,8 +54,9 @@ class Stalling(NamedTuple):
 
 def read_alphas(given: Any) -> tuple[str, ...]:
     """The labels of an α axis."""
-    # A range's values are exact, so nobody meant 1/3 by its 0.33.
-    return read_axis(given, lambda value: _alpha_label(value, typed=not isinstance(given, Mapping)))
+    # Nobody meant 1/3 by the 0.33 of an evenly spaced grid.
+    typed = not (isinstance(given, Mapping) or is_even(as_list(given)))
+    return read_axis(given, lambda value: _alpha_label(value, typed=typed))
 
 
 def read_counts(given: Any) -> tuple[str, ...]:
@@ -74,7 +75,18 @@ def from_counts(m: str, n: str) -> Stalling:
     if m.isdigit() and n.isdigit():
         return Stalling("0" if (m, n) == ("1", "0") else f"{n}/{int(m) + int(n)}", m, n)
     above = n if n.isalnum() else f"({n})"
+    if n == "0":
+        return Stalling(f"0/{m}" if m.isalnum() else f"0/({m})", m, n)
     return Stalling(f"{above}/({m}+{above})", m, n)
+
+
+def one_stalling(alpha: Any, m: Any, n: Any) -> Stalling:
+    """A single α, or a single pair, as a sweep would take it. The default is PFC."""
+    if (m is None) != (n is None) or (alpha is not None and m is not None):
+        raise InputError("give alpha, or both m and n")
+    if m is None:
+        return Stalling(_alpha_label(scalar(0 if alpha is None else alpha), typed=True))
+    return from_counts(*read_counts([m]), *read_counts([n]))
 
 
 def _alpha_label(value: Any, *, typed: bool) -> str:
@@ -98,7 +110,9 @@ def _refuse_if_rounded(decimal: Decimal) -> None:
     """Refuse a decimal that stands for a simpler fraction, since its m + n would be far from that one's."""
     literal, last_digit = Fraction(decimal), Fraction(10) ** int(decimal.as_tuple().exponent)
     near = (literal.limit_denominator(bound) for bound in range(2, _LARGEST_TYPED_DENOMINATOR + 1))
-    meant = next((guess for guess in near if abs(guess - literal) < last_digit), None)
+    # With few digits, some fraction or other is always near; only a much simpler one can have been meant.
+    simple = (guess for guess in near if guess.denominator**2 < literal.denominator)
+    meant = next((guess for guess in simple if abs(guess - literal) < last_digit), None)
     third = meant is not None and meant.denominator == 3 and literal.denominator >= 50
     if literal.numerator > 1 and (third or literal.denominator > _LARGEST_TYPED_DENOMINATOR):
         raise InputError(

@@ -11,7 +11,7 @@ from typing import Any
 
 from stallwart import limits
 from stallwart.engine.maps import Map
-from stallwart.errors import InputError, brief, located, unknown
+from stallwart.errors import InputError, as_path, brief, located, unknown
 from stallwart.inputs import as_whole
 from stallwart.sweeps.sweep import Sweep, find_maps
 
@@ -26,6 +26,7 @@ _HINTS = {
     "[−–]": "replace the Unicode minus by a plain -, or put the number in quotes",
     r"\d\s*/\s*[\d(]": 'put the fraction in quotes, as in "1/3"',
     r"=\s*-?\d+,\d": "write a decimal point, not a comma, or put a list in [ ]",
+    r"\d\.\.|\d\s*[-:]\s*\d": "write a range like { from = 1, to = 5 }",
     r"[=\[,]\s*-?\.\d|\d\.(\D|$)": "write a digit on both sides of the point, as in 0.5",
     r"=\s*\[?\s*[^\W\d]": 'put text in quotes, as in map = "henon"',
     "": "check the quotes, commas and brackets on that line",
@@ -44,7 +45,7 @@ class Study:
 def load(path: str | os.PathLike[str]) -> Study:
     """Read and check a study file. Any mistake in it raises an InputError."""
     with located(file=os.fspath(path)):
-        text = _read_text(Path(path).expanduser())
+        text = _read_text(as_path(path))
         return Study(_sweeps_of(_parse(text)), text, os.fspath(path))
 
 

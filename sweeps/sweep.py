@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from decimal import Decimal
 from functools import cached_property
 from typing import Annotated, Any, ClassVar, Self
@@ -19,6 +20,7 @@ from stallwart.sweeps.axes import axis_length, listed, read_axis, snap
 from stallwart.sweeps.stalling import Stalling, from_counts, read_alphas, read_counts
 
 DEFAULT_RUNS = 500
+_COMMON_KEYS = {"name", "kind", "map", "parameters", "period", "seed"}
 _PLAIN_AXES = ("map", "period", "alpha", "m", "n", "tolerance")
 
 
@@ -56,6 +58,13 @@ def _choice(what: str, *choices: str) -> PlainValidator:
     return PlainValidator(lambda value: as_choice(value, what, choices))
 
 
+def _effort(value: Any) -> float:
+    effort = snap(as_number(value))
+    if not 0 < effort <= limits.EFFORT:
+        raise InputError(f"{effort} is out of range; take a positive one up to {limits.EFFORT}, such as 4")
+    return effort
+
+
 def _periods(given: Any) -> tuple[int, ...]:
     return read_axis(given, lambda value: as_whole(value, 1, limits.PERIOD), unit_step=True)
 
@@ -64,11 +73,17 @@ def _adaptations(given: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(as_choice(rule, "adaptation", ADAPTATIONS) for rule in as_list(given)))
 
 
+def _parameter_value(value: Any) -> float:
+    """A constant such as a bifurcation value needs all its digits, so only round-off is cleaned away."""
+    number = as_number(value)
+    return snap(number) if abs(snap(number) - number) <= 8 * math.ulp(number) else number
+
+
 def _parameters(given: Any) -> dict[str, tuple[float, ...]]:
     axes = {}
     for name, axis in as_table(given, "{ a = [1.3, 1.4] }").items():
         with located(name):
-            axes[name] = read_axis(axis, lambda value: snap(as_number(value)))
+            axes[name] = read_axis(axis, _parameter_value, snap_grids=True)
     return axes
 
 
@@ -87,7 +102,7 @@ class Sweep(Form):
 
     Args:
         name: What the results are filed under.
-        kind: "control", for control runs.
+        kind: "control" for control runs, or "orbits" to find every periodic orbit.
         map: Axis of built-in names or `Map` objects.
         parameters: An axis for any parameter of the maps, by name.
         period: Axis of target periods.
@@ -103,10 +118,11 @@ class Sweep(Form):
         starts: Points to start from, in place of random ones on the attractor.
         seed: Chooses the random starts.
         keep: "runs" stores a row for each run; "summary" only each cell's statistics.
+        effort: For orbits, multiplies the search's patience and budget.
     """
 
     name: Annotated[str, PlainValidator(as_text)]
-    kind: Annotated[str, _choice("kind", "control")] = "control"
+    kind: Annotated[str, _choice("kind", "control", "orbits")] = "control"
     map: Annotated[tuple[Map, ...], PlainValidator(lambda given: find_maps(given, {}))]
     parameters: Annotated[Mapping[str, tuple[float, ...]], PlainValidator(_parameters)] = {}
     period: Annotated[tuple[int, ...], PlainValidator(_periods)]
@@ -125,11 +141,12 @@ class Sweep(Form):
     starts: Annotated[tuple[tuple[float, ...], ...], PlainValidator(_starts)] = ()
     seed: Annotated[int, _whole(0, limits.SEED)] = 0
     keep: Annotated[str, _choice("choice", "runs", "summary")] = "runs"
+    effort: Annotated[float, PlainValidator(_effort)] = 1.0
 
     spellings: ClassVar = {"α": "alpha", "μ": "mu", "ν0": "nu0", "ν_0": "nu0", "ν": "nu0"}
     examples: ClassVar = {"name": '"scan"', "map": '"neuromodule"', "period": "[2, 5]"}
 
-    def __init__(self, name: str | None = None, **keys: Any) -> None:
+    def __init__(self, /, name: str | None = None, **keys: Any) -> None:
         super().__init__(name=name, **{key: listed(value) for key, value in keys.items()})
 
     def __repr__(self) -> str:
@@ -159,6 +176,13 @@ class Sweep(Form):
         keys = {key: getattr(self, key) for key in Sweep.model_fields if key in self.model_fields_set}
         return keys | {"map": [map.definition() for map in self.map]}
 
+    @classmethod
+    def _explain_unknown(cls, key: str, known: list[str], given: Mapping[str, Any]) -> str:
+        with suppress(InputError):
+            if any(key in map.parameters for map in find_maps(given.get("map"), {})):
+                return f"{key} belongs to the map; write parameters = {{ {key} = ... }}"
+        return unknown("key", key, known)
+
     @model_validator(mode="before")
     @classmethod
     def _check_size(cls, keys: dict[str, Any]) -> dict[str, Any]:
@@ -183,6 +207,15 @@ class Sweep(Form):
         for name in self.parameters:
             if name not in names:
                 raise InputError(unknown("parameter", name, names), f"parameters.{name}")
+        for key in sorted(self.model_fields_set - _COMMON_KEYS):
+            if (key == "effort") != (self.kind == "orbits"):
+                raise InputError(f'this is no key of a sweep with kind = "{self.kind}"; remove it', key)
+        if self.kind == "orbits":
+            if max(self.period) > limits.ORBIT_PERIOD:
+                raise InputError(
+                    f"orbits are sought up to period {limits.ORBIT_PERIOD}; take fewer", "period"
+                )
+            return self
         self._check_stalling()
         self._check_gains()
         self._check_starts()
@@ -209,7 +242,7 @@ class Sweep(Form):
                 )
             if getattr(self, gain) and not users:
                 rules = " or ".join(f'"{name}"' for name, rule in ADAPTATIONS.items() if rule.gain == gain)
-                raise InputError(f"no rule here uses {gain}; remove it, or add {rules} to adaptation", gain)
+                raise InputError(f"no rule here uses {gain}; add {rules} to adaptation, or remove it", gain)
 
     def _check_starts(self) -> None:
         for map in self.map:

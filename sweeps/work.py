@@ -3,9 +3,6 @@
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from stallwart.storage.catalogue import Definition
-from stallwart.storage.store import Store
-
 # Runs on a worker, and carries all that it needs: workers share no disk with the submitter.
 Shard = Callable[[], Any]
 
@@ -27,6 +24,3 @@ class Work(Protocol):
 
     def count_unfinished(self) -> int:
         """How many cells the database still lacks."""
-
-
-WorkFactory = Callable[[Store, Definition], Work]

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 from stallwart import limits
 from stallwart.errors import InputError, brief
 
-_PASTED_SIGNS = str.maketrans("−–‐‑×·⋅∗÷", "----****/")
+_PASTED_SIGNS = str.maketrans("−–‐‑×·⋅∗÷⁄∕", "----****///")
 _SUPERSCRIPTS = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
@@ -17,7 +17,7 @@ _TOKEN = re.compile(
 )
 _OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
 _ADVICE = {
-    "%": "for an angle, set modulo instead",
+    "%": "for an angle set modulo, and for a share write a fraction",
     "|": "write abs(x)",
     "=": "give only the right-hand side",
     "[": "name each variable, as in x1, and group with ( )",

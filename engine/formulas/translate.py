@@ -35,7 +35,15 @@ _EXACT: dict[str, Callable[..., float]] = {
     "neg": operator.neg,
 }
 _OPERATIONS: dict[str, Callable[..., float]] = {**_EXACT, **FUNCTIONS, "pow": math.pow}
-_OTHER_SPELLINGS = {"ln": "log(x)", "arctan": "atan(x)", "pow": "x^y", "mod": "modulo = { x = ... }"}
+_OTHER_SPELLINGS = {
+    "ln": "log(x)",
+    "arctan": "atan(x)",
+    "pow": "x^y",
+    "sinh": "(exp(x) - exp(-x))/2",
+    "cosh": "(exp(x) + exp(-x))/2",
+    "log10": "log(x)/log(10)",
+    "mod": "modulo = { x = ... }",
+}
 _LARGEST_MULTIPLIED_POWER = 16
 
 
@@ -79,6 +87,8 @@ class Translator:
             return self._constant(CONSTANTS[name])
         if name in FUNCTIONS:
             raise InputError(f"{name} is a function; write {name}(x)")
+        if name == "e":
+            raise InputError("unknown symbol 'e'; write exp(x) for e^x, or make e a parameter")
         raise InputError(unknown("symbol", name, [*names, "pi"]))
 
     def _call(self, name: str, operands: list[int], names: Mapping[str, int]) -> int:

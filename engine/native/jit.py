@@ -38,12 +38,12 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
-def lane_rows(*shape: int) -> Floats:
+def lane_rows(*shape: int, lanes: int = LANES) -> Floats:
     """Zeroed rows of lanes that begin on a cache line."""
-    size = math.prod(shape) * LANES
+    size = math.prod(shape) * lanes
     memory = np.zeros(size + 8)
     skip = -memory.ctypes.data % 64 // 8
-    return memory[skip : skip + size].reshape(*shape, LANES)
+    return memory[skip : skip + size].reshape(*shape, lanes)
 
 
 def _step(_: Any, routine: Any, source: Any, target: Any, parameters: Any, steps: Any, live: Any) -> Any:

@@ -22,6 +22,19 @@ def test_starts_follow_the_natural_measure():
     assert np.abs(2 / math.pi * np.arcsin(np.sqrt(x)) - np.linspace(0, 1, 4000)).max() < 0.03
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [{"equations": "1 - 2*abs(x - 0.5)"}, {"equations": "2*x", "modulo": {"x": 1}}],
+    ids=["tent", "doubling"],
+)
+def test_maps_that_shift_bits_out_still_get_starts_all_over_the_attractor(keys):
+    map = sw.Map("shift", variables="x", **keys)
+    starts = draw_starts(map, (), 0, 0, 2000)
+    assert np.abs(np.sort(starts[:, 0]) - np.linspace(0, 1, 2000)).max() < 0.04
+    np.testing.assert_array_equal(draw_starts(map, (), 0, 70, 72), starts[70:72])
+    assert sw.lyapunov(map).exponents == pytest.approx([math.log(2)])
+
+
 def test_a_start_on_the_edge_of_a_small_basin_is_enough():
     tiny = sw.Map("tiny", variables=["x"], equations=["3.9*x*(1 - 1e6*x)"], start=[0])
     starts = draw_starts(tiny, (), 0, 0, 200)

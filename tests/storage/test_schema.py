@@ -95,7 +95,9 @@ def test_any_file_name_works_and_is_in_wal_mode(tmp_path, name):
         ("mysql://me:hunter2@127.0.0.1/x", "only SQLite and PostgreSQL"),
         ("postgresql://me:hunter2@127.0.0.1:port/x", "cannot be read"),
         ("host=127.0.0.1 password=hunter2", "not a URL"),
+        ("me:hunter2@127.0.0.1", "not a URL"),
         ("postgresql://me:hunter2@127.0.0.1:{port}/x", "cannot open"),
+        ("x" * 300, "too long"),
         ("postgres://me:x@hunter2@127.0.0.1:{port}/x", "cannot open"),
         ("postgresql://me@127.0.0.1:{port}/x?password=hunter2", "cannot open"),
     ],
@@ -104,6 +106,24 @@ def test_a_bad_address_is_named_without_its_password(address, message):
     with pytest.raises(sw.InputError, match=message) as caught:
         sw.connect(address.format(port=free_port()))
     assert "hunter2" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "address",
+    [
+        "postgresql://me:a@b/c@127.0.0.1:1/x",
+        "postgresql://me@127.0.0.1:1/x?password=a@b/c",
+        "postgresql://127.0.0.1:1/x?user=me@corp&password=a@b/c",
+    ],
+)
+def test_an_at_sign_never_turns_a_password_into_a_host(address):
+    url = Location.parse(address).url
+    assert (url.host, url.port, url.database, url.password or url.query["password"]) == (
+        "127.0.0.1",
+        1,
+        "x",
+        "a@b/c",
+    )
 
 
 def test_an_open_database_hides_its_password(db):

@@ -39,7 +39,7 @@ def network(size):
     )
 
 
-def scan(name="scan", **changes):
+def scan(name="scan", /, **changes):
     """Six quick cells, in which runs end in several ways."""
     keys = {
         "map": "neuromodule",

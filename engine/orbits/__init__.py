@@ -1,0 +1,1 @@
+"""Finding the periodic orbits of a map, and their multipliers."""

@@ -1,0 +1,122 @@
+"""The search for all orbits of one period, in rounds of batches of seeds.
+
+A batch's seeds depend on its number and on the orbits known when its round began. So batches can
+run anywhere, and a search that is stopped and taken up again finds the same orbits with the same bits.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from stallwart.engine.native.jit import Integers
+from stallwart.engine.orbits.landscape import Finds, Landscape
+from stallwart.engine.orbits.matching import Register
+from stallwart.engine.orbits.newton import LARGEST_RADIUS
+from stallwart.engine.orbits.seeds import Tracks, make_seeds
+from stallwart.errors import StallwartError
+
+BATCH_SEEDS = 1024
+# An orbit that doubles cannot place more closely than this is at a tangency, as far as they can tell.
+DEGENERATE_RADIUS = 3e-8
+# At an effort of 1.
+_LEAST_QUIET_SEEDS = 4096
+_QUIET_SEEDS_PER_ORBIT = 40
+_MOST_WORK = 6e9
+_MOST_SEEDS = 2e7
+_MOST_COORDINATES = 4e6
+# The search is this much more patient while the index sum shows that something is missing.
+_DOUBT = 8
+_MOST_DEGENERATE = 200
+
+
+class ContinuumError(StallwartError):
+    """The periodic points are not isolated."""
+
+
+class Census(NamedTuple):
+    """The fixed points of f_p found so far, dividing periods included, in the order of their finding."""
+
+    period: int
+    seeds: int
+    finds: Finds
+    # sign det(I - M) of each orbit: as a fixed point of f_p, and at its own period.
+    sign: Integers
+    own_sign: Integers
+
+    @classmethod
+    def empty(cls, period: int, dimension: int) -> "Census":
+        return cls(period, 0, Finds.none(period, dimension), np.empty(0, np.int64), np.empty(0, np.int64))
+
+    @property
+    def quiet_seeds(self) -> int:
+        """How many seeds have been tried since the last find."""
+        return self.seeds - 1 - int(self.finds.found_at.max(initial=-1))
+
+    @property
+    def index_sum(self) -> int:
+        return int(self.sign @ self.finds.period)
+
+    def next_round(self) -> range:
+        """The numbers of its batches. Rounds grow with the search, so that there are few."""
+        done = self.seeds // BATCH_SEEDS
+        return range(done, done + max(1, done // 4))
+
+    def is_saturated(self, effort: float) -> bool:
+        """Whether the seeds since the last find outnumber all before it, and are many in any case."""
+        patience = max(
+            _LEAST_QUIET_SEEDS, _QUIET_SEEDS_PER_ORBIT * len(self.sign), self.seeds - self.quiet_seeds
+        )
+        in_doubt = self.index_sum != self.own_sign[self.finds.period == 1].sum()
+        return self.quiet_seeds >= max(1.0, effort) * patience * (_DOUBT if in_doubt else 1)
+
+    def is_over(self, effort: float) -> bool:
+        size = self.finds.points.shape[2]
+        most_seeds = min(_MOST_SEEDS, _MOST_WORK / (self.period * (size**3 + 8)))
+        spent = self.seeds >= effort * most_seeds or self.finds.points.size >= effort * _MOST_COORDINATES
+        return spent or self.is_saturated(effort)
+
+
+def search(landscape: Landscape, census: Census, seed: int, batches: Iterable[int]) -> Finds:
+    """What some batches of the next round find that the census lacks, with repeats between batches."""
+    domain, finds, period = landscape.domain, census.finds, census.period
+    known = Register(domain, finds.points, finds.radius)
+    material = landscape.material
+    if len(finds.points):
+        material = material._replace(found=Tracks.of([finds.points]))
+    divisors = [q for q in range(1, period) if period % q == 0]
+    parts = [Finds.none(period, landscape.map.dimension)]
+    for batch in batches:
+        # The orbits of dividing periods, which the index sum needs, are found sooner at their own length.
+        shares = [(divisors[-1 - batch % len(divisors)], BATCH_SEEDS // 8)] if divisors else []
+        first = batch * BATCH_SEEDS
+        for length, count in [*shares, (period, BATCH_SEEDS - sum(count for _, count in shares))]:
+            seeds = make_seeds(domain, material, length, count, [seed, period, batch, length])
+            found = landscape.refine(seeds, period, known)
+            parts.append(found._replace(found_at=found.found_at + first))
+            first += count
+    return Finds.join(parts)
+
+
+def distinct_finds(landscape: Landscape, census: Census, parts: list[Finds]) -> Finds:
+    """The new orbits of a whole round, each once, from its parts in order."""
+    finds = Finds.join(parts)
+    finds = finds.where(Register(landscape.domain, finds.points, finds.radius).firsts())
+    if (finds.radius > DEGENERATE_RADIUS).any():
+        _refuse_continuum(landscape, Finds.join([census.finds, finds]))
+    return finds
+
+
+def _refuse_continuum(landscape: Landscape, finds: Finds) -> None:
+    """Distinct degenerate orbits that crowd each other are samples of a line or surface."""
+    flat = finds.where(finds.radius >= LARGEST_RADIUS)
+    wider = np.full(len(flat.radius), 4 * LARGEST_RADIUS)
+    crowded = ~Register(landscape.domain, flat.points, wider).firsts()
+    if crowded.sum() >= 2 or len(crowded) > _MOST_DEGENERATE:
+        example = int(np.argmax(crowded))
+        point = ", ".join(f"{x:.4g}" for x in flat.points[example, 0])
+        raise ContinuumError(
+            f"{landscape.map.name} has a whole line (a continuum) of points of period {flat.period[example]}, "
+            f"for instance through ({point}); they are not isolated, so they cannot be counted. "
+            "Change a parameter, or give the map a box that leaves them out"
+        )

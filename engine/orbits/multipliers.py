@@ -1,0 +1,135 @@
+"""An orbit's multipliers, each to nearly full relative precision.
+
+In a multiplied-out Jacobian the small ones drown in the round-off of the large. Instead a frame is
+carried round the orbit, with a QR factorisation at each step, until it comes back to itself (periodic
+orthogonal iteration). Only multipliers of similar size, which do not separate, are multiplied out together.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stallwart.engine.maps import Map
+from stallwart.engine.native.jit import Floats, inlined, kernel
+from stallwart.engine.system import jacobians
+
+_MOST_SWEEPS = 80
+_SETTLED, _SEPARATED = 1e-15, 1e-11
+_FRAME, _FIRST_FRAME, _FACTOR, _PRODUCT, _RETURN = range(5)
+
+
+def multipliers(
+    map: Map, parameters: tuple[float, ...], orbits: Floats, unit: Floats
+) -> NDArray[np.complex128]:
+    """For orbits of shape (count, period, dimension); largest first, and of a complex pair the upper."""
+    count, period, size = orbits.shape
+    factors = jacobians(map, parameters, orbits.reshape(-1, size)).reshape(count, period, size, size)
+    balance = np.ldexp(1.0, np.frexp(unit)[1])
+    return product_eigenvalues(factors * (balance / balance[:, None]))
+
+
+def product_eigenvalues(factors: Floats) -> NDArray[np.complex128]:
+    """The eigenvalues of factors[k, -1] ⋯ factors[k, 0], for each k; NaN if a factor is not finite."""
+    size = factors.shape[-1]
+    blocks = np.zeros((len(factors), size, size))
+    _separate(np.ascontiguousarray(factors), blocks, np.zeros((5, size, size)), np.zeros(size))
+    finite = np.isfinite(blocks).all(axis=(1, 2))
+    values = np.full((len(factors), size), np.nan, dtype=complex)
+    values[finite] = np.linalg.eigvals(blocks[finite])
+    order = np.lexsort((-values.real, -values.imag, -np.abs(values)))
+    return np.take_along_axis(values, order, axis=1) + 0.0
+
+
+@kernel
+def _separate(factors: Floats, blocks: Floats, work: Floats, scales: Floats) -> None:
+    """Fill `blocks` with block-diagonal matrices that have the products' eigenvalues."""
+    size, turn = len(scales), work[_RETURN]
+    for orbit in range(len(factors)):
+        # A frame in no special position, since it must not begin inside an invariant subspace.
+        for i in range(size):
+            for j in range(size):
+                work[_FACTOR, i, j] = ((i * size + j + 1) ** 2 * 0.6180339887) % 1.0 - 0.5
+        _factorise(work)
+        for _ in range(_MOST_SWEEPS):
+            _sweep(factors[orbit], work, scales)
+            worst = 0.0
+            for cut in range(1, size):
+                worst = max(worst, _coupling(turn, cut))
+            if worst < _SETTLED:
+                break
+        first = 0
+        for cut in range(1, size + 1):
+            if _coupling(turn, cut) < _SEPARATED:
+                for i in range(first, cut):
+                    for j in range(first, cut):
+                        for k in range(first, j + 1):
+                            blocks[orbit, i, j] += turn[i, k] * work[_PRODUCT, k, j]
+                first = cut
+
+
+@inlined
+def _sweep(factors: Floats, work: Floats, scales: Floats) -> None:
+    """Carry the frame round once. In the first frame, the whole product is RETURN times PRODUCT."""
+    size, frame, factor = len(scales), work[_FRAME], work[_FACTOR]
+    for i in range(size):
+        for j in range(size):
+            work[_FIRST_FRAME, i, j], work[_PRODUCT, i, j] = frame[i, j], 1.0 if i == j else 0.0
+    for t in range(len(factors)):
+        # A saturated neuron makes a column tiny. Its size goes through as a factor of its own, to keep its digits.
+        for j in range(size):
+            scales[j] = 0.0
+            for i in range(size):
+                scales[j] += abs(factors[t, i, j])
+            for k in range(size):
+                factor[j, k] = scales[j] * frame[j, k]
+        _factorise(work)
+        for i in range(size):
+            for k in range(size):
+                factor[i, k] = 0.0
+            for j in range(size):
+                entry = factors[t, i, j] / scales[j] if scales[j] else 0.0
+                for k in range(size):
+                    factor[i, k] += entry * frame[j, k]
+        _factorise(work)
+    for i in range(size):
+        for j in range(size):
+            work[_RETURN, i, j] = 0.0
+            for k in range(size):
+                work[_RETURN, i, j] += work[_FIRST_FRAME, k, i] * frame[k, j]
+
+
+@inlined
+def _factorise(work: Floats) -> None:
+    """FACTOR = QR, by rotations, which keep the digits of small rows. Q is the new frame; R joins the product."""
+    frame, r, product, size = work[_FRAME], work[_FACTOR], work[_PRODUCT], work.shape[1]
+    for i in range(size):
+        for j in range(size):
+            frame[i, j] = 1.0 if i == j else 0.0
+    for j in range(size):
+        for i in range(j + 1, size):
+            if r[i, j]:
+                scale = abs(r[j, j]) + abs(r[i, j])
+                cosine, sine = r[j, j] / scale, r[i, j] / scale
+                norm = math.sqrt(cosine * cosine + sine * sine)
+                cosine, sine = cosine / norm, sine / norm
+                for k in range(size):
+                    r[j, k], r[i, k] = cosine * r[j, k] + sine * r[i, k], cosine * r[i, k] - sine * r[j, k]
+                    a, b = frame[k, j], frame[k, i]
+                    frame[k, j], frame[k, i] = cosine * a + sine * b, cosine * b - sine * a
+    for i in range(size):
+        for j in range(i, size):
+            total = 0.0
+            for k in range(i, j + 1):
+                total += r[i, k] * product[k, j]
+            product[i, j] = total
+
+
+@inlined
+def _coupling(turn: Floats, cut: int) -> float:
+    """How far the frame's first `cut` vectors are from spanning what they did a sweep ago."""
+    largest = 0.0
+    for i in range(cut, len(turn)):
+        for j in range(cut):
+            largest = max(largest, abs(turn[i, j]))
+    return largest

@@ -1,0 +1,180 @@
+"""From seeds to orbits, and how well those are then known."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from stallwart.engine.lanes import lane_kernel
+from stallwart.engine.native.codegen import LANES
+from stallwart.engine.native.jit import Floats, Integers, inlined, lane_rows, step
+from stallwart.engine.native.packs import WIDTH, Packs, packed, where
+from stallwart.engine.orbits.cyclic import Cycles, measure_residuals, solve
+from stallwart.engine.system import from_lane, on_circle, to_lane
+
+# In the domain's units.
+_LONGEST_STEP = 0.25
+_LAST_STEP = 1e-11
+LEAST_RADIUS, LARGEST_RADIUS = 1e-10, 1e-2
+# A residual within this many round-offs is as good as none.
+_ROUND_OFFS = 8.0
+# A seed is given up after so many steps that fail to halve its least residual.
+_PATIENCE = 6
+_POLISHING_STEPS = 80
+_RESIDUAL, _NOISE, _STEP, _LEAST, _STALLS = range(5)
+
+
+class Polished(NamedTuple):
+    """Orbits, and for each the distance in units within which doubles cannot tell another from it."""
+
+    points: Floats
+    radius: Floats
+
+
+def converge(cycles: Cycles, seeds: Floats) -> Integers:
+    """Run Newton's method on each seed, in place. Returns the numbers of those that became orbits."""
+    converged, progress = np.zeros(len(seeds), dtype=bool), lane_rows(5)
+    _converge(cycles, seeds, converged, np.full(LANES, -1), progress, packed(progress))
+    return np.flatnonzero(converged)
+
+
+def polish(cycles: Cycles, orbits: Floats) -> Polished:
+    """Go on while the residual falls, which at a tangency it does slowly."""
+    moduli = np.array(cycles.system.moduli)
+    best, trial, least = orbits.copy(), orbits, np.full(len(orbits), math.inf)
+    active = np.arange(len(orbits))
+    for _ in range(_POLISHING_STEPS):
+        residual, noise, corrections = _examine(cycles, trial)
+        better = residual < least[active]
+        best[active[better]], least[active[better]] = trial[better], residual[better]
+        going = better & (np.abs(corrections).max(axis=(1, 2)) > noise / 4)
+        active, trial = active[going], _wrapped(trial[going] + corrections[going] * cycles.unit, moduli)
+        if not len(active):
+            break
+    residual, noise, _ = _examine(cycles, best)
+    # The response to two arbitrary sets of residuals estimates the norm of the system's inverse.
+    pushes = np.arange(1, 1 + orbits[0].size).reshape(orbits[0].shape) ** 2 * np.reshape(
+        [0.618, 0.414], (2, 1, 1)
+    )
+    responses = [_examine(cycles, best, 2 * (push % 1) - 1)[2] for push in pushes]
+    sensitivity = np.nan_to_num(np.abs(responses).max(axis=(0, 2, 3)), nan=1.0)
+    radius = np.clip(
+        4 * np.maximum(_ROUND_OFFS * noise, residual) * sensitivity, LEAST_RADIUS, LARGEST_RADIUS
+    )
+
+    # Where 0 does as well as 1e-17, or as an angle just short of a full turn, it is 0.
+    near_zero = np.minimum(np.abs(best), np.abs(best - moduli)) <= 4 * noise[:, None, None] * cycles.unit
+    if near_zero.any():
+        tidy = np.where(near_zero, 0.0, best)
+        best = np.where((_examine(cycles, tidy)[0] <= np.maximum(residual, noise))[:, None, None], tidy, best)
+    return Polished(best + 0.0, radius)
+
+
+def _wrapped(points: Floats, moduli: Floats) -> Floats:
+    if not moduli.any():
+        return points
+    turned = points % np.where(moduli > 0, moduli, 1.0)
+    return np.where(moduli > 0, np.where(turned < moduli, turned, 0.0), points)
+
+
+def _examine(cycles: Cycles, orbits: Floats, push: Floats | None = None) -> tuple[Floats, Floats, Floats]:
+    """Each orbit's residual and round-off, and the corrections for its residuals or for `push` instead."""
+    sizes, progress = np.empty((len(orbits), 2)), lane_rows(2)
+    vectors = np.empty_like(orbits) if push is None else np.tile(push, (len(orbits), 1, 1))
+    _examine_all(
+        cycles, np.ascontiguousarray(orbits), vectors, push is not None, sizes, progress, packed(progress)
+    )
+    return sizes[:, _RESIDUAL], sizes[:, _NOISE], vectors
+
+
+@lane_kernel
+def _examine_all(
+    cycles: Cycles,
+    orbits: Floats,
+    vectors: Floats,
+    pushed: bool,
+    sizes: Floats,
+    by_lane: Floats,
+    progress: Packs,
+) -> None:
+    for first in range(0, len(orbits), LANES):
+        live = min(LANES, len(orbits) - first)
+        for lane in range(live):
+            _load(orbits[first + lane], cycles.points_by_lane, lane)
+        _map_points(cycles, live)
+        for at in range((live + WIDTH - 1) // WIDTH):
+            progress[_RESIDUAL, at], progress[_NOISE, at] = measure_residuals(cycles, at)
+            for lane in range(at * WIDTH, min(live, (at + 1) * WIDTH) if pushed else 0):
+                _load(vectors[first + lane], cycles.vectors_by_lane, lane)
+            solve(cycles, at)
+        for lane in range(live):
+            from_lane(by_lane, lane, sizes, first + lane)
+            _unload(cycles.vectors_by_lane, lane, vectors[first + lane])
+
+
+@lane_kernel
+def _converge(
+    cycles: Cycles, seeds: Floats, converged: np.ndarray, seed_of: Integers, by_lane: Floats, progress: Packs
+) -> None:
+    taken = 0
+    while True:
+        live = 0
+        for lane in range(LANES):
+            if seed_of[lane] < 0 and taken < len(seeds):
+                _load(seeds[taken], cycles.points_by_lane, lane)
+                seed_of[lane], by_lane[_LEAST, lane], by_lane[_STALLS, lane] = taken, math.inf, 0.0
+                taken += 1
+            if seed_of[lane] >= 0:
+                live = lane + 1
+        if not live:
+            return
+        _map_points(cycles, live)
+        for at in range((live + WIDTH - 1) // WIDTH):
+            _newton_step(cycles, progress, at)
+        for lane in range(live):
+            residual, seed = by_lane[_RESIDUAL, lane], seed_of[lane]
+            if seed < 0:
+                continue
+            if residual <= _ROUND_OFFS * by_lane[_NOISE, lane] or by_lane[_STEP, lane] <= _LAST_STEP:
+                _unload(cycles.points_by_lane, lane, seeds[seed])
+                converged[seed], seed_of[lane] = residual < 1e-8, -1
+            elif residual < by_lane[_LEAST, lane] / 2:
+                by_lane[_LEAST, lane] = residual
+            else:
+                by_lane[_STALLS, lane] += 1.0
+                if by_lane[_STALLS, lane] >= _PATIENCE or residual == math.inf:
+                    seed_of[lane] = -1
+
+
+@inlined
+def _newton_step(cycles: Cycles, progress: Packs, at: int) -> None:
+    residual, noise = measure_residuals(cycles, at)
+    progress[_RESIDUAL, at], progress[_NOISE, at], progress[_STEP, at] = residual, noise, solve(cycles, at)
+    moving = residual > _ROUND_OFFS * noise
+    for t in range(len(cycles.points)):
+        for i in range(len(cycles.system.moduli)):
+            # Each point is held back on its own, so that one bad spot does not slow the rest of the orbit.
+            change = cycles.vectors[t, i, at]
+            change = where(
+                change > _LONGEST_STEP, _LONGEST_STEP, where(change < -_LONGEST_STEP, -_LONGEST_STEP, change)
+            )
+            moved = cycles.points[t, i, at] + where(moving, change, 0.0) * cycles.unit[i]
+            cycles.points[t, i, at] = on_circle(moved, cycles.system.moduli[i])
+
+
+@inlined
+def _map_points(cycles: Cycles, live: int) -> None:
+    for t in range(len(cycles.points)):
+        step(cycles.system.derivative_routine, cycles.points[t], cycles.images[t], cycles.parameters, 1, live)
+
+
+@inlined
+def _load(orbit: Floats, block: Floats, lane: int) -> None:
+    for t in range(len(orbit)):
+        to_lane(orbit, t, block[t], lane)
+
+
+@inlined
+def _unload(block: Floats, lane: int, orbit: Floats) -> None:
+    for t in range(len(orbit)):
+        from_lane(block[t], lane, orbit, t)

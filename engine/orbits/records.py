@@ -1,0 +1,93 @@
+"""What is stored of each orbit."""
+
+import numpy as np
+
+from stallwart.engine import stability
+from stallwart.engine.orbits.census import BATCH_SEEDS, DEGENERATE_RADIUS, Census, distinct_finds, search
+from stallwart.engine.orbits.landscape import Finds, Landscape
+from stallwart.engine.orbits.multipliers import multipliers
+from stallwart.outcomes import Orbits
+
+# The bound on m + n of the stored best pair.
+STORED_STEPS = 10
+_NEUTRAL = 1e-7
+
+
+def finish_round(landscape: Landscape, census: Census, parts: list[Finds]) -> tuple[Census, list[Orbits]]:
+    """The census after its next round, and the new orbits by period."""
+    finds = distinct_finds(landscape, census, parts)
+    sign, own_sign = np.zeros((2, len(finds.period)), dtype=np.int64)
+    records = []
+    for period in np.unique(finds.period).tolist():
+        chosen = np.flatnonzero(finds.period == period)
+        record = _describe(landscape, finds.where(chosen), census.period, len(census.sign) + chosen)
+        sign[chosen], own_sign[chosen] = record.columns["sign"], record.columns["own_sign"]
+        records.append(record)
+    after = Census(
+        census.period,
+        census.next_round().stop * BATCH_SEEDS,
+        Finds.join([census.finds, finds]) if records else census.finds,
+        np.concatenate([census.sign, sign]),
+        np.concatenate([census.own_sign, own_sign]),
+    )
+    return after, records
+
+
+def _describe(landscape: Landscape, finds: Finds, length: int, numbers: np.ndarray) -> Orbits:
+    period = int(finds.period[0])
+    points = np.ascontiguousarray(finds.points[:, :period])
+    values = multipliers(landscape.map, landscape.parameters, points, landscape.domain.unit)
+    degenerate = (finds.radius > DEGENERATE_RADIUS) | (np.abs(values - 1) < _NEUTRAL).any(axis=1)
+    columns = {
+        "found_at": finds.found_at,
+        "radius": finds.radius,
+        "degenerate": degenerate,
+        "sign": np.where(degenerate, 0, _sign(values, length // period)),
+        "own_sign": np.where(degenerate, 0, _sign(values, 1)),
+    }
+    return Orbits(numbers, points, values, columns)
+
+
+def _sign(values: np.ndarray, repeats: int) -> np.ndarray:
+    """sign det(I - M^repeats). A complex pair's factor is positive, unless its power is 1."""
+    above_one = (values.imag == 0) & ((np.abs(values.real) if repeats % 2 == 0 else values.real) > 1)
+    circling = np.where(np.abs(np.abs(values) - 1) < _NEUTRAL, values, 0.0)
+    neutral = (np.abs(circling**repeats - 1) < _NEUTRAL * repeats).any(axis=1)
+    return np.where(neutral, 0, 1 - 2 * (above_one.sum(axis=1) % 2))
+
+
+def with_stability(landscape: Landscape, found: list[Orbits], period: int) -> list[Orbits]:
+    """Join the orbits of the period itself, and add where they lie and how well control stabilizes them."""
+    own = [orbits for orbits in found if orbits.points.shape[1] == period]
+    shorter = [orbits for orbits in found if orbits.points.shape[1] < period]
+    return [*shorter, _assess(landscape, Orbits.join(own))] if own else shorter
+
+
+def _assess(landscape: Landscape, orbits: Orbits) -> Orbits:
+    values = orbits.multipliers
+    pfc, spfc = stability.pfc_optimum(values), stability.spfc_optimum(values)
+    bounded = stability.best_steps(values, STORED_STEPS)
+    columns = {
+        "on_attractor": landscape.on_attractor(orbits.points),
+        "pfc_radius": pfc.radius,
+        "pfc_mu": pfc.mu,
+        **{f"spfc_{name}": value for name, value in spfc._asdict().items()},
+        **{f"bounded_{name}": value for name, value in bounded._asdict().items()},
+    }
+    # A multiplier of 1 stays 1 under any control, whichever way round-off has tipped it.
+    for name in list(columns)[1:]:
+        columns[name] = np.where(
+            orbits.columns["degenerate"], 1.0 if "radius" in name else np.nan, columns[name]
+        )
+    return orbits._replace(columns=orbits.columns | columns)
+
+
+def take_census(
+    landscape: Landscape, period: int, seed: int = 0, effort: float = 1.0
+) -> tuple[Census, list[Orbits]]:
+    """A whole search in this thread."""
+    census, records = Census.empty(period, landscape.map.dimension), []
+    while not census.is_over(effort):
+        census, new = finish_round(landscape, census, [search(landscape, census, seed, census.next_round())])
+        records += new
+    return census, records

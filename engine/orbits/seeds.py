@@ -1,0 +1,167 @@
+"""Guesses at orbits: close returns, random points, and splices and mutations of known orbits."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stallwart.engine.native.jit import Floats, Integers, inlined, kernel
+from stallwart.engine.orbits.domain import Domain, separation
+
+_GOLDEN, _MIX_1, _MIX_2 = (
+    np.uint64(word) for word in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+)
+_SHIFTS = tuple(np.uint64(places) for places in (30, 27, 31, 11))
+Stream = np.ndarray
+
+
+class Tracks(NamedTuple):
+    """Orbits or stretches of trajectory, end to end. Each is read round and round."""
+
+    points: Floats
+    # Where each track begins, and where the last ends.
+    firsts: Integers
+
+    @classmethod
+    def of(cls, groups: Sequence[Floats]) -> "Tracks":
+        """From arrays of shape (tracks, steps, dimension)."""
+        lengths = np.concatenate([np.full(len(group), group.shape[1]) for group in groups])
+        points = np.concatenate([group.reshape(-1, group.shape[2]) for group in groups])
+        return cls(points, np.concatenate([[0], np.cumsum(lengths)]))
+
+
+class Material(NamedTuple):
+    """What seeds are cut from. None is empty."""
+
+    trajectories: Tracks
+    # Short orbits of any period, and transients from all over the domain.
+    pieces: Tracks
+    found: Tracks
+
+
+def make_seeds(domain: Domain, material: Material, length: int, count: int, key: Sequence[int]) -> Floats:
+    """Pseudo-orbits of the given length, decided by the arguments alone."""
+    seeds = np.empty((count, length, len(domain.unit)))
+    stream = np.random.SeedSequence(list(key)).generate_state(1, np.uint64)
+    _fill(domain, material, seeds, stream)
+    return seeds
+
+
+@kernel
+def _fill(domain: Domain, material: Material, seeds: Floats, stream: Stream) -> None:
+    for number in range(len(seeds)):
+        seed, kind, length = seeds[number], number % 16, seeds.shape[1]
+        if kind < 2:
+            _close_return(domain, material.trajectories if kind else material.pieces, seed, stream)
+        elif kind < 4:
+            _scatter(domain, seed, length, 0.0 if kind == 2 else _uniform(stream), stream)
+        elif kind < 6:
+            _patchwork(domain, material.trajectories if kind == 4 else material.pieces, seed, stream)
+        else:
+            track, start = _anywhere(material.found, stream)
+            _copy(material.found, track, start, seed, 0, length)
+            cut = 1 + _below(stream, min(length, 4 + _below(stream, length)))
+            if kind < 12:
+                tracks = (
+                    material.found if kind < 10 else material.pieces if kind == 10 else material.trajectories
+                )
+                _splice(domain, tracks, seed, length - cut, length, stream)
+            elif kind < 14:
+                _scatter(domain, seed, min(cut, 3), 0.0, stream)
+            else:
+                # Finds an orbit's twin from a saddle-node bifurcation, however close.
+                _shake(domain, seed, min(cut, 3), stream)
+
+
+@inlined
+def _close_return(domain: Domain, tracks: Tracks, seed: Floats, stream: Stream) -> None:
+    least, best = np.inf, (0, 0)
+    for _ in range(2 << _below(stream, 5)):
+        track, start = _anywhere(tracks, stream)
+        gap = separation(
+            domain,
+            tracks.points[_row(tracks, track, start)],
+            tracks.points[_row(tracks, track, start + len(seed))],
+        )
+        if gap < least:
+            least, best = gap, (track, start)
+    _copy(tracks, best[0], best[1], seed, 0, len(seed))
+
+
+@inlined
+def _patchwork(domain: Domain, tracks: Tracks, seed: Floats, stream: Stream) -> None:
+    track, start = _anywhere(tracks, stream)
+    _copy(tracks, track, start, seed, 0, len(seed))
+    first = _below(stream, len(seed))
+    while first < len(seed):
+        stop = min(len(seed), first + 1 + _below(stream, len(seed)))
+        _splice(domain, tracks, seed, first, stop, stream)
+        first = stop
+
+
+@inlined
+def _splice(domain: Domain, tracks: Tracks, seed: Floats, first: int, stop: int, stream: Stream) -> None:
+    """Replace seed[first:stop] by the piece that fits best at both ends, out of a few."""
+    least, best = np.inf, (0, 0)
+    before, after = seed[first - 1], seed[stop if stop < len(seed) else 0]
+    for _ in range(2 << _below(stream, 4)):
+        track, start = _anywhere(tracks, stream)
+        gap = separation(domain, before, tracks.points[_row(tracks, track, start)])
+        if gap < least:
+            gap += separation(domain, after, tracks.points[_row(tracks, track, start + 1 + stop - first)])
+            if gap < least:
+                least, best = gap, (track, start + 1)
+    _copy(tracks, best[0], best[1], seed, first, stop)
+
+
+@inlined
+def _scatter(domain: Domain, seed: Floats, count: int, outwards: float, stream: Stream) -> None:
+    """Random points in a box between the core (0) and the bounds (1)."""
+    share = outwards * outwards * outwards
+    for i in range(seed.shape[1]):
+        low = domain.core[0, i] + share * (domain.bounds[0, i] - domain.core[0, i])
+        high = domain.core[1, i] + share * (domain.bounds[1, i] - domain.core[1, i])
+        for t in range(count):
+            seed[t, i] = low + (high - low) * _uniform(stream)
+
+
+@inlined
+def _shake(domain: Domain, seed: Floats, count: int, stream: Stream) -> None:
+    strength = 0.5 / (1 << _below(stream, 1 + _below(stream, 16)))
+    for t in range(count):
+        for i in range(seed.shape[1]):
+            seed[t, i] += strength * domain.unit[i] * (2.0 * _uniform(stream) - 1.0)
+
+
+@inlined
+def _anywhere(tracks: Tracks, stream: Stream) -> tuple[int, int]:
+    track = _below(stream, len(tracks.firsts) - 1)
+    return track, _below(stream, tracks.firsts[track + 1] - tracks.firsts[track])
+
+
+@inlined
+def _row(tracks: Tracks, track: int, step: int) -> int:
+    first, length = tracks.firsts[track], tracks.firsts[track + 1] - tracks.firsts[track]
+    return int(first + (step if step < length else step % length))
+
+
+@inlined
+def _copy(tracks: Tracks, track: int, start: int, seed: Floats, first: int, stop: int) -> None:
+    for t in range(first, stop):
+        point = tracks.points[_row(tracks, track, start + t - first)]
+        for i in range(len(point)):
+            seed[t, i] = point[i]
+
+
+@inlined
+def _below(stream: Stream, bound: int) -> int:
+    return int(_uniform(stream) * bound)
+
+
+@inlined
+def _uniform(stream: Stream) -> float:
+    """The generator SplitMix64."""
+    stream[0] += _GOLDEN
+    word = (stream[0] ^ (stream[0] >> _SHIFTS[0])) * _MIX_1
+    word = (word ^ (word >> _SHIFTS[1])) * _MIX_2
+    return float(np.int64((word ^ (word >> _SHIFTS[2])) >> _SHIFTS[3])) * 2.0**-53

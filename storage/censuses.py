@@ -1,0 +1,145 @@
+"""Storing the search for orbits as it goes, so that it can be taken up again."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import sqlalchemy as sa
+from numpy.typing import NDArray
+
+from stallwart.outcomes import Orbits
+from stallwart.storage import schema
+from stallwart.storage.bulk import insert_numbers, select_among, select_numbers
+from stallwart.storage.catalogue import Definition
+from stallwart.storage.store import Store
+from stallwart.storage.systems import clear_failures, store_dynamics
+
+# An orbit's id is its cell's times this, plus its number, so it does not depend on which worker was first.
+IDS_PER_CELL = 10**8
+_CELLS_AT_ONCE = 5_000
+_UNFINISHED = """
+    FROM sw_points p JOIN sw_cells c ON c.id = p.cell LEFT JOIN sw_censuses u ON u.cell = p.cell
+    WHERE p.grid = :grid AND p.cell > :after AND coalesce(u.effort, 0) < :effort
+"""
+
+
+class Evidence(NamedTuple):
+    """How far a search has come. `effort` and `saturated` are set once it is over."""
+
+    seeds: int
+    orbits: int | None = None
+    seeds_since_last_find: int | None = None
+    index_sum: int | None = None
+    effort: float | None = None
+    saturated: bool | None = None
+
+
+class UnfinishedCensus(NamedTuple):
+    cell: int
+    point: int
+    system: int
+    seeds: int | None
+
+
+class StoredCensus(NamedTuple):
+    """Every orbit in the order of its finding, with its points repeated to the cell's period."""
+
+    seeds: int
+    points: NDArray[np.float64]
+    columns: dict[str, NDArray[Any]]
+
+
+def count_unfinished(store: Store, sweep: Definition) -> int:
+    with store.reading() as connection:
+        query = sa.text(f"SELECT count(DISTINCT p.cell) {_UNFINISHED}")
+        return int(connection.execute(query, {**sweep._asdict(), "after": 0}).scalar_one())
+
+
+def unfinished_censuses(store: Store, sweep: Definition) -> Iterator[UnfinishedCensus]:
+    query = sa.text(
+        f"SELECT p.cell, p.point, c.system, u.seeds {_UNFINISHED} ORDER BY p.cell LIMIT {_CELLS_AT_ONCE}"
+    )
+    after = 0
+    while True:
+        with store.reading() as connection:
+            rows = {row[0]: row for row in connection.execute(query, {**sweep._asdict(), "after": after})}
+        if not rows:
+            return
+        yield from map(UnfinishedCensus._make, rows.values())
+        after = max(rows)
+
+
+def finished_efforts(connection: sa.Connection, cells: Sequence[int]) -> dict[int, float]:
+    return dict(
+        select_among(connection, "SELECT cell, coalesce(effort, 0) FROM sw_censuses WHERE cell", cells)
+    )
+
+
+def load_census(store: Store, cell: int, period: int, dimension: int) -> StoredCensus:
+    names = ("period", "found_at", "sign", "own_sign", "radius")
+    with store.reading() as connection:
+        seeds = connection.scalar(sa.select(schema.censuses.c.seeds).where(schema.censuses.c.cell == cell))
+        query = f"SELECT {', '.join(names)} FROM sw_orbits WHERE {of_cell('id', cell)} ORDER BY id"
+        table = select_numbers(connection, query, len(names))
+        query = f"SELECT value FROM sw_orbit_points WHERE {of_cell('orbit', cell)} ORDER BY orbit, step, coordinate"
+        points = select_numbers(connection, query, 1).reshape(-1, dimension)
+    columns = {
+        name: column.astype(float if name == "radius" else np.int64)
+        for name, column in zip(names, table.T, strict=True)
+    }
+    periods = columns["period"][:, None]
+    rows = np.cumsum(periods, axis=0) - periods + np.arange(period) % periods
+    return StoredCensus(int(seeds or 0), points[rows], columns)
+
+
+def store_census(
+    store: Store,
+    cell: int,
+    evidence: Evidence,
+    found: Sequence[Orbits],
+    dynamics: Mapping[int, tuple[str, Sequence[float]]],
+) -> None:
+    """Add the finds of some rounds. Every submitter's search takes the same course, so what is there stays."""
+    censuses, orbits = schema.censuses, schema.orbits
+    with store.writing() as connection:
+        store_dynamics(connection, dynamics)
+        before = connection.execute(censuses.select().where(censuses.c.cell == cell)).first()
+        if before is None:
+            connection.execute(censuses.insert().values(cell=cell, seeds=0))
+        values: dict[str, Any] = {}
+        if before is None or evidence.seeds > before.seeds:
+            for record in found:
+                _insert_orbits(connection, cell, record, first_seed=before.seeds if before else 0)
+            degenerate = sa.select(sa.func.count()).where(orbits.c.cell == cell, orbits.c.degenerate)
+            values = {name: getattr(evidence, name) for name in Evidence._fields[:4]}
+            if evidence.orbits is not None:
+                period = sa.select(schema.cells.c.period).where(schema.cells.c.id == cell).scalar_subquery()
+                values["degenerate_orbits"] = degenerate.where(orbits.c.period == period).scalar_subquery()
+        if evidence.effort is not None and evidence.effort > ((before and before.effort) or 0):
+            values |= {"effort": evidence.effort, "saturated": evidence.saturated}
+            clear_failures(connection, [cell])
+        if values:
+            connection.execute(censuses.update().where(censuses.c.cell == cell).values(values))
+
+
+def of_cell(column: str, cell: int) -> str:
+    """The SQL condition that a column of orbit ids belongs to the cell."""
+    return f"{column} BETWEEN {cell * IDS_PER_CELL:d} AND {(cell + 1) * IDS_PER_CELL - 1:d}"
+
+
+def _insert_orbits(connection: sa.Connection, cell: int, record: Orbits, first_seed: int) -> None:
+    new = record.columns["found_at"] >= first_seed
+    ids, points, values = (
+        cell * IDS_PER_CELL + record.numbers[new],
+        record.points[new],
+        record.multipliers[new],
+    )
+    constants = {"cell": np.full(len(ids), cell), "period": np.full(len(ids), points.shape[1])}
+    columns = {name: column[new] for name, column in record.columns.items()}
+    insert_numbers(connection, schema.orbits, {"id": ids, **constants, **columns})
+    row, rank = np.indices(values.shape).reshape(2, -1)
+    parts = {"re": values.real.ravel(), "im": values.imag.ravel()}
+    insert_numbers(connection, schema.multipliers, {"orbit": ids[row], "rank": rank + 1, **parts})
+    row, step, place = np.indices(points.shape).reshape(3, -1)
+    columns = {"orbit": ids[row], "step": step, "coordinate": place + 1, "value": points.ravel()}
+    insert_numbers(connection, schema.orbit_points, columns)
