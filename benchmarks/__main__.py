@@ -3,7 +3,7 @@
 import sys
 from importlib import import_module
 
-SUITES = ("kernels", "sweeps")
+SUITES = ("kernels", "sweeps", "orbits")
 
 
 def main() -> None:

@@ -1,6 +1,9 @@
 """What the benchmarks share. Rivals are timed in turn, so that a noisy machine slows both alike."""
 
+import subprocess
 import time
+from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 
@@ -30,3 +33,15 @@ class Stopwatch:
 
     def __exit__(self, *_: object) -> None:
         self.seconds += time.perf_counter() - self._began
+
+
+def peak_megabytes(process: "subprocess.Popen[bytes]") -> float:
+    """Wait for a process to succeed, and return the most memory that it held."""
+    peak = 0
+    # The figure that wait4 gives would start at this process's own size.
+    while process.poll() is None:
+        with suppress(OSError, IndexError):
+            peak = int(Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0])
+        time.sleep(0.05)
+    assert process.returncode == 0
+    return peak / 1024

@@ -6,13 +6,12 @@ queue is empty. Lanes never mix, so a run's bits do not depend on its company.
 """
 
 import math
-from functools import cache
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from stallwart.engine.native.codegen import LANES
-from stallwart.engine.native.jit import Floats, Function, Integers, inlined, kernel, lane_rows, step
+from stallwart.engine.native.jit import Floats, Integers, inlined, lane_rows, step
 from stallwart.engine.native.packs import WIDTH, Mask, Packs, any_of, larger, packed, splat, where
 from stallwart.engine.system import ESCAPE_RADIUS, System, from_lane, to_lane
 
@@ -76,12 +75,6 @@ class Lanes(NamedTuple):
             image=packed(lane_rows(size)),
             workspace=packed(lane_rows(workspace)),
         )
-
-
-def lane_kernel(function: Function) -> Function:
-    """Compile a kernel once for each dimension of its first argument's `system`, so that its loops unroll."""
-    compiled = cache(lambda size: kernel(function, variant=f"{size}d"))
-    return cast(Function, lambda lanes, *others: compiled(len(lanes.system.moduli))(lanes, *others))
 
 
 @inlined

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stallwart.engine.control import empty_lanes
-from stallwart.engine.lanes import G1, LIVE, MU, Lanes, X, lane_kernel, live_packs
+from stallwart.engine.lanes import G1, LIVE, MU, Lanes, X, live_packs
 from stallwart.engine.laws.gradient import direction
 from stallwart.engine.laws.objective import G2, SLOPE, measure_g2
 from stallwart.engine.laws.predictive import iterate
@@ -14,6 +14,7 @@ from stallwart.engine.maps import Map
 from stallwart.engine.native.codegen import LANES
 from stallwart.engine.native.jit import Floats
 from stallwart.engine.settings import Control
+from stallwart.engine.system import lane_kernel
 
 
 class Probe(NamedTuple):

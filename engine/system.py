@@ -1,17 +1,19 @@
 """A map as kernels see it, and its evaluation at many points."""
 
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stallwart.engine.maps import Map
 from stallwart.engine.native.codegen import LANES
-from stallwart.engine.native.jit import Floats, inlined, kernel, lane_rows, step
+from stallwart.engine.native.jit import Floats, Function, inlined, kernel, lane_rows, step
 from stallwart.engine.native.packs import Pack, nearest_whole, wrap
 from stallwart.engine.native.routines import routine_address
 
 ESCAPE_RADIUS = 1e6
+_MOST_UNROLLED = 3
 
 
 class System(NamedTuple):
@@ -19,12 +21,24 @@ class System(NamedTuple):
 
     routine: int
     derivative_routine: int
-    moduli: tuple[float, ...]
+    # In few dimensions a tuple, whose length numba knows, so that loops over it unroll.
+    moduli: tuple[float, ...] | Floats
 
     @classmethod
     def of(cls, map: Map, order: int = 0) -> "System":
         """The map with a second routine that carries derivatives up to `order`."""
-        return cls(routine_address(map.program, 0), routine_address(map.program, order), map.moduli)
+        moduli = map.moduli if map.dimension <= _MOST_UNROLLED else np.array(map.moduli)
+        return cls(routine_address(map.program, 0), routine_address(map.program, order), moduli)
+
+
+def lane_kernel(function: Function) -> Function:
+    """Compile a kernel whose first argument has a `system`: once for each low dimension, and once for the rest."""
+    compiled = cache(lambda size: kernel(function, variant=f"{size}d" if size <= _MOST_UNROLLED else "nd"))
+
+    def call(first: Any, *others: Any) -> Any:
+        return compiled(min(len(first.system.moduli), _MOST_UNROLLED + 1))(first, *others)
+
+    return cast(Function, call)
 
 
 @inlined

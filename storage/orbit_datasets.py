@@ -60,7 +60,12 @@ def orbit_frames(connection: sa.Connection, sweep: StoredSweep) -> Iterator[pd.D
     labels = frame[["sweep", "cell", *sweep.description["axes"], "saturated"]].astype(
         {"saturated": "boolean"}
     )
-    types = {"orbit_id": "int64", "bounded_m": "Int64", "bounded_n": "Int64", **dict.fromkeys(_FLAGS, bool)}
+    types: dict[str, Any] = {
+        "orbit_id": "int64",
+        "bounded_m": "Int64",
+        "bounded_n": "Int64",
+        **dict.fromkeys(_FLAGS, bool),
+    }
 
     def table(row: int, columns: dict[str, NDArray[Any]]) -> pd.DataFrame:
         values = pd.DataFrame(columns).reindex(columns=[*_COLUMNS, *wide]).astype(types)

@@ -1,7 +1,8 @@
 """PFC and SPFC at a fixed μ."""
 
-from stallwart.engine.lanes import MU, Lanes, Queue, admit, conclude, lane_kernel, live_packs
+from stallwart.engine.lanes import MU, Lanes, Queue, admit, conclude, live_packs
 from stallwart.engine.laws.predictive import iterate
+from stallwart.engine.system import lane_kernel
 
 
 @lane_kernel

@@ -2,11 +2,12 @@
 
 import math
 
-from stallwart.engine.lanes import G1, MU, NU0, Lanes, Queue, admit, conclude, lane_kernel, live_packs
+from stallwart.engine.lanes import G1, MU, NU0, Lanes, Queue, admit, conclude, live_packs
 from stallwart.engine.laws.objective import SLOPE, measure_g2
 from stallwart.engine.laws.predictive import iterate
 from stallwart.engine.native.jit import inlined
 from stallwart.engine.native.packs import Pack, where
+from stallwart.engine.system import lane_kernel
 
 
 @lane_kernel

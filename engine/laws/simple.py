@@ -1,7 +1,8 @@
 """Simple adaptation: Δμ = ν G1, with ν = ν₀ / p."""
 
-from stallwart.engine.lanes import G1, MU, NU0, Lanes, Queue, admit, conclude, lane_kernel, live_packs
+from stallwart.engine.lanes import G1, MU, NU0, Lanes, Queue, admit, conclude, live_packs
 from stallwart.engine.laws.predictive import iterate
+from stallwart.engine.system import lane_kernel
 
 
 @lane_kernel

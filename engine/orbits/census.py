@@ -28,6 +28,7 @@ _MOST_COORDINATES = 4e6
 # The search is this much more patient while the index sum shows that something is missing.
 _DOUBT = 8
 _MOST_DEGENERATE = 200
+_DIVISORS_EVERY = 3
 
 
 class ContinuumError(StallwartError):
@@ -67,7 +68,9 @@ class Census(NamedTuple):
         patience = max(
             _LEAST_QUIET_SEEDS, _QUIET_SEEDS_PER_ORBIT * len(self.sign), self.seeds - self.quiet_seeds
         )
-        in_doubt = self.index_sum != self.own_sign[self.finds.period == 1].sum()
+        # A few missed orbits make a small jump. A large one means a map whose sum is not constant.
+        jump = abs(self.index_sum - self.own_sign[self.finds.period == 1].sum())
+        in_doubt = 0 < jump <= 4 * self.period
         return self.quiet_seeds >= max(1.0, effort) * patience * (_DOUBT if in_doubt else 1)
 
     def is_over(self, effort: float) -> bool:
@@ -88,8 +91,14 @@ def search(landscape: Landscape, census: Census, seed: int, batches: Iterable[in
     parts = [Finds.none(period, landscape.map.dimension)]
     for batch in batches:
         # The orbits of dividing periods, which the index sum needs, are found sooner at their own length.
-        shares = [(divisors[-1 - batch % len(divisors)], BATCH_SEEDS // 8)] if divisors else []
+        shares = []
+        if divisors and batch % _DIVISORS_EVERY == 0:
+            shares.append((divisors[-1 - batch // _DIVISORS_EVERY % len(divisors)], BATCH_SEEDS // 4))
         first = batch * BATCH_SEEDS
+        for short, orbits in landscape.short_orbits.items() if batch == 0 else ():
+            if period % short == 0 and len(orbits):
+                found = landscape.refine(orbits.copy(), period, known)
+                parts.append(found._replace(found_at=0 * found.found_at))
         for length, count in [*shares, (period, BATCH_SEEDS - sum(count for _, count in shares))]:
             seeds = make_seeds(domain, material, length, count, [seed, period, batch, length])
             found = landscape.refine(seeds, period, known)

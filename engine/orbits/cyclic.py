@@ -1,8 +1,8 @@
 """Newton's step for all points of an orbit at once, for many orbits side by side.
 
 With r_i = f(x_i) - x_(i+1), the corrections solve J_i δ_i - δ_(i+1) = -r_i round the cycle.
-Multiplying the Jacobians out would amplify round-off by the orbit's multiplier. Eliminating one δ_i
-after another by reflections does not, and is as cheap: O(p). All is in the domain's units.
+Multiplying the Jacobians out is quickest, but amplifies round-off by the orbit's multiplier. Where that
+shows, one δ_i after another is eliminated by reflections. Both take O(p). All is in the domain's units.
 """
 
 import math
@@ -12,12 +12,14 @@ import numpy as np
 
 from stallwart.engine.maps import Map
 from stallwart.engine.native.jit import Floats, inlined, lane_rows
-from stallwart.engine.native.packs import WIDTH, Pack, Packs, larger, packed, splat, where
+from stallwart.engine.native.packs import WIDTH, Pack, Packs, any_of, larger, packed, splat, where
 from stallwart.engine.orbits.domain import Domain
 from stallwart.engine.system import System, displacement
 
 EPSILON = 2.0**-52
 _LEAST_PIVOT = 1e-15
+_LARGEST_DEFECT = 1e-5
+_DAMPING = 1e-12
 
 
 class Cycles(NamedTuple):
@@ -26,12 +28,14 @@ class Cycles(NamedTuple):
     system: System
     parameters: Floats
     unit: Floats
+    per_unit: Floats
+    middle: Floats
     points_by_lane: Floats
     points: Packs
     images: Packs
-    # The residuals before `solve`, and the corrections after it.
-    vectors_by_lane: Floats
-    vectors: Packs
+    residuals_by_lane: Floats
+    residuals: Packs
+    corrections: Packs
     # For one pack at a time. The columns are δ_i, δ_(i+1), δ_0 and the right-hand side.
     equations: Packs
     eliminated: Packs
@@ -39,19 +43,22 @@ class Cycles(NamedTuple):
     @classmethod
     def empty(cls, map: Map, parameters: tuple[float, ...], domain: Domain, length: int) -> "Cycles":
         size = map.dimension
-        values, vectors = lane_rows(len(parameters)), lane_rows(length, size)
+        values, (residuals, corrections) = lane_rows(len(parameters)), lane_rows(2, length, size)
         values[:] = np.reshape(parameters, (-1, 1))
         points = lane_rows(length, size * (size + 1))
-        points[:, size:] = np.eye(size).reshape(-1, 1)
+        points[:, size:] = np.diag(domain.unit).reshape(-1, 1)
         return cls(
             System.of(map, order=1),
             values,
             domain.unit,
+            1 / domain.unit,
+            domain.core.mean(axis=0),
             points,
             packed(points),
             packed(lane_rows(length, size * (size + 1))),
-            vectors,
-            packed(vectors),
+            residuals,
+            packed(residuals),
+            packed(corrections),
             packed(lane_rows(2 * size, lanes=WIDTH * (3 * size + 1))),
             packed(lane_rows(length, size, lanes=WIDTH * (3 * size + 1))),
         )
@@ -59,29 +66,94 @@ class Cycles(NamedTuple):
 
 @inlined
 def measure_residuals(cycles: Cycles, at: int) -> tuple[Pack, Pack]:
-    """Set `vectors` to the r_i. Returns the largest, and how large round-off alone would make it."""
+    """Set the r_i, and bring the Jacobians into units. Returns the largest r_i, and its round-off."""
     size, length, points, images = len(cycles.system.moduli), len(cycles.points), cycles.points, cycles.images
     largest, magnitude, total = splat(0.0), splat(1.0), splat(0.0)
     for t in range(length):
         following = t + 1 if t + 1 < length else 0
         for i in range(size):
-            inverse = 1.0 / cycles.unit[i]
+            inverse = cycles.per_unit[i]
             gap = displacement(points[following, i, at], images[t, i, at], cycles.system.moduli[i]) * inverse
-            terms = abs(images[t, i, at])
+            terms = abs(images[t, i, at] * inverse)
             for j in range(size):
-                terms += abs(images[t, size * (j + 1) + i, at] * points[t, j, at])
-            cycles.vectors[t, i, at] = gap
+                slope = images[t, size * (j + 1) + i, at] * inverse
+                images[t, size * (j + 1) + i, at] = slope
+                terms += abs(slope * (points[t, j, at] * cycles.per_unit[j]))
+            cycles.residuals[t, i, at] = gap
             largest, total = larger(largest, abs(gap)), total + gap
             # An infinite slope, as of a root at 0, says nothing about round-off.
-            magnitude = larger(magnitude, where(terms < math.inf, terms * inverse, 0.0))
+            magnitude = larger(magnitude, where(terms < math.inf, terms, 0.0))
     return where(abs(total) < math.inf, largest, math.inf), EPSILON * magnitude
 
 
 @inlined
 def solve(cycles: Cycles, at: int) -> Pack:
-    """Replace the residuals in `vectors` by the corrections, and return the largest."""
+    """Set `corrections` from `residuals`, and return the largest."""
+    largest, defect = _solve_by_products(cycles, at)
+    spoilt = defect > _LARGEST_DEFECT * largest
+    if any_of(spoilt):
+        # Only those lanes change over, or a seed's bits would depend on its neighbours.
+        largest = where(spoilt, solve_stably(cycles, at), largest)
+        for t in range(len(cycles.points)):
+            for i in range(len(cycles.system.moduli)):
+                cycles.corrections[t, i, at] = where(
+                    spoilt, cycles.residuals[t, i, at], cycles.corrections[t, i, at]
+                )
+    return largest
+
+
+@inlined
+def _solve_by_products(cycles: Cycles, at: int) -> tuple[Pack, Pack]:
+    """The largest correction, and by how much the corrections fail to close the cycle."""
     size, length = len(cycles.system.moduli), len(cycles.points)
-    rows, kept, vectors, right = cycles.equations, cycles.eliminated, cycles.vectors, 3 * size
+    rows, corrections, right = cycles.equations, cycles.corrections, 3 * size
+    # δ_t = M δ_0 + v, with M in the first columns and v in the last.
+    for i in range(size):
+        for j in range(right + 1):
+            rows[i, j] = 1.0 if j == i else 0.0
+    for t in range(length):
+        for i in range(size):
+            for column in range(size + 1):
+                j = column if column < size else right
+                total = cycles.residuals[t, i, at] if column == size else splat(0.0)
+                for k in range(size):
+                    total += _slope(cycles, t, i, k, at) * rows[k, j]
+                rows[size + i, j] = total
+        for i in range(size):
+            for j in range(size):
+                rows[i, j] = rows[size + i, j]
+            rows[i, right] = rows[size + i, right]
+    for i in range(size):
+        rows[i, i] -= 1.0
+        rows[i, right] = -rows[i, right]
+        corrections[0, i, at] = 0.0
+        # Slight damping gives the shortest step where a line of periodic points leaves a choice.
+        for j in range(right + 1):
+            rows[size + i, j] = _DAMPING if j == i else 0.0
+    _triangularise(rows, size, 2 * size)
+    largest, defect = _substitute(rows, size, corrections, at, 0, 0), splat(0.0)
+    for t in range(length):
+        for i in range(size):
+            total = cycles.residuals[t, i, at]
+            for k in range(size):
+                total += _slope(cycles, t, i, k, at) * corrections[t, k, at]
+            if t + 1 < length:
+                corrections[t + 1, i, at], largest = total, larger(largest, abs(total))
+            else:
+                defect = larger(defect, abs(total - corrections[0, i, at]))
+    return largest, defect
+
+
+@inlined
+def _slope(cycles: Cycles, t: int, i: int, j: int, at: int) -> Pack:
+    return cycles.images[t, len(cycles.system.moduli) * (j + 1) + i, at]
+
+
+@inlined
+def solve_stably(cycles: Cycles, at: int) -> Pack:
+    """Replace the residuals by their corrections, using reflections alone. Returns the largest."""
+    size, length = len(cycles.system.moduli), len(cycles.points)
+    rows, kept, vectors, right = cycles.equations, cycles.eliminated, cycles.residuals, 3 * size
     # The upper rows carry what the steps so far say about δ_i and δ_0: at first, that they are equal.
     for i in range(size):
         for j in range(right + 1):
@@ -89,12 +161,10 @@ def solve(cycles: Cycles, at: int) -> Pack:
     for t in range(length):
         for i in range(size):
             for j in range(size):
-                rows[size + i, j] = cycles.images[t, size * (j + 1) + i, at] * (
-                    cycles.unit[j] / cycles.unit[i]
-                )
+                rows[size + i, j] = _slope(cycles, t, i, j, at)
                 rows[size + i, size + j] = -1.0 if i == j else 0.0
                 rows[size + i, 2 * size + j] = 0.0
-            rows[size + i, right] = -vectors[t, i, at]
+            rows[size + i, right] = -cycles.residuals[t, i, at]
         _triangularise(rows, size, 2 * size)
         for i in range(size):
             for j in range(right + 1):
@@ -147,6 +217,6 @@ def _substitute(rows: Packs, size: int, vectors: Packs, at: int, t: int, followi
             rest -= rows[i, size + j] * vectors[following, j, at] + rows[i, 2 * size + j] * vectors[0, j, at]
         for j in range(i + 1, size):
             rest -= rows[i, j] * vectors[t, j, at]
-        vectors[t, i, at] = rest / where(abs(rows[i, i]) < _LEAST_PIVOT, _LEAST_PIVOT, rows[i, i])
+        vectors[t, i, at] = rest * (1.0 / where(abs(rows[i, i]) < _LEAST_PIVOT, _LEAST_PIVOT, rows[i, i]))
         largest = larger(largest, abs(vectors[t, i, at]))
     return largest

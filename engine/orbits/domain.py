@@ -41,7 +41,8 @@ class Domain(NamedTuple):
         """Whether each orbit lies within the bounds, give or take its `slack` in units."""
         margin = slack[:, None, None] * self.unit
         above = orbits - (self.bounds[0] - margin)
-        above = np.where(self.moduli > 0, above % np.where(self.moduli > 0, self.moduli, 1.0), above)
+        for i in np.flatnonzero(self.moduli):
+            above[:, :, i] %= self.moduli[i]
         return np.asarray(
             ((above >= 0) & (above <= self.bounds[1] - self.bounds[0] + 2 * margin)).all((1, 2))
         )

@@ -1,5 +1,6 @@
 """What a search knows of a map before it looks for any one period."""
 
+import threading
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -61,31 +62,36 @@ class Landscape:
 
     @cached_property
     def material(self) -> Material:
-        """Trajectories, transients, and the short orbits that a brief search finds."""
-        groups = [self._transients()]
-        paths = Tracks.of([self._attractor] if len(self._attractor) else groups)
+        pieces = Tracks.of([self._transients, *self.short_orbits.values()])
+        return Material(self._paths, pieces, pieces)
+
+    @cached_property
+    def short_orbits(self) -> dict[int, Floats]:
+        """By period, those that a brief search finds."""
+        orbits: dict[int, Floats] = {}
         for period in _SHORT_PERIODS:
-            pieces = Tracks.of(groups)
-            seeds = make_seeds(self.domain, Material(paths, pieces, pieces), period, _SHORT_SEEDS, [period])
-            nothing = Register(self.domain, seeds[:0], np.empty(0))
-            finds = self.refine(seeds, period, nothing)
-            groups.append(finds.points[finds.period == period])
-        pieces = Tracks.of(groups)
-        return Material(paths, pieces, pieces)
+            pieces = Tracks.of([self._transients, *orbits.values()])
+            seeds = make_seeds(
+                self.domain, Material(self._paths, pieces, pieces), period, _SHORT_SEEDS, [period]
+            )
+            finds = self.refine(seeds, period, Register(self.domain, seeds[:0], np.empty(0)))
+            orbits[period] = finds.points[finds.period == period]
+        return orbits
 
     def refine(self, seeds: Floats, length: int, known: Register) -> Finds:
         """The distinct unknown orbits that the seeds lead to, repeated to a length that the seeds' divides."""
-        domain, cycles = self.domain, Cycles.empty(self.map, self.parameters, self.domain, seeds.shape[1])
+        domain, cycles = self.domain, self._cycles(seeds.shape[1])
         numbers = converge(cycles, seeds)
         # Most seeds lead to known orbits, and are dropped before the costlier steps.
         orbits, tight = _repeated(seeds[numbers], length), np.full(len(numbers), LEAST_RADIUS)
-        fresh = known.lacks(orbits, tight)
-        numbers, orbits, tight = numbers[fresh], orbits[fresh], tight[fresh]
-        numbers = numbers[Register(domain, orbits, tight).firsts() & domain.holds(orbits, tight + 0.1)]
-        parts = [Finds.none(length, self.map.dimension)]
-        if len(numbers):
-            parts += self._reduce(cycles, seeds[numbers], numbers, length)
-        finds = Finds.join(parts)
+        fresh = np.flatnonzero(known.lacks(orbits, tight))
+        nothing = Finds.none(length, self.map.dimension)
+        if len(fresh):
+            orbits, tight = orbits[fresh], tight[fresh]
+            fresh = fresh[Register(domain, orbits, tight).firsts() & domain.holds(orbits, tight + 0.1)]
+        if not len(fresh):
+            return nothing
+        finds = Finds.join([nothing, *self._reduce(cycles, seeds[numbers[fresh]], numbers[fresh], length)])
         finds = finds.where(np.argsort(finds.found_at))
         return finds.where(known.lacks(finds.points, finds.radius) & domain.holds(finds.points, finds.radius))
 
@@ -97,14 +103,18 @@ class Landscape:
         gaps = tree.query(self._embedded(orbits), eps=0.25, distance_upper_bound=allowance)[0]
         return np.asarray(np.isfinite(gaps).all(axis=1))
 
+    def _cycles(self, length: int) -> Cycles:
+        return _workspace(self, length, threading.get_ident())
+
     def _reduce(self, cycles: Cycles, orbits: Floats, numbers: Integers, length: int) -> list[Finds]:
         """Polish each orbit at its least period."""
-        points, radius = polish(cycles, orbits)
+        points, radius, exists = polish(cycles, orbits)
+        points, radius, numbers = points[exists], radius[exists], numbers[exists]
         periods, parts = least_periods(self.domain, points, radius), []
         for period in np.unique(periods).tolist():
             chosen = periods == period
             if period < orbits.shape[1]:
-                shorter = Cycles.empty(self.map, self.parameters, self.domain, period)
+                shorter = self._cycles(period)
                 seeds = np.ascontiguousarray(points[chosen, :period])
                 if len(kept := converge(shorter, seeds)):
                     parts += self._reduce(shorter, seeds[kept], numbers[chosen][kept], length)
@@ -113,6 +123,11 @@ class Landscape:
                 parts.append(Finds(entered, periods[chosen], radius[chosen], numbers[chosen]))
         return parts
 
+    @cached_property
+    def _paths(self) -> Tracks:
+        return Tracks.of([self._attractor if len(self._attractor) else self._transients])
+
+    @cached_property
     def _transients(self) -> Floats:
         """Short paths from random points, begun afresh wherever they leave the domain."""
         (low, high), shape = self.domain.core, (_TRANSIENT_STEPS, _TRANSIENTS, self.map.dimension)
@@ -142,6 +157,11 @@ class Landscape:
         turns = 2 * np.pi * points[..., angles] / self.domain.moduli[angles]
         circles = [np.cos(turns) / (2 * np.pi), np.sin(turns) / (2 * np.pi)]
         return np.concatenate([(points / self.domain.unit)[..., ~angles], *circles], axis=-1)
+
+
+@lru_cache(maxsize=16)
+def _workspace(landscape: Landscape, length: int, _thread: int) -> Cycles:
+    return Cycles.empty(landscape.map, landscape.parameters, landscape.domain, length)
 
 
 landscape_of = lru_cache(maxsize=16)(Landscape)

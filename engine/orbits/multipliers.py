@@ -38,7 +38,7 @@ def product_eigenvalues(factors: Floats) -> NDArray[np.complex128]:
     values = np.full((len(factors), size), np.nan, dtype=complex)
     values[finite] = np.linalg.eigvals(blocks[finite])
     order = np.lexsort((-values.real, -values.imag, -np.abs(values)))
-    return np.take_along_axis(values, order, axis=1) + 0.0
+    return np.asarray(np.take_along_axis(values, order, axis=1) + 0.0)
 
 
 @kernel

@@ -5,21 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stallwart.engine.lanes import lane_kernel
 from stallwart.engine.native.codegen import LANES
 from stallwart.engine.native.jit import Floats, Integers, inlined, lane_rows, step
-from stallwart.engine.native.packs import WIDTH, Packs, packed, where
-from stallwart.engine.orbits.cyclic import Cycles, measure_residuals, solve
-from stallwart.engine.system import from_lane, on_circle, to_lane
+from stallwart.engine.native.packs import WIDTH, Packs, larger, packed, where
+from stallwart.engine.orbits.cyclic import Cycles, measure_residuals, solve, solve_stably
+from stallwart.engine.system import from_lane, lane_kernel, on_circle, to_lane
 
-# In the domain's units.
+# In the domain's units. Far from its middle, steps may be longer.
 _LONGEST_STEP = 0.25
-_LAST_STEP = 1e-11
+# The step after one this small would be about its square, so it is left to `polish`.
+_LAST_STEP = 1e-7
+_SETTLED_STEP = 1e-11
 LEAST_RADIUS, LARGEST_RADIUS = 1e-10, 1e-2
 # A residual within this many round-offs is as good as none.
 _ROUND_OFFS = 8.0
 # A seed is given up after so many steps that fail to halve its least residual.
-_PATIENCE = 6
+_PATIENCE = 4
 _POLISHING_STEPS = 80
 _RESIDUAL, _NOISE, _STEP, _LEAST, _STALLS = range(5)
 
@@ -29,6 +30,8 @@ class Polished(NamedTuple):
 
     points: Floats
     radius: Floats
+    # Just before a tangency, Newton's method comes close to an orbit that is not there.
+    exists: np.ndarray
 
 
 def converge(cycles: Cycles, seeds: Floats) -> Integers:
@@ -43,15 +46,18 @@ def polish(cycles: Cycles, orbits: Floats) -> Polished:
     moduli = np.array(cycles.system.moduli)
     best, trial, least = orbits.copy(), orbits, np.full(len(orbits), math.inf)
     active = np.arange(len(orbits))
+    noise, next_step = np.zeros((2, len(orbits)))
     for _ in range(_POLISHING_STEPS):
-        residual, noise, corrections = _examine(cycles, trial)
-        better = residual < least[active]
-        best[active[better]], least[active[better]] = trial[better], residual[better]
-        going = better & (np.abs(corrections).max(axis=(1, 2)) > noise / 4)
+        residual, round_off, corrections = _examine(cycles, trial)
+        size, better = np.abs(corrections).max(axis=(1, 2)), residual < least[active]
+        for kept, new in ((best, trial), (least, residual), (noise, round_off), (next_step, size)):
+            kept[active[better]] = new[better]
+        going = better & (size > round_off)
         active, trial = active[going], _wrapped(trial[going] + corrections[going] * cycles.unit, moduli)
         if not len(active):
             break
-    residual, noise, _ = _examine(cycles, best)
+    residual = least
+    settled = (next_step <= _SETTLED_STEP) & (residual <= 1e3 * _SETTLED_STEP)
     # The response to two arbitrary sets of residuals estimates the norm of the system's inverse.
     pushes = np.arange(1, 1 + orbits[0].size).reshape(orbits[0].shape) ** 2 * np.reshape(
         [0.618, 0.414], (2, 1, 1)
@@ -67,7 +73,7 @@ def polish(cycles: Cycles, orbits: Floats) -> Polished:
     if near_zero.any():
         tidy = np.where(near_zero, 0.0, best)
         best = np.where((_examine(cycles, tidy)[0] <= np.maximum(residual, noise))[:, None, None], tidy, best)
-    return Polished(best + 0.0, radius)
+    return Polished(best + 0.0, radius, settled | (residual <= _ROUND_OFFS * noise))
 
 
 def _wrapped(points: Floats, moduli: Floats) -> Floats:
@@ -105,11 +111,11 @@ def _examine_all(
         for at in range((live + WIDTH - 1) // WIDTH):
             progress[_RESIDUAL, at], progress[_NOISE, at] = measure_residuals(cycles, at)
             for lane in range(at * WIDTH, min(live, (at + 1) * WIDTH) if pushed else 0):
-                _load(vectors[first + lane], cycles.vectors_by_lane, lane)
-            solve(cycles, at)
+                _load(vectors[first + lane], cycles.residuals_by_lane, lane)
+            solve_stably(cycles, at)
         for lane in range(live):
             from_lane(by_lane, lane, sizes, first + lane)
-            _unload(cycles.vectors_by_lane, lane, vectors[first + lane])
+            _unload(cycles.residuals_by_lane, lane, vectors[first + lane])
 
 
 @lane_kernel
@@ -137,7 +143,7 @@ def _converge(
                 continue
             if residual <= _ROUND_OFFS * by_lane[_NOISE, lane] or by_lane[_STEP, lane] <= _LAST_STEP:
                 _unload(cycles.points_by_lane, lane, seeds[seed])
-                converged[seed], seed_of[lane] = residual < 1e-8, -1
+                converged[seed], seed_of[lane] = residual < 1e-3, -1
             elif residual < by_lane[_LEAST, lane] / 2:
                 by_lane[_LEAST, lane] = residual
             else:
@@ -154,10 +160,9 @@ def _newton_step(cycles: Cycles, progress: Packs, at: int) -> None:
     for t in range(len(cycles.points)):
         for i in range(len(cycles.system.moduli)):
             # Each point is held back on its own, so that one bad spot does not slow the rest of the orbit.
-            change = cycles.vectors[t, i, at]
-            change = where(
-                change > _LONGEST_STEP, _LONGEST_STEP, where(change < -_LONGEST_STEP, -_LONGEST_STEP, change)
-            )
+            distance = abs(cycles.points[t, i, at] - cycles.middle[i]) * (0.5 / cycles.unit[i])
+            most, change = larger(distance, _LONGEST_STEP), cycles.corrections[t, i, at]
+            change = where(change > most, most, where(change < -most, -most, change))
             moved = cycles.points[t, i, at] + where(moving, change, 0.0) * cycles.unit[i]
             cycles.points[t, i, at] = on_circle(moved, cycles.system.moduli[i])
 

@@ -142,15 +142,18 @@ def _anywhere(tracks: Tracks, stream: Stream) -> tuple[int, int]:
 @inlined
 def _row(tracks: Tracks, track: int, step: int) -> int:
     first, length = tracks.firsts[track], tracks.firsts[track + 1] - tracks.firsts[track]
-    return int(first + (step if step < length else step % length))
+    while step >= length:
+        step -= length
+    return int(first + step)
 
 
 @inlined
 def _copy(tracks: Tracks, track: int, start: int, seed: Floats, first: int, stop: int) -> None:
+    row = _row(tracks, track, start)
     for t in range(first, stop):
-        point = tracks.points[_row(tracks, track, start + t - first)]
-        for i in range(len(point)):
-            seed[t, i] = point[i]
+        for i in range(seed.shape[1]):
+            seed[t, i] = tracks.points[row, i]
+        row = row + 1 if row + 1 < tracks.firsts[track + 1] else tracks.firsts[track]
 
 
 @inlined

@@ -68,3 +68,14 @@ def contents(db, sweep="scan"):
 def assert_same_bits(found, expected):
     for one, other in zip(found, expected, strict=True):
         pd.testing.assert_frame_equal(one, other, check_exact=True)
+
+
+def spectrum(name="spectrum", /, **changes):
+    return sw.Sweep(name, **{"kind": "orbits", "map": "henon", "period": [1, 3, 6]} | changes)
+
+
+def orbit_contents(db):
+    orders = {"censuses": "1, 2", "orbits": "1, 2, 3", "multipliers": "1, 2", "orbit_points": "1, 2, 3"}
+    frames = [db.sql(f"SELECT * FROM {view} ORDER BY {order}") for view, order in orders.items()]
+    # SQLite has no type for truth values.
+    return [frame.astype({name: int for name in frame if frame[name].dtype == bool}) for frame in frames]
