@@ -1,0 +1,119 @@
+"""The plots and tables that fit a control sweep's axes."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stallwart.analysis.control import best_nu0, reliable_range
+from stallwart.analysis.pages.drawing import Drawing, Selection, table_of
+from stallwart.analysis.pages.page import Table
+from stallwart.analysis.pages.slices import MOST_CLOSE_UPS, Block, blocks, left_out, place_of, spread, symbol
+from stallwart.engine.laws import ADAPTATIONS
+from stallwart.outcomes import OUTCOMES
+
+_COLUMNS = (
+    "cell",
+    "runs",
+    "reliability",
+    "reliability_low",
+    "reliability_high",
+    "mean_evaluations",
+    "std_evaluations",
+    *OUTCOMES,
+)
+# Basins and replays are computed on the spot. This many steps of a small map take a few seconds.
+_STEPS_A_PICTURE = 1e9
+_FINEST_GRID, _COARSEST_GRID = 160, 24
+_LONGEST_REPLAY = 100_000
+
+
+def control_parts(cells: xr.Dataset) -> Iterator[Drawing | Table | str]:
+    every = list(blocks(cells))
+    masks = [block.data["reliability"].notnull().any(_drawn_axes(block)) for block in every]
+    yield from left_out(masks)
+    for block, places in zip(every, spread(masks), strict=True):
+        yield from (_overview(block, place, *_drawn_axes(block)) for place in places)
+    filled = [block for block, mask in zip(every, masks, strict=True) if mask.any()]
+    yield from _gain_tables([block for block in filled if block.data.sizes.get("nu0", 0) > 1])
+    if len(filled) > MOST_CLOSE_UPS:
+        yield f"The closer looks below are at the first {MOST_CLOSE_UPS} of {len(filled)} pairs of a map and a rule."
+    for block in filled[:MOST_CLOSE_UPS]:
+        yield from _close_up(block)
+
+
+def _drawn_axes(block: Block) -> list[str]:
+    """The gain against the period where both vary; otherwise the longest axes."""
+    gain, sizes = ADAPTATIONS[block.data["adaptation"].item()].gain, block.data["cell"].sizes
+    varying = [str(axis) for axis, size in sizes.items() if size > 1]
+    return sorted(varying, key=lambda axis: (axis != gain, axis != "period", -sizes[axis]))[:2] or [gain]
+
+
+def _overview(block: Block, place: Selection, x: str, y: str | None = None) -> Drawing:
+    if y:
+        plot, options = "reliability_map", {"x": x, "y": y}
+        text = f"the share of runs that converge to an orbit of the period, over {symbol(x)} and {symbol(y)}"
+    else:
+        plot, options = "scan", {"x": x}
+        text = f"how the runs end along {symbol(x)}, and how long those take that converge"
+    table = table_of(block.data.sel(place), *_COLUMNS)
+    return Drawing(plot, f"{block.describe(place)}: {text}.", block.select(place), options, table=table)
+
+
+def _close_up(block: Block) -> Iterator[Drawing | str]:
+    place = _best_place(block.data)
+    cell, where = block.data.sel(place), block.select(place)
+    x, *others = _drawn_axes(block)
+    if others:
+        yield _overview(block, {axis: value for axis, value in place.items() if axis != x}, x)
+    about, table = f"{block.describe(place)} (cell {cell['cell'].item()})", table_of(cell, *_COLUMNS)
+    size, limit = _affordable_size(cell, block.dimension), cell.attrs["max_iterations"]
+    if size < _COARSEST_GRID:
+        yield f"{about}: its runs can be so long that its basins are left out; sw.plots.basins draws them."
+        return
+    plane = ", in the plane of the first two variables" if block.dimension > 2 else ""
+    text = f"{about}: how a run ends from each start{plane}. The table has the cell's stored runs."
+    yield Drawing("basins", text, where, {"size": size}, table=table)
+    if cell["adaptation"] != "none" and limit <= _LONGEST_REPLAY:
+        yield Drawing("adaptation", f"{about}: μ and the objective G2 during run 0.", where, source="replay")
+    if cell["adaptation"] == "gradient":
+        yield Drawing("g2_landscape", f"{about}: the objective G2 along μ, at one point.", where)
+
+
+def _best_place(cells: xr.Dataset) -> Selection:
+    """The most reliable cell, and the fastest of those, at the longest period that control mostly reaches."""
+    shares = cells["reliability"]
+    reached = cells["period"].where(shares >= 0.5).fillna(0)
+    keys = (cells["mean_evaluations"].fillna(np.inf), -shares.fillna(-1), -reached.transpose(*shares.dims))
+    return place_of(shares, np.lexsort([key.to_numpy().ravel() for key in keys])[0])
+
+
+def _affordable_size(cell: xr.Dataset, dimension: int) -> int:
+    """Starts along each side of the basins' grid, such that even timeouts everywhere end soon."""
+    steps = cell.attrs["max_iterations"] * int(cell["m"] + cell["n"]) * int(cell["period"])
+    effort = max(1, dimension**2 / 4) * (2 * dimension if cell["adaptation"] == "gradient" else 1)
+    sides = min(2, dimension)
+    return int(min(_STEPS_A_PICTURE / (steps * effort), _FINEST_GRID**2, 1000**sides) ** (1 / sides))
+
+
+def _gain_tables(adaptive: list[Block]) -> Iterator[Table]:
+    if not adaptive:
+        return
+    ranges = [table_of(reliable_range(block.data), "nu0_low", "nu0_high") for block in adaptive]
+    caption = "The longest stretch of ν₀ with a reliability of at least 95%, from sw.analysis.reliable_range"
+    yield Table(caption, _stacked(adaptive, ranges), folded=True)
+    if adaptive[0].data.sizes["period"] > 1:
+        best = [table_of(best_nu0(block.data), "nu0", "reliability", "worst_period") for block in adaptive]
+        caption = "The ν₀ with the best worst case over the periods, from sw.analysis.best_nu0"
+        yield Table(caption, _stacked(adaptive, best))
+
+
+def _stacked(owners: list[Block], tables: list[pd.DataFrame]) -> pd.DataFrame:
+    frame = pd.concat([table.assign(**block.where) for block, table in zip(owners, tables, strict=True)])
+    results = [
+        column
+        for column in tables[0]
+        if column in ("nu0_low", "nu0_high", "nu0", "reliability", "worst_period")
+    ]
+    return frame[list(dict.fromkeys([*owners[0].where, *frame.columns.drop(results), *results]))]

@@ -1,0 +1,35 @@
+"""One plot of a report, described once for both the picture and the code that draws it again."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import pandas as pd
+import xarray as xr
+
+from stallwart.storage.export import whole_numbers
+
+Selection = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """`plots.<plot>(data, **options)`, where the data are the dataset at `where`, or come from there.
+
+    `source` "points" is the dataset with its orbits' points, and "replay" is run 0 of the selected cell.
+    """
+
+    plot: str
+    caption: str
+    where: Selection
+    options: Mapping[str, Any] = field(default_factory=dict)
+    source: Literal["dataset", "points", "replay", "multipliers"] = "dataset"
+    table: pd.DataFrame | None = None
+
+
+def table_of(dataset: xr.Dataset, *variables: str) -> pd.DataFrame:
+    """A row for each place on the variables' dimensions, with no other coordinates unless they are named."""
+    chosen = dataset.reset_coords()[list(variables)]
+    if not chosen.dims:
+        return whole_numbers(pd.DataFrame([{name: chosen[name].item() for name in variables}]))
+    return whole_numbers(chosen.to_dataframe().reset_index())

@@ -1,0 +1,33 @@
+"""Where a sweep's results came from, out of its dataset's attributes."""
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from stallwart.analysis.pages.page import Code, Table
+
+_LONGEST_STUDY = 50_000
+
+
+def provenance_parts(attributes: Mapping[str, Any]) -> Iterator[Table | Code]:
+    facts = {key: str(value) for key, value in attributes.items() if key not in ("maps", "study", "versions")}
+    facts["versions"] = ", ".join(
+        f"{name} {number}" for name, number in json.loads(attributes["versions"]).items()
+    )
+    yield Table("Provenance", pd.DataFrame(facts.items(), columns=["what", "value"]), folded=True)
+    yield Code("The maps' formulas", "\n\n".join(map(_formulas, json.loads(attributes["maps"]))), folded=True)
+    study = attributes["study"]
+    if len(study) > _LONGEST_STUDY:
+        study = study[:_LONGEST_STUDY] + "\n… cut here; the view submissions has the whole text"
+    yield Code("The study", study, folded=True)
+
+
+def _formulas(map: Mapping[str, Any]) -> str:
+    lines = [f"{x}' = {formula}" for x, formula in zip(map["variables"], map["equations"], strict=True)]
+    lines += [f"{name} = {formula}" for name, formula in map.get("expressions", {}).items()]
+    lines += [f"{name} = {value!r} unless swept" for name, value in map.get("parameters", {}).items()]
+    lines += [f"{name} modulo {length!r}" for name, length in map.get("modulo", {}).items()]
+    lines += [f"{key}: {map[key]}" for key in ("start", "box") if map.get(key)]
+    return "\n  ".join([map["name"], *lines])

@@ -1,0 +1,35 @@
+"""Python and SQL for a report's reader to run. Names enter them only as quoted literals."""
+
+from pathlib import Path
+
+from stallwart.analysis.pages.drawing import Drawing
+
+
+def python_for_sweep(database: Path | None, sweep: str) -> str:
+    return _program(database, f"table = db.stats({sweep!r})", f"data = db.dataset({sweep!r})")
+
+
+def python_for_drawing(database: Path | None, sweep: str, drawing: Drawing) -> str:
+    points = ", points=True" if drawing.source == "points" else ""
+    lines = [f"data = db.dataset({sweep!r}{points})", f"data = data.sel({drawing.where!r})"]
+    if drawing.source == "replay":
+        lines.append(f"data = sw.replay(db, {sweep!r}, cell=data.cell, run=0)")
+    elif drawing.source == "multipliers":
+        lines.append("data = sw.analysis.multipliers(data)")
+    options = "".join(f", {name}={value!r}" for name, value in drawing.options.items())
+    return f"{_program(database, *lines)}\nax = sw.plots.{drawing.plot}(data{options})\n"
+
+
+def sql_for_sweep(sweep: str, kind: str) -> str:
+    literal = "'" + sweep.replace("'", "''") + "'"
+    return f"SELECT * FROM {'censuses' if kind == 'orbits' else 'cells'}\nWHERE sweep = {literal}\nORDER BY point\n"
+
+
+def _program(database: Path | None, *lines: str) -> str:
+    # A server's URL may hold a password, and pages get passed around.
+    opening = (
+        f"with sw.connect({str(database)!r}) as db:"
+        if database
+        else "with sw.connect() as db:  # set $STALLWART_DB to the database's URL"
+    )
+    return "\n".join(["import stallwart as sw", "", opening, *(f"    {line}" for line in lines), ""])

@@ -1,0 +1,122 @@
+"""A page about the sweeps of any database."""
+
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from stallwart import api
+from stallwart.analysis import multipliers, plots
+from stallwart.analysis.pages import snippets
+from stallwart.analysis.pages.control_drawings import control_parts
+from stallwart.analysis.pages.drawing import Drawing, table_of
+from stallwart.analysis.pages.orbit_drawings import orbit_parts, tune_parts
+from stallwart.analysis.pages.page import Code, Part, Picture, Section, Table, check_folder, write_page
+from stallwart.analysis.pages.provenance import provenance_parts
+from stallwart.database import Database, store_of
+from stallwart.errors import InputError, StallwartError, unknown
+
+_PURPOSES = {
+    "control": "Runs of control from many starts.",
+    "orbits": "A census of periodic orbits, and their stability.",
+    "tune": "The fastest reliable μ for each period and α, judged on fresh starts.",
+    "trials": "The values of μ that were tried in the search for the fastest reliable one.",
+}
+_PARTS: dict[str, Callable[[xr.Dataset], Iterator[Drawing | Table | str]]] = {
+    "control": control_parts,
+    "orbits": orbit_parts,
+    "tune": tune_parts,
+}
+_ROWS_UNFOLDED = 12
+
+
+def write_report(db: Database, names: Sequence[str], folder: Path) -> Path:
+    """Write a page about the named sweeps, or about all if none is named. Returns the path of its index.html."""
+    check_folder(folder)
+    with store_of(db, create=False) as store:
+        location = store.location
+    status = db.status()
+    known = status["sweep"].tolist()
+    for name in names:
+        if name not in known:
+            raise InputError(unknown("sweep", name, known))
+    chosen = list(dict.fromkeys(names)) or known
+    sections = [
+        Section(name, _SweepPage(db, location.path, name, number).parts(status[status["sweep"] == name]))
+        for number, name in enumerate(chosen, 1)
+    ]
+    overview = Section("Overview", _overview(status[status["sweep"].isin(chosen)], chosen))
+    title = location.path.name if location.path else location.url.database
+    return write_page(folder, f"Results in {title or 'the database'}", [overview, *sections])
+
+
+def _overview(status: pd.DataFrame, names: Sequence[str]) -> Iterator[Part]:
+    if not names:
+        yield "This database has no sweeps yet. Add some with the command stallwart run."
+        return
+    yield Table(
+        "The sweeps, and how many of their cells are done",
+        status.drop(columns=["submitted_at", "host", "error"]),
+    )
+    yield "In tables, a dash is a missing value. In figures, hatching marks cells without results."
+
+
+class _SweepPage:
+    """Files are named by the sweep's number, as its name may be anything."""
+
+    def __init__(self, db: Database, path: Path | None, name: str, number: int) -> None:
+        self._db, self._path, self._name, self._number = db, path, name, number
+
+    def parts(self, status: pd.DataFrame) -> Iterator[Part]:
+        dataset = self._db.dataset(self._name)
+        kind, pictures = dataset.attrs["kind"], 0
+        yield _PURPOSES[kind]
+        yield from _progress(status, dataset)
+        for part in _PARTS[kind](dataset) if kind in _PARTS else ():
+            if isinstance(part, Drawing):
+                pictures += 1
+                yield self._picture(dataset, part, f"sweep{self._number}-{pictures}-{part.plot}")
+            else:
+                yield part
+        if kind in _PARTS and not pictures:
+            yield "There is nothing to draw."
+        table = self._db.stats(self._name)
+        yield Table("The table of statistics", table, folded=len(table) > _ROWS_UNFOLDED)
+        yield Code("The data in Python", snippets.python_for_sweep(self._path, self._name), folded=True)
+        yield Code("The data in SQL", snippets.sql_for_sweep(self._name, kind), folded=True)
+        yield from provenance_parts(dataset.attrs)
+
+    def _picture(self, dataset: xr.Dataset, drawing: Drawing, stem: str) -> Picture | str:
+        figure, (ax,) = plots.figure()
+        try:
+            data = self._data(dataset, drawing)
+            getattr(plots, drawing.plot)(data, ax=ax, **drawing.options)
+        except StallwartError as error:
+            return f"{drawing.caption} This cannot be drawn: {error}."
+        table = table_of(data, "mu", "g1", "g2", "residual") if drawing.source == "replay" else drawing.table
+        code = snippets.python_for_drawing(self._path, self._name, drawing)
+        return Picture(stem, drawing.caption, figure, table, code)
+
+    def _data(self, dataset: xr.Dataset, drawing: Drawing) -> Any:
+        whole = self._db.dataset(self._name, points=True) if drawing.source == "points" else dataset
+        data = whole.sel(drawing.where)
+        if drawing.source == "replay":
+            return api.replay(self._db, self._name, data["cell"], 0)
+        return multipliers(data) if drawing.source == "multipliers" else data
+
+
+def _progress(status: pd.DataFrame, dataset: xr.Dataset) -> Iterator[str]:
+    for row in status.to_dict("records"):
+        if row["pending"]:
+            yield f"Unfinished: {row['pending']:,} of {row['cells']:,} cells are pending. Run the study again to go on."
+        if row["failed"]:
+            yield f"Failed: {row['failed']:,} of {row['cells']:,} cells. One of the errors: {row['error']}"
+    if "regime" in dataset:
+        regimes = dict(zip(dataset["cell"].to_numpy().flat, dataset["regime"].to_numpy().flat, strict=True))
+        if escaping := sum(regime == "escapes" for regime in regimes.values()):
+            yield (
+                f"Cells in which the uncontrolled map escapes: {escaping:,}. There it has no attractor, so "
+                "runs need your own starts, and a census needs a box."
+            )
