@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -16,6 +17,20 @@ def reliability_table(points: pd.DataFrame, axes: Iterable[str]) -> pd.DataFrame
     """Each grid point's place on the axes, its reliability with the Wilson interval, and its outcomes."""
     labels = ["alpha_label" if axis == "alpha" else axis for axis in axes]
     return points[[*labels, "cell", "regime", *_RELIABILITY, *_TIMES, *OUTCOMES, "settled"]]
+
+
+def tuning_table(tuned: xr.Dataset) -> pd.DataFrame:
+    """For each target, the chosen μ and how it did on fresh starts, or that there is none."""
+    axes = list(map(str, tuned["mu"].dims))
+    points = tuned.to_dataframe(axes).reset_index().rename(columns={"alpha": "alpha_label"})
+    points["cell"] = points["cell"].where(points["found"]).astype("Int64")
+    table = reliability_table(points, [*axes, "mu"])
+    verdicts = {
+        "no reliable μ": ~points["found"],
+        "confirmed": points["reliability"] >= tuned.attrs["reliability"],
+        "less reliable on fresh starts": points["reliability"].notna(),
+    }
+    return table.assign(verdict=np.select(list(verdicts.values()), list(verdicts), "not judged yet"))
 
 
 def census_table(points: pd.DataFrame, statistics: xr.Dataset, evidence: Iterable[str]) -> pd.DataFrame:

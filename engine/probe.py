@@ -27,8 +27,19 @@ class Probe(NamedTuple):
     direction: Floats
 
 
+def g2_at(map: Map, parameters: tuple[float, ...], control: Control, y: ArrayLike, mu: ArrayLike) -> Floats:
+    """The norm of the Jacobian of h at the rows of y themselves."""
+    return _in_blocks(map, parameters, control, y, mu, moved=False).g2
+
+
 def probe(map: Map, parameters: tuple[float, ...], control: Control, x: ArrayLike, mu: ArrayLike) -> Probe:
     """Iterate once from each row of x, with one μ for all rows or one for each."""
+    return _in_blocks(map, parameters, control, x, mu, moved=True)
+
+
+def _in_blocks(
+    map: Map, parameters: tuple[float, ...], control: Control, x: ArrayLike, mu: ArrayLike, *, moved: bool
+) -> Probe:
     points = np.array(x, dtype=float, ndmin=2)
     gains = np.broadcast_to(mu, len(points))
     lanes = empty_lanes(map, control, order=2)
@@ -39,7 +50,7 @@ def probe(map: Map, parameters: tuple[float, ...], control: Control, x: ArrayLik
         lanes.counters[LIVE] = live
         lanes.record_by_lane[X:, :live] = points[first : first + live].T
         lanes.record_by_lane[MU, :live] = gains[first : first + live]
-        _probe(lanes)
+        _probe(lanes, moved)
         rows = [lanes.record[G1], lanes.workspace[G2], lanes.workspace[SLOPE], lanes.next_mu, lanes.next_x]
         blocks.append(np.vstack([np.asarray(row).view(float) for row in rows])[:, :live])
     table = np.hstack(blocks)
@@ -47,8 +58,8 @@ def probe(map: Map, parameters: tuple[float, ...], control: Control, x: ArrayLik
 
 
 @lane_kernel
-def _probe(lanes: Lanes) -> None:
+def _probe(lanes: Lanes, moved: bool) -> None:
     iterate(lanes)
-    measure_g2(lanes, lanes.next_x)
+    measure_g2(lanes, lanes.next_x if moved else lanes.x)
     for at in live_packs(lanes):
         lanes.next_mu[at] = direction(lanes.record[G1, at], lanes.workspace[SLOPE, at], lanes.period)

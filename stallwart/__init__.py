@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from stallwart import analysis, stability
+    from stallwart.analysis import plots
     from stallwart.api import lyapunov, replay, run
     from stallwart.database import Database, connect
     from stallwart.engine.maps import Map
@@ -22,12 +23,14 @@ __all__ = [
     "connect",
     "load",
     "lyapunov",
+    "plots",
     "replay",
     "run",
     "stability",
 ]
 
 # Imported on first use, so that a query does not wait for numba and dask.
+_MODULES = {"analysis": "analysis", "plots": "analysis.plots", "stability": "stability"}
 _HOMES = {
     "api": ["lyapunov", "replay", "run"],
     "database": ["Database", "connect"],
@@ -41,8 +44,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version(__name__)
-    if name in ("analysis", "stability"):
-        return import_module(f"{__name__}.{name}")
+    if name in _MODULES:
+        return import_module(f"{__name__}.{_MODULES[name]}")
     for home, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"{__name__}.{home}"), name)

@@ -60,10 +60,11 @@ def run(
             return plan.survey(store) if dry_run else plan.execute(store, cluster, progress=progress)
 
 
-def replay(db: Database | Address, sweep: str, cell: Any, run: int = 0) -> "xr.Dataset":
+def replay(db: Database | Address, sweep: str, cell: Any, run: int | Iterable[int] = 0) -> "xr.Dataset":
     """A stored run's `state`, `mu`, `g1`, `g2` and `residual` at each iteration. It ends on the stored bits.
 
     `cell` is a number from the view `cells`, or from a dataset's coordinate of that name.
+    Several runs lie along the dimension `run`, each missing after its end.
     At iteration k, G1 = ‖f_p(x_k) - x_k‖², and G2 is the norm of the Jacobian of h at h(x_k).
     """
     from stallwart.sweeps.replay import replay_run

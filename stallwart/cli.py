@@ -26,6 +26,19 @@ _format = click.option(
 )
 
 
+def _cluster(command: Any) -> Any:
+    options = [
+        click.option("--scheduler", metavar="ADDRESS", help="Use this dask scheduler."),
+        click.option("--scheduler-file", metavar="F", help="Use the dask scheduler that wrote this file."),
+        click.option(
+            "--workers", type=int, metavar="N", help="Local compute threads.  [default: one a core]"
+        ),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
 class _Commands(click.Group):
     def invoke(self, context: click.Context) -> Any:
         try:
@@ -47,9 +60,7 @@ def main() -> None:
 @main.command()
 @click.argument("study")
 @_database
-@click.option("--scheduler", metavar="ADDRESS", help="Use this dask scheduler.")
-@click.option("--scheduler-file", metavar="F", help="Use the dask scheduler that wrote this file.")
-@click.option("--workers", type=int, metavar="N", help="Local compute threads.  [default: one a core]")
+@_cluster
 @click.option("--dry-run", is_flag=True, help="Count new and reused cells, and compute nothing.")
 def run(study: str, db: str | None, dry_run: bool, **cluster: Any) -> None:
     """Compute whatever the database lacks of a study file's sweeps."""
@@ -157,6 +168,36 @@ def replay(sweep: str, cell: int, number: int, db: str | None, layout: str, out:
         return
     state = {f"x{i}": column for i, column in enumerate(trajectory.state.to_numpy().T, 1)}
     _print_frame(trajectory.drop_dims("variable").to_dataframe().assign(**state).reset_index(), layout)
+
+
+@main.command()
+@click.argument("sweeps", nargs=-1, metavar="[SWEEP]...")
+@_database
+@click.option(
+    "--out", type=as_path, default="report", show_default=True, metavar="DIR", help="The page's folder."
+)
+def report(sweeps: tuple[str, ...], db: str | None, out: Path) -> None:
+    """Write a web page of plots, tables and provenance for some sweeps, or all."""
+    from stallwart.report import write_report
+
+    with _open(db) as database:
+        click.echo(f"The report is {write_report(database, sweeps, out).absolute()}")
+
+
+@main.command()
+@_database
+@_cluster
+@click.option("--quick", is_flag=True, help="Run fewer periods, starts and values of nu0.")
+@click.option(
+    "--out", type=as_path, default="paper", show_default=True, metavar="DIR", help="The page's folder."
+)
+def paper(db: str | None, quick: bool, out: Path, **cluster: Any) -> None:
+    """Reproduce "Controlling Chaos Faster": run its studies, draw its figures and check its claims."""
+    from stallwart.paper import reproduce
+
+    page, claims = reproduce(db, out, quick=quick, **cluster)
+    _print_rows(["verdict", "claim"], [(claim.verdict, claim.claim) for claim in claims], "table")
+    click.echo(f"\nThe page is {page.absolute()}")
 
 
 def _open(address: str | None) -> "Database":

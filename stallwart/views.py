@@ -6,7 +6,7 @@ import pandas as pd
 import xarray as xr
 
 from stallwart.analysis import orbit_statistics
-from stallwart.analysis.tables import census_table, reliability_table
+from stallwart.analysis.tables import census_table, reliability_table, tuning_table
 from stallwart.errors import InputError
 from stallwart.storage import export
 from stallwart.storage.catalogue import StoredSweep, find_sweep
@@ -31,11 +31,12 @@ def sweep_dataset(store: Store, name: str, *, runs: bool, points: bool, chunks: 
 
 def sweep_stats(store: Store, name: str, *, on_attractor: bool) -> pd.DataFrame:
     sweep = _find(store, name, on_attractor=on_attractor)
+    if sweep.description["kind"] == "tune":
+        return export.whole_numbers(tuning_table(control_dataset(store, sweep, runs=False, chunks=None)))
     with store.reading() as connection:
         if sweep.definition.kind == "control":
-            return export.whole_numbers(
-                reliability_table(point_frame(connection, sweep), sweep.description["axes"])
-            )
+            axes = [*sweep.description["axes"], *(["mu"] if sweep.description["kind"] == "trials" else [])]
+            return export.whole_numbers(reliability_table(point_frame(connection, sweep), axes))
         dataset = orbit_dataset(connection, sweep, points=False, only=_FOR_STATISTICS)
         frame = point_frame(connection, sweep, "censuses")
     table = census_table(frame, orbit_statistics(dataset, on_attractor=on_attractor), EVIDENCE)

@@ -77,16 +77,29 @@ def register_grid(
     return grid
 
 
-def define_sweeps(store: Store, definitions: Sequence[Definition], provenance: Provenance) -> None:
+def record_submission(store: Store, provenance: Provenance, definitions: Sequence[Definition]) -> int:
     """Record a submission, and make the views show its sweeps."""
     with store.writing() as connection:
         submission = next_id(connection, schema.submissions)
         connection.execute(schema.submissions.insert().values(id=submission, **provenance._asdict()))
-        for number, definition in enumerate(definitions, next_id(connection, schema.definitions)):
-            row = {"id": number, "submission": submission, **definition._asdict()}
-            connection.execute(schema.definitions.insert().values(row))
-            connection.execute(schema.sweeps.delete().where(schema.sweeps.c.name == definition.name))
-            connection.execute(schema.sweeps.insert().values(name=definition.name, definition=number))
+        for definition in definitions:
+            _define(connection, submission, definition)
+    return submission
+
+
+def define_sweep(store: Store, submission: int, definition: Definition) -> None:
+    """Add a sweep whose grid was not known when its submission began."""
+    with store.writing() as connection:
+        _define(connection, submission, definition)
+
+
+def _define(connection: sa.Connection, submission: int, definition: Definition) -> None:
+    number = next_id(connection, schema.definitions)
+    connection.execute(
+        schema.definitions.insert().values(id=number, submission=submission, **definition._asdict())
+    )
+    connection.execute(schema.sweeps.delete().where(schema.sweeps.c.name == definition.name))
+    connection.execute(schema.sweeps.insert().values(name=definition.name, definition=number))
 
 
 def sweep_names(connection: sa.Connection) -> list[str]:

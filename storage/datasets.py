@@ -23,11 +23,19 @@ _VARIABLES = (*schema.STATISTIC_COLUMNS, "runs", *schema.COUNT_COLUMNS, "regime"
 def control_dataset(store: Store, sweep: StoredSweep, *, runs: bool, chunks: Chunks) -> xr.Dataset:
     with store.reading() as connection:
         frame = point_frame(connection, sweep)
-    dataset = on_grid(sweep, frame.drop(columns="alpha").rename(columns={"alpha_label": "alpha"}), _VARIABLES)
-    stalling = frame.drop_duplicates(["period", "alpha_label"]).set_index(["period", "alpha_label"])
+    frame = frame.drop(columns="alpha").rename(columns={"alpha_label": "alpha"})
+    kind, axes = sweep.description["kind"], sweep.description["axes"]
+    if kind == "trials":
+        frame["trial"] = frame.groupby(list(axes), dropna=False).cumcount()
+        axes["trial"] = list(range(int(frame["trial"].to_numpy().max(initial=0)) + 1))
+    # Where each period and α has its own values of μ, they are a variable and not an axis.
+    dataset = on_grid(sweep, frame, _VARIABLES if kind == "control" else ("mu", *_VARIABLES))
+    if kind == "tune":
+        dataset["found"] = dataset["mu"].notnull()
+    stalling = frame.drop_duplicates(["period", "alpha"])
     for count in ("m", "n"):
-        table = stalling[count].unstack().loc[dataset.period.values, dataset.alpha.values]
-        dataset.coords[count] = (("period", "alpha"), table.to_numpy())
+        rows = _row_at_each_place(stalling, {axis: axes[axis] for axis in ("period", "alpha")})
+        dataset.coords[count] = (("period", "alpha"), _pick(stalling[count], rows))
     if runs:
         dataset = dataset.assign(run_variables(store, sweep, dataset["cell"], chunks))
         dataset.coords["run"] = np.arange(sweep.definition.runs)
@@ -51,11 +59,11 @@ def on_grid(sweep: StoredSweep, frame: pd.DataFrame, variables: Sequence[str]) -
     axes = sweep.description["axes"]
     rows = _row_at_each_place(frame, axes)
     return xr.Dataset(
-        {name: (list(axes), _plain_array(frame[name])[rows]) for name in variables},
+        {name: (list(axes), _pick(frame[name], rows)) for name in variables},
         coords={
             **axes,
             **sweep.description["constants"],
-            "cell": (list(axes), frame["cell"].to_numpy()[rows]),
+            "cell": (list(axes), np.append(frame["cell"].to_numpy(np.int64), 0)[rows]),
         },
         attrs=attributes(sweep),
     )
@@ -65,7 +73,7 @@ def attributes(sweep: StoredSweep) -> dict[str, Any]:
     provenance = {key: value for key, value in sweep.provenance._asdict().items() if value is not None}
     return {
         "sweep": sweep.definition.name,
-        "kind": sweep.definition.kind,
+        "kind": sweep.description["kind"],
         **sweep.description["settings"],
         "maps": json.dumps(sweep.description["maps"], ensure_ascii=False),
         **provenance,
@@ -73,11 +81,11 @@ def attributes(sweep: StoredSweep) -> dict[str, Any]:
 
 
 def _row_at_each_place(frame: pd.DataFrame, axes: Mapping[str, Sequence[Any]]) -> NDArray[np.intp]:
-    """A row fills the whole of an axis that does not apply to it, as ν₀ does not to a fixed μ."""
+    """A row fills the whole of an axis that does not apply to it, as ν₀ does not to a fixed μ. None is -1."""
     places = np.column_stack(
         [pd.Index(labels).get_indexer(pd.Index(frame[axis])) for axis, labels in axes.items()]
     )
-    rows = np.empty([len(labels) for labels in axes.values()], dtype=np.intp)
+    rows = np.full([len(labels) for labels in axes.values()], -1, dtype=np.intp)
     patterns = (places < 0) @ (1 << np.arange(len(axes)))
     for pattern in np.unique(patterns):
         members = np.flatnonzero(patterns == pattern)
@@ -87,7 +95,7 @@ def _row_at_each_place(frame: pd.DataFrame, axes: Mapping[str, Sequence[Any]]) -
     return rows
 
 
-def _plain_array(column: "pd.Series[Any]") -> NDArray[Any]:
-    if pd.api.types.is_numeric_dtype(column):
-        return column.to_numpy()
-    return np.array(column.fillna("").tolist(), dtype=str)
+def _pick(column: "pd.Series[Any]", rows: NDArray[np.intp]) -> NDArray[Any]:
+    if not pd.api.types.is_numeric_dtype(column):
+        return np.array([*column.fillna("").tolist(), ""], dtype=str)[rows]
+    return np.append(column.to_numpy(), np.nan)[rows] if (rows < 0).any() else column.to_numpy()[rows]

@@ -30,6 +30,8 @@ _LONG_NAMES = {
     "reliability_high": "reliability, upper 95% Wilson bound",
     "mean_evaluations": "mean evaluations of f_p to converge",
     "std_evaluations": "standard deviation of evaluations of f_p",
+    "trial": "trial",
+    "found": "some μ is reliable",
     "run": "run",
     "outcome": "outcome",
     "iterations": "iterations",

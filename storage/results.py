@@ -47,10 +47,9 @@ class Unfinished(NamedTuple):
     stored: list[Span]
 
 
-def count_unfinished(store: Store, sweep: Definition) -> int:
-    with store.reading() as connection:
-        query = sa.text(f"SELECT count(DISTINCT p.cell) {_UNFINISHED}")
-        return int(connection.execute(query, {**sweep._asdict(), "after": 0}).scalar_one())
+def count_unfinished(connection: sa.Connection, sweep: Definition) -> int:
+    query = sa.text(f"SELECT count(DISTINCT p.cell) {_UNFINISHED}")
+    return int(connection.execute(query, {**sweep._asdict(), "after": 0}).scalar_one())
 
 
 def unfinished_cells(store: Store, sweep: Definition, *, begun: bool = False) -> Iterator[list[Unfinished]]:

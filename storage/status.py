@@ -2,12 +2,14 @@
 
 import pandas as pd
 
+from stallwart.storage.catalogue import find_sweep
 from stallwart.storage.frames import read_frame
 from stallwart.storage.store import Store
 
 _STATUS = """
-    SELECT u.sweep, u.kind, c.cells, c.done, c.pending, c.failed, u.submitted_at, u.host, c.error
-    FROM submissions u JOIN (
+    SELECT u.sweep, u.kind, coalesce(c.cells, 0) AS cells, coalesce(c.done, 0) AS done,
+        coalesce(c.pending, 0) AS pending, coalesce(c.failed, 0) AS failed, u.submitted_at, u.host, c.error
+    FROM submissions u LEFT JOIN (
         SELECT sweep, count(DISTINCT cell) AS cells, min(error) AS error,
             count(DISTINCT CASE WHEN status = 'done' THEN cell END) AS done,
             count(DISTINCT CASE WHEN status = 'pending' THEN cell END) AS pending,
@@ -22,4 +24,6 @@ _STATUS = """
 
 def sweep_status(store: Store) -> pd.DataFrame:
     with store.reading() as connection:
-        return read_frame(connection, _STATUS)
+        table = read_frame(connection, _STATUS)
+        kinds = [find_sweep(connection, name).description["kind"] for name in table["sweep"]]
+    return table.assign(kind=kinds)

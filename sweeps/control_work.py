@@ -14,8 +14,8 @@ from stallwart.storage.tally import Span, Tally, cover
 from stallwart.sweeps.control_shard import ControlShard, Piece, ShardResult
 from stallwart.sweeps.grid import ControlGrid
 
-SHARD_SECONDS = 1.0
-_LATEST_BEGINNING = 1.5 * SHARD_SECONDS
+SHARD_SECONDS = 1.5
+_LATEST_BEGINNING = 2.0
 # Fewer runs than this would leave most lanes idle.
 _FEWEST_RUNS = 512
 # These bound the memory of a shard and the length of its transaction.
@@ -58,7 +58,8 @@ class ControlWork:
         return new, len(is_new) - new
 
     def count_unfinished(self) -> int:
-        return results.count_unfinished(self._store, self._sweep)
+        with self._store.reading() as connection:
+            return results.count_unfinished(connection, self._sweep)
 
     def next_shard(self) -> ControlShard | None:
         pieces = self._suspects.popleft() if self._suspects else self._cut()

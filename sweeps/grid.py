@@ -72,7 +72,7 @@ class Grid(ABC):
         maps = [map.definition() for map in self.sweep.map]
         settings = own["settings"] | {"numerics_version": identity.NUMERICS_VERSION}
         return json.dumps(
-            own | {"kind": self.sweep.kind, "maps": maps, "axes": axes | own["axes"], "settings": settings}
+            {"kind": self.sweep.kind} | own | {"maps": maps, "axes": axes | own["axes"], "settings": settings}
         )
 
     @property

@@ -13,7 +13,7 @@ from stallwart.engine.maps import Map
 from stallwart.engine.probe import probe
 from stallwart.engine.settings import Control
 from stallwart.errors import InputError, located
-from stallwart.inputs import as_whole
+from stallwart.inputs import as_list, as_whole, is_list
 from stallwart.outcomes import OUTCOMES
 from stallwart.storage.catalogue import StoredSweep, find_sweep
 from stallwart.storage.datasets import attributes
@@ -30,36 +30,41 @@ def replay_run(store: Store, name: str, cell: Any, run: Any) -> xr.Dataset:
         if sweep.definition.kind != "control":
             raise InputError(f"{name!r} is an orbit sweep, and has no runs to replay; name a control sweep")
         with located("run"):
-            run = as_whole(run, 0, sweep.definition.runs - 1)
-        map, job = _job_of(connection, sweep, cell, run)
-    result, records = trace(map, job)
-    state, mu = records[:, lanes.X :], records[:, lanes.MU]
+            numbers = [as_whole(number, 0, sweep.definition.runs - 1) for number in as_list(run)]
+        map, job = _job_of(connection, sweep, cell, numbers)
+    traces = [trace(map, job._replace(starts=start[None])) for start in job.starts]
+    records = np.full((len(traces), max(len(rows) for _, rows in traces), lanes.X + map.dimension), np.nan)
+    for padded, (_, rows) in zip(records, traces, strict=True):
+        padded[: len(rows)] = rows
+    state, mu, lived = records[..., lanes.X :], records[..., lanes.MU], np.isfinite(records[..., lanes.RUN])
+    g2 = np.full(mu.shape, np.nan)
+    g2[lived] = probe(map, job.parameters, job.control, state[lived], mu[lived]).g2
+    series = {
+        "mu": storable(mu),
+        "g1": records[..., lanes.G1],
+        "g2": g2,
+        "residual": records[..., lanes.RESIDUAL],
+    }
+    settings = {
+        key: value for key, value in job.control._asdict().items() if value is not None and key != "mu"
+    }
     dataset = xr.Dataset(
         {
-            "state": (("iteration", "variable"), storable(state)),
-            "mu": ("iteration", storable(mu)),
-            "g1": ("iteration", records[:, lanes.G1]),
-            "g2": ("iteration", probe(map, job.parameters, job.control, state, mu).g2),
-            "residual": ("iteration", records[:, lanes.RESIDUAL]),
+            "state": (("run", "iteration", "variable"), storable(state)),
+            **{name: (("run", "iteration"), values) for name, values in series.items()},
+            "outcome": ("run", [OUTCOMES[result.outcome[0]] for result, _ in traces]),
+            "iterations": ("run", [result.iterations[0] for result, _ in traces]),
         },
-        coords={"iteration": np.arange(len(records)), "variable": list(map.variables)},
-        attrs={
-            **attributes(sweep),
-            **{
-                key: value
-                for key, value in job.control._asdict().items()
-                if value is not None and key != "mu"
-            },
-            "map": map.name,
-            "cell": cell,
-            "run": run,
-            "outcome": OUTCOMES[result.outcome[0]],
-        },
+        coords={"run": numbers, "iteration": np.arange(records.shape[1]), "variable": list(map.variables)},
+        attrs={**attributes(sweep), **settings, "map": map.name, "cell": cell},
     )
+    if not is_list(run):
+        one = {"run": numbers[0], "outcome": dataset["outcome"].item()}
+        dataset = dataset.drop_vars(["outcome", "iterations"]).isel(run=0, drop=True).assign_attrs(one)
     return with_long_names(dataset)
 
 
-def _job_of(connection: sa.Connection, sweep: StoredSweep, cell: int, run: int) -> tuple[Map, Job]:
+def _job_of(connection: sa.Connection, sweep: StoredSweep, cell: int, runs: list[int]) -> tuple[Map, Job]:
     description, keys = sweep.description, {"sweep": sweep.definition.name, "cell": cell}
     if description["settings"]["numerics_version"] != NUMERICS_VERSION:
         raise InputError("a release with other numerics computed this sweep; run its study again first")
@@ -72,9 +77,9 @@ def _job_of(connection: sa.Connection, sweep: StoredSweep, cell: int, run: int) 
     values = connection.execute(sa.text("SELECT name, value FROM parameters WHERE cell = :cell"), keys)
     parameters = map.parameter_values({row.name: row.value for row in values})
     if description["starts"]:
-        start = np.array([description["starts"][run]])
+        start = np.array(description["starts"])[runs]
     elif row.regime == "escapes":
         raise InputError(f"the map escapes in cell {cell}, so it has no runs; take another cell", "cell")
     else:
-        start = draw_starts(map, parameters, row.seed, run, run + 1)
+        start = np.vstack([draw_starts(map, parameters, row.seed, run, run + 1) for run in runs])
     return map, Job(Control._make(getattr(row, field) for field in Control._fields), parameters, start)

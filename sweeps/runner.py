@@ -9,7 +9,7 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from importlib.metadata import version
-from typing import Any, NamedTuple
+from typing import Any
 
 from stallwart.engine.attractor import some_stay
 from stallwart.errors import InputError, brief
@@ -25,17 +25,13 @@ from stallwart.sweeps.orbit_work import OrbitWork
 from stallwart.sweeps.progress import Progress
 from stallwart.sweeps.study import Study
 from stallwart.sweeps.sweep import Sweep
+from stallwart.sweeps.tune_sweep import Tuner
 
 _SYSTEMS_AT_ONCE = 64
 _RECORDED_PACKAGES = ("stallwart", "numpy", "numba", "llvmlite", "dask", "distributed", "sqlalchemy")
 
 
-class _Kind(NamedTuple):
-    grid: type[Grid]
-    work: Any
-
-
-_KINDS = {"control": _Kind(ControlGrid, ControlWork), "orbits": _Kind(OrbitGrid, OrbitWork)}
+_GRIDS: dict[str, type[Grid]] = {"control": ControlGrid, "orbits": OrbitGrid}
 
 
 @dataclass(frozen=True)
@@ -59,46 +55,79 @@ class Plan:
 
     def __init__(self, given: Study | Sweep | Iterable[Sweep]) -> None:
         self.study = given if isinstance(given, Study) else _study_of(given)
-        self._grids = [_KINDS[sweep.kind].grid(sweep) for sweep in self.study.sweeps]
-        for grid in self._grids:
-            self._check_some_map_stays(grid)
+        self._plans = [
+            Tuner(sweep) if sweep.kind == "tune" else _GRIDS[sweep.kind](sweep) for sweep in self.study.sweeps
+        ]
+        names = [sweep.name for sweep in self.study.sweeps]
+        for plan in self._plans:
+            self._check_some_map_stays(plan.sweep, (plan.census if isinstance(plan, Tuner) else plan).systems)
+            if isinstance(plan, Tuner) and (taken := set(plan.companions) & set(names)):
+                raise InputError(
+                    f"it needs the name {taken.pop()!r}; rename that sweep", f"sweeps.{plan.sweep.name}"
+                )
 
     def survey(self, store: Store | None) -> Report:
         """What a run would compute and reuse."""
         planned: dict[bytes, Any] = {}
-        counts = {
-            grid.sweep.name: _KINDS[grid.sweep.kind].work.survey(store, grid, planned) for grid in self._grids
-        }
-        return Report.total({name: Report(new, reused, 0) for name, (new, reused) in counts.items()})
+        reports = {}
+        for plan in self._plans:
+            if isinstance(plan, Tuner):
+                new, reused = plan.survey(store, *OrbitWork.survey(store, plan.census, planned))
+            else:
+                new, reused = _work_for(plan).survey(store, plan, planned)
+            reports[plan.sweep.name] = Report(new, reused, 0)
+        return Report.total(reports)
 
     def execute(self, store: Store, cluster: Cluster, *, progress: bool) -> Report:
-        definitions = [_register(store, grid) for grid in self._grids]
-        catalogue.define_sweeps(store, definitions, _provenance(self.study))
-        reports = {}
-        for definition, grid in zip(definitions, self._grids, strict=True):
-            work = _KINDS[definition.kind].work(store, definition, grid)
-            left = 0
+        definitions = {plan: _register(store, plan) for plan in self._plans if isinstance(plan, Grid)}
+        submission = catalogue.record_submission(store, _provenance(self.study), list(definitions.values()))
+
+        def complete(grid: Grid) -> Report:
+            definition = definitions.get(grid)
+            if definition is None:
+                definition = _register(store, grid)
+                catalogue.define_sweep(store, submission, definition)
+            work, left = _work_for(grid)(store, definition, grid), 0
             if work.unfinished:
                 with closing(Progress(definition.name, work.unfinished, shown=progress)) as bar:
                     Dispatcher(cluster.client, work, bar).run()
                 left = work.count_unfinished()
             with store.reading() as connection:
                 cells = catalogue.count_cells(connection, definition.grid)
-            reports[definition.name] = Report(work.unfinished - left, cells - work.unfinished, left)
-        return Report.total(reports)
+            return Report(work.unfinished - left, cells - work.unfinished, left)
 
-    def _check_some_map_stays(self, grid: Grid) -> None:
-        seeks_orbits = grid.sweep.kind == "orbits"
-        if grid.sweep.starts or (seeks_orbits and any(map.box for map in grid.sweep.map)):
+        def tune(tuner: Tuner) -> Report:
+            computed, cells = 0, {}
+            for grid in tuner.stages(store):
+                stage = complete(grid)
+                computed, cells[grid.sweep.name] = computed + stage.computed, stage.computed + stage.reused
+                if stage.failed:
+                    break
+            return Report(computed, sum(cells.values()) - computed, stage.failed)
+
+        return Report.total(
+            {
+                plan.sweep.name: tune(plan) if isinstance(plan, Tuner) else complete(plan)
+                for plan in self._plans
+            }
+        )
+
+    def _check_some_map_stays(self, sweep: Sweep, systems: list[Systems]) -> None:
+        seeks_orbits = sweep.kind == "orbits"
+        if sweep.starts or (seeks_orbits and any(map.box for map in sweep.map)):
             return
-        if not any(map(_some_stay, grid.systems)):
+        if not any(map(_some_stay, systems)):
             raise InputError(
                 "every map of this sweep escapes to infinity, so there is no attractor to start on; "
                 "change the parameters or the map's start, or give "
                 + ("the map a box to search in" if seeks_orbits else "your own starts"),
-                f"sweeps.{grid.sweep.name}.{'parameters' if grid.sweep.parameters else 'map'}",
+                f"sweeps.{sweep.name}.{'parameters' if sweep.parameters else 'map'}",
                 self.study.source or "",
             )
+
+
+def _work_for(grid: Grid) -> Any:
+    return OrbitWork if isinstance(grid, OrbitGrid) else ControlWork
 
 
 def _some_stay(systems: Systems) -> bool:
@@ -122,7 +151,7 @@ def _register(store: Store, grid: Grid) -> Definition:
     sweep = grid.sweep
     if sweep.kind == "orbits":
         return Definition(sweep.name, sweep.kind, number, 0, False, sweep.effort)
-    return Definition(sweep.name, sweep.kind, number, sweep.run_count, sweep.keep == "runs")
+    return Definition(sweep.name, "control", number, sweep.run_count, sweep.keep == "runs")
 
 
 def _provenance(study: Study) -> Provenance:

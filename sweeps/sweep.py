@@ -21,6 +21,12 @@ from stallwart.sweeps.stalling import Stalling, from_counts, read_alphas, read_c
 
 DEFAULT_RUNS = 500
 _COMMON_KEYS = {"name", "kind", "map", "parameters", "period", "seed"}
+_RUN_KEYS = {"alpha", "m", "n", "tolerance", "max_iterations", "runs", "keep"}
+_OWN_KEYS = {
+    "control": _RUN_KEYS | {"adaptation", "mu", "nu0", "starts"},
+    "orbits": {"effort"},
+    "tune": _RUN_KEYS | {"reliability"},
+}
 _PLAIN_AXES = ("map", "period", "alpha", "m", "n", "tolerance")
 
 
@@ -65,6 +71,13 @@ def _effort(value: Any) -> float:
     return effort
 
 
+def _share(value: Any) -> float:
+    share = as_number(value)
+    if not 0 < share <= 1:
+        raise InputError(f"{share} is no share; take one such as 0.95")
+    return share
+
+
 def _periods(given: Any) -> tuple[int, ...]:
     return read_axis(given, lambda value: as_whole(value, 1, limits.PERIOD), unit_step=True)
 
@@ -102,7 +115,8 @@ class Sweep(Form):
 
     Args:
         name: What the results are filed under.
-        kind: "control" for control runs, or "orbits" to find every periodic orbit.
+        kind: "control" for control runs, "orbits" to find every periodic orbit, or "tune" to find
+            the fastest reliable μ.
         map: Axis of built-in names or `Map` objects.
         parameters: An axis for any parameter of the maps, by name.
         period: Axis of target periods.
@@ -119,10 +133,11 @@ class Sweep(Form):
         seed: Chooses the random starts.
         keep: "runs" stores a row for each run; "summary" only each cell's statistics.
         effort: For orbits, multiplies the search's patience and budget.
+        reliability: For "tune", the share of runs that must converge.
     """
 
     name: Annotated[str, PlainValidator(as_text)]
-    kind: Annotated[str, _choice("kind", "control", "orbits")] = "control"
+    kind: Annotated[str, _choice("kind", *_OWN_KEYS)] = "control"
     map: Annotated[tuple[Map, ...], PlainValidator(lambda given: find_maps(given, {}))]
     parameters: Annotated[Mapping[str, tuple[float, ...]], PlainValidator(_parameters)] = {}
     period: Annotated[tuple[int, ...], PlainValidator(_periods)]
@@ -142,6 +157,7 @@ class Sweep(Form):
     seed: Annotated[int, _whole(0, limits.SEED)] = 0
     keep: Annotated[str, _choice("choice", "runs", "summary")] = "runs"
     effort: Annotated[float, PlainValidator(_effort)] = 1.0
+    reliability: Annotated[float, PlainValidator(_share)] = 0.95
 
     spellings: ClassVar = {"α": "alpha", "μ": "mu", "ν0": "nu0", "ν_0": "nu0", "ν": "nu0"}
     examples: ClassVar = {"name": '"scan"', "map": '"neuromodule"', "period": "[2, 5]"}
@@ -207,16 +223,15 @@ class Sweep(Form):
         for name in self.parameters:
             if name not in names:
                 raise InputError(unknown("parameter", name, names), f"parameters.{name}")
-        for key in sorted(self.model_fields_set - _COMMON_KEYS):
-            if (key == "effort") != (self.kind == "orbits"):
-                raise InputError(f'this is no key of a sweep with kind = "{self.kind}"; remove it', key)
-        if self.kind == "orbits":
-            if max(self.period) > limits.ORBIT_PERIOD:
-                raise InputError(
-                    f"orbits are sought up to period {limits.ORBIT_PERIOD}; take fewer", "period"
-                )
-            return self
+        for key in sorted(self.model_fields_set - _COMMON_KEYS - _OWN_KEYS[self.kind]):
+            raise InputError(f'this is no key of a sweep with kind = "{self.kind}"; remove it', key)
+        if self.kind != "control" and max(self.period) > limits.ORBIT_PERIOD:
+            raise InputError(f"orbits are sought up to period {limits.ORBIT_PERIOD}; take fewer", "period")
+        if self.kind == "tune" and len(self.tolerance) > 1:
+            raise InputError("μ is tuned for one tolerance; make a sweep for each", "tolerance")
         self._check_stalling()
+        if self.kind != "control":
+            return self
         self._check_gains()
         self._check_starts()
         return self

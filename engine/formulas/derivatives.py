@@ -22,6 +22,7 @@ def differentiate(graph: Graph, outputs: Sequence[int], direction: Mapping[int, 
 def _rate_of(graph: Graph, number: int, rates: list[int | None]) -> int:
     op, operands, _ = graph.nodes[number]
     filled = [graph.constant(0.0) if rate is None else rate for rate in rates]
+    factors: Sequence[int | None]
     match op:
         case "if_less":
             return graph.apply("if_less", *operands[:2], *filled[2:])
@@ -33,12 +34,26 @@ def _rate_of(graph: Graph, number: int, rates: list[int | None]) -> int:
             return graph.apply("neg", rates[1]) if rates[0] is None else graph.apply("sub", *filled)
         case "neg":
             return graph.apply("neg", *filled)
-    terms = [
-        rate if op in ("add", "sub", "wrap") else graph.apply("mul", _partial(graph, number, place), rate)
-        for place, rate in enumerate(rates)
-        if rate is not None
-    ]
-    return reduce(lambda left, right: graph.apply("add", left, right), terms)
+        case "fma":
+            factors = operands[1], operands[0], None
+        case "add" | "sub" | "wrap":
+            factors = None, None
+        case _:
+            factors = [_partial(graph, number, place) for place in range(len(operands))]
+    terms = [(factor, rate) for factor, rate in zip(factors, rates, strict=False) if rate is not None]
+    return reduce(lambda left, right: _sum(graph, left, right), (_product(graph, *term) for term in terms))
+
+
+def _product(graph: Graph, factor: int | None, rate: int) -> int:
+    return rate if factor is None else graph.apply("mul", factor, rate)
+
+
+def _sum(graph: Graph, left: int, right: int) -> int:
+    """Derivatives have no typed order to keep, so a product and a sum may share one rounding."""
+    for product, other in ((right, left), (left, right)):
+        if graph.nodes[product].op == "mul":
+            return graph.apply("fma", *graph.nodes[product].operands, other)
+    return graph.apply("add", left, right)
 
 
 def _partial(graph: Graph, result: int, place: int) -> int:

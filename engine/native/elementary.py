@@ -83,8 +83,8 @@ def sigmoid(x: Vector) -> Vector:
 
 
 def sigmoid_slope(x: Vector) -> Vector:
-    decay = _decay(x)
-    return decay / ((1.0 + decay) * (1.0 + decay))
+    value = sigmoid(x)
+    return value * where(x > 0.0, _decay(x) * value, 1.0 - value)
 
 
 def wrap(x: Vector, modulus: Vector) -> Vector:
@@ -107,6 +107,7 @@ OPERATIONS: dict[str, Callable[..., Vector]] = {
     "max": lambda x, y: where((x > y) | x.is_nan(), x, y),
     "if_less": lambda x, y, yes, no: where(x < y, yes, no),
     "pow": power,
+    "fma": fma,
     **{f.__name__: f for f in (exp, log, sin, cos, tan, atan, tanh, sigmoid, sigmoid_slope, wrap)},
 }
 

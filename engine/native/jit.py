@@ -42,7 +42,7 @@ def lane_rows(*shape: int, lanes: int = LANES) -> Floats:
     """Zeroed rows of lanes that begin on a cache line."""
     size = math.prod(shape) * lanes
     memory = np.zeros(size + 8)
-    skip = -memory.ctypes.data % 64 // 8
+    skip = -memory.__array_interface__["data"][0] % 64 // 8
     return memory[skip : skip + size].reshape(*shape, lanes)
 
 

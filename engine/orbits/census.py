@@ -28,7 +28,7 @@ _MOST_COORDINATES = 4e6
 # The search is this much more patient while the index sum shows that something is missing.
 _DOUBT = 8
 _MOST_DEGENERATE = 200
-_DIVISORS_EVERY = 3
+_DIVISORS_EVERY = 4
 
 
 class ContinuumError(StallwartError):
@@ -61,7 +61,7 @@ class Census(NamedTuple):
     def next_round(self) -> range:
         """The numbers of its batches. Rounds grow with the search, so that there are few."""
         done = self.seeds // BATCH_SEEDS
-        return range(done, done + max(1, done // 4))
+        return range(done, done + max(1, done // 6))
 
     def is_saturated(self, effort: float) -> bool:
         """Whether the seeds since the last find outnumber all before it, and are many in any case."""

@@ -36,6 +36,9 @@ class Cycles(NamedTuple):
     residuals_by_lane: Floats
     residuals: Packs
     corrections: Packs
+    # Rows in which Newton's method keeps track of each lane.
+    progress_by_lane: Floats
+    progress: Packs
     # For one pack at a time. The columns are δ_i, δ_(i+1), δ_0 and the right-hand side.
     equations: Packs
     eliminated: Packs
@@ -59,6 +62,8 @@ class Cycles(NamedTuple):
             residuals,
             packed(residuals),
             packed(corrections),
+            progress := lane_rows(5),
+            packed(progress),
             packed(lane_rows(2 * size, lanes=WIDTH * (3 * size + 1))),
             packed(lane_rows(length, size, lanes=WIDTH * (3 * size + 1))),
         )

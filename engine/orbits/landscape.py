@@ -18,7 +18,7 @@ from stallwart.engine.system import trajectories
 
 _TRAJECTORIES, _TRAJECTORY_STEPS = 96, 512
 _TRANSIENTS, _TRANSIENT_STEPS = 384, 12
-_SHORT_PERIODS, _SHORT_SEEDS = range(1, 9), 512
+_SHORT_PERIODS, _SHORT_SEEDS = range(1, 9), 384
 _HELD_OUT_TRAJECTORIES = 8
 _GAPS_ALLOWED, _LEAST_ALLOWANCE = 3.0, 1e-6
 
@@ -168,4 +168,4 @@ landscape_of = lru_cache(maxsize=16)(Landscape)
 
 
 def _repeated(orbits: Floats, length: int) -> Floats:
-    return np.tile(orbits, (1, length // orbits.shape[1], 1))
+    return orbits if orbits.shape[1] == length else np.tile(orbits, (1, length // orbits.shape[1], 1))

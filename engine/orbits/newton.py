@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stallwart.engine.native.codegen import LANES
-from stallwart.engine.native.jit import Floats, Integers, inlined, lane_rows, step
-from stallwart.engine.native.packs import WIDTH, Packs, larger, packed, where
+from stallwart.engine.native.jit import Floats, Integers, inlined, step
+from stallwart.engine.native.packs import WIDTH, Packs, larger, where
 from stallwart.engine.orbits.cyclic import Cycles, measure_residuals, solve, solve_stably
 from stallwart.engine.system import from_lane, lane_kernel, on_circle, to_lane
 
@@ -36,8 +36,8 @@ class Polished(NamedTuple):
 
 def converge(cycles: Cycles, seeds: Floats) -> Integers:
     """Run Newton's method on each seed, in place. Returns the numbers of those that became orbits."""
-    converged, progress = np.zeros(len(seeds), dtype=bool), lane_rows(5)
-    _converge(cycles, seeds, converged, np.full(LANES, -1), progress, packed(progress))
+    converged = np.zeros(len(seeds), dtype=bool)
+    _converge(cycles, seeds, converged, np.full(LANES, -1))
     return np.flatnonzero(converged)
 
 
@@ -52,7 +52,7 @@ def polish(cycles: Cycles, orbits: Floats) -> Polished:
         size, better = np.abs(corrections).max(axis=(1, 2)), residual < least[active]
         for kept, new in ((best, trial), (least, residual), (noise, round_off), (next_step, size)):
             kept[active[better]] = new[better]
-        going = better & (size > round_off)
+        going = better & (size > round_off / 16)
         active, trial = active[going], _wrapped(trial[going] + corrections[going] * cycles.unit, moduli)
         if not len(active):
             break
@@ -85,24 +85,15 @@ def _wrapped(points: Floats, moduli: Floats) -> Floats:
 
 def _examine(cycles: Cycles, orbits: Floats, push: Floats | None = None) -> tuple[Floats, Floats, Floats]:
     """Each orbit's residual and round-off, and the corrections for its residuals or for `push` instead."""
-    sizes, progress = np.empty((len(orbits), 2)), lane_rows(2)
+    sizes = np.empty((len(orbits), 2))
     vectors = np.empty_like(orbits) if push is None else np.tile(push, (len(orbits), 1, 1))
-    _examine_all(
-        cycles, np.ascontiguousarray(orbits), vectors, push is not None, sizes, progress, packed(progress)
-    )
+    _examine_all(cycles, np.ascontiguousarray(orbits), vectors, push is not None, sizes)
     return sizes[:, _RESIDUAL], sizes[:, _NOISE], vectors
 
 
 @lane_kernel
-def _examine_all(
-    cycles: Cycles,
-    orbits: Floats,
-    vectors: Floats,
-    pushed: bool,
-    sizes: Floats,
-    by_lane: Floats,
-    progress: Packs,
-) -> None:
+def _examine_all(cycles: Cycles, orbits: Floats, vectors: Floats, pushed: bool, sizes: Floats) -> None:
+    by_lane, progress = cycles.progress_by_lane, cycles.progress
     for first in range(0, len(orbits), LANES):
         live = min(LANES, len(orbits) - first)
         for lane in range(live):
@@ -119,10 +110,8 @@ def _examine_all(
 
 
 @lane_kernel
-def _converge(
-    cycles: Cycles, seeds: Floats, converged: np.ndarray, seed_of: Integers, by_lane: Floats, progress: Packs
-) -> None:
-    taken = 0
+def _converge(cycles: Cycles, seeds: Floats, converged: np.ndarray, seed_of: Integers) -> None:
+    by_lane, progress, taken = cycles.progress_by_lane, cycles.progress, 0
     while True:
         live = 0
         for lane in range(LANES):

@@ -1,6 +1,7 @@
 """Guesses at orbits: close returns, random points, and splices and mutations of known orbits."""
 
 from collections.abc import Sequence
+from hashlib import blake2b
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ _GOLDEN, _MIX_1, _MIX_2 = (
 )
 _SHIFTS = tuple(np.uint64(places) for places in (30, 27, 31, 11))
 Stream = np.ndarray
+# Beyond this, splices find far more than random points do, and take over some of their share.
+_LONGEST_SCATTERED = 10
 
 
 class Tracks(NamedTuple):
@@ -42,7 +45,7 @@ class Material(NamedTuple):
 def make_seeds(domain: Domain, material: Material, length: int, count: int, key: Sequence[int]) -> Floats:
     """Pseudo-orbits of the given length, decided by the arguments alone."""
     seeds = np.empty((count, length, len(domain.unit)))
-    stream = np.random.SeedSequence(list(key)).generate_state(1, np.uint64)
+    stream = np.frombuffer(bytearray(blake2b(repr(list(key)).encode(), digest_size=8).digest()), "<u8")
     _fill(domain, material, seeds, stream)
     return seeds
 
@@ -51,10 +54,18 @@ def make_seeds(domain: Domain, material: Material, length: int, count: int, key:
 def _fill(domain: Domain, material: Material, seeds: Floats, stream: Stream) -> None:
     for number in range(len(seeds)):
         seed, kind, length = seeds[number], number % 16, seeds.shape[1]
+        if length > _LONGEST_SCATTERED and kind in (2, 14):
+            kind = 6
         if kind < 2:
             _close_return(domain, material.trajectories if kind else material.pieces, seed, stream)
         elif kind < 4:
-            _scatter(domain, seed, length, 0.0 if kind == 2 else _uniform(stream), stream)
+            _scatter(
+                domain,
+                seed,
+                length,
+                _uniform(stream) if number % 32 > 16 or (kind == 3 and length < 4) else 0.0,
+                stream,
+            )
         elif kind < 6:
             _patchwork(domain, material.trajectories if kind == 4 else material.pieces, seed, stream)
         else:
@@ -76,7 +87,7 @@ def _fill(domain: Domain, material: Material, seeds: Floats, stream: Stream) -> 
 @inlined
 def _close_return(domain: Domain, tracks: Tracks, seed: Floats, stream: Stream) -> None:
     least, best = np.inf, (0, 0)
-    for _ in range(2 << _below(stream, 5)):
+    for _ in range(2 << _below(stream, 4)):
         track, start = _anywhere(tracks, stream)
         gap = separation(
             domain,

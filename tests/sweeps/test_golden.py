@@ -11,7 +11,7 @@ from stallwart.sweeps.grid import ControlGrid
 from stallwart.sweeps.identity import NUMERICS_VERSION
 from tests.support.examples import EVERY_FUNCTION, KICKED_ROTOR, scan
 
-GOLDEN = {1: ("103fbdaebffb8377", "4df2593274a1710b")}
+GOLDEN = {1: ("103fbdaebffb8377", "3952c76484a51a9c")}
 
 
 def fingerprints():

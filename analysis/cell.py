@@ -1,0 +1,123 @@
+"""A closer look at one cell: where its runs end from any start, and what gradient adaptation sees."""
+
+import json
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from stallwart.engine.laws import ADAPTATIONS
+from stallwart.engine.maps import Map
+from stallwart.engine.settings import Control
+from stallwart.errors import InputError
+from stallwart.outcomes import OUTCOMES
+from stallwart.storage.catalogue import PARAMETER_PREFIX
+
+if TYPE_CHECKING:
+    from stallwart.engine.native.jit import Floats
+
+_MARGIN = 0.15
+
+
+def basins(cell: xr.Dataset, box: Sequence[Sequence[float]] | None = None, size: int = 200) -> xr.Dataset:
+    """The `outcome` and `evaluations` of the cell's control, from a grid of starts along `x1` and `x2`.
+
+    `box` has [low, high] for each of the two; by default it frames the attractor. Any further coordinates
+    are those of a point on the attractor. A map of one variable has `x1` alone.
+    """
+    from stallwart.engine.control import Job, simulate
+
+    cell = only(cell)
+    (map, parameters), control = system_of(cell), control_of(cell)
+    sample = attractor_sample(map, parameters)
+    sides = _frame(map, sample) if box is None else np.array(box, dtype=float, ndmin=2)
+    if sides.shape != (min(2, map.dimension), 2):
+        raise InputError("give [low, high] for each of the first two variables", "box")
+    axes = {f"x{i}": np.linspace(low, high, size) for i, (low, high) in enumerate(sides, 1)}
+    grid = np.meshgrid(*axes.values(), indexing="ij")
+    starts = np.tile(sample[0] if len(sample) else map.anchor, (grid[0].size, 1))
+    starts[:, : len(axes)] = np.reshape(grid, (len(axes), -1)).T
+    runs = simulate(map, [Job(control, parameters, starts)])
+    columns = {"outcome": np.array(OUTCOMES)[runs.outcome], "evaluations": runs.steps / control.period}
+    return xr.Dataset(
+        {name: (list(axes), column.reshape(grid[0].shape)) for name, column in columns.items()},
+        coords={
+            name: (name, axes[name], {"long_name": label})
+            for name, label in zip(axes, map.variables, strict=False)
+        },
+    )
+
+
+def g2_landscape(
+    cell: xr.Dataset, mu: ArrayLike | None = None, point: ArrayLike | None = None
+) -> xr.DataArray:
+    """G2, the norm of the Jacobian of the cell's h, along μ at one point: by default one on the attractor."""
+    from stallwart.engine.probe import g2_at
+
+    cell = only(cell)
+    map, parameters = system_of(cell)
+    if point is None:
+        sample = attractor_sample(map, parameters)
+        point = sample[0] if len(sample) else map.anchor
+    gains = np.linspace(0, 1, 2001) if mu is None else np.array(mu, dtype=float, ndmin=1)
+    values = g2_at(map, parameters, control_of(cell), np.tile(point, (len(gains), 1)), gains)
+    coords = {"mu": ("mu", gains, {"long_name": "control parameter μ"})}
+    return xr.DataArray(values, coords, "mu", name="g2", attrs={"long_name": "objective G2"})
+
+
+def only(dataset: xr.Dataset, *drawn: str) -> xr.Dataset:
+    """The dataset without any dimension of the grid but those named, which it must be down to."""
+    inner = {"run", "coordinate", "orbit", "rank", "step", *drawn}
+    others = [str(dim) for dim in dataset.dims if dim not in inner]
+    for dim in others:
+        if dataset.sizes[dim] != 1:
+            example = {dim: dataset[dim].to_numpy().tolist()[0]}
+            raise InputError(
+                f"there are {dataset.sizes[dim]} values of {dim}; choose one, as with .sel({example})"
+            )
+    for dim in drawn:
+        if dim not in dataset.coords:
+            raise InputError(
+                f"the dataset has no axis {dim}; take one of {', '.join(map(str, dataset.dims))}"
+            )
+    return dataset.squeeze(others).expand_dims([dim for dim in drawn if dim not in dataset.dims])
+
+
+def system_of(dataset: xr.Dataset) -> tuple[Map, tuple[float, ...]]:
+    """The map and parameter values of a dataset that is down to one of each."""
+    map = next(
+        Map(**keys) for keys in json.loads(dataset.attrs["maps"]) if keys["name"] == dataset["map"].item()
+    )
+    swept = {
+        name: dataset[key].item()
+        for name in map.parameters
+        if (key := PARAMETER_PREFIX + name) in dataset.coords
+    }
+    return map, map.parameter_values(swept)
+
+
+def control_of(cell: xr.Dataset) -> Control:
+    if "adaptation" not in cell.coords:
+        raise InputError("this is no cell of a control sweep; select one from its dataset")
+    gain = ADAPTATIONS[cell["adaptation"].item()].gain
+    settings = {name: cell[name].item() for name in ("period", "m", "n", "adaptation", gain, "tolerance")}
+    return Control(**settings, max_iterations=int(cell.attrs["max_iterations"]))
+
+
+def attractor_sample(map: Map, parameters: tuple[float, ...]) -> "Floats":
+    """Points on the attractor, one a row; none if the map escapes."""
+    from stallwart.engine.attractor import attractor_paths, measure_dynamics
+
+    if measure_dynamics(map, parameters).regime == "escapes":
+        return np.empty((0, map.dimension))
+    return attractor_paths(map, parameters, 96, 200).reshape(-1, map.dimension)
+
+
+def _frame(map: Map, sample: "Floats") -> "Floats":
+    if not len(sample):
+        return np.array(map.box or [(x - 1, x + 1) for x in map.anchor])[:2]
+    low, high = sample.min(axis=0), sample.max(axis=0)
+    margin = np.where(high - low > 1e-6, _MARGIN * (high - low), 0.5)
+    return np.column_stack([low - margin, high + margin])[:2]

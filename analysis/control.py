@@ -1,0 +1,91 @@
+"""Choosing gains from the dataset of a control sweep."""
+
+import numpy as np
+import xarray as xr
+
+from stallwart.errors import InputError
+
+RELIABLE = 0.95
+
+
+def fastest_mu(cells: xr.Dataset, reliability: float = RELIABLE) -> xr.Dataset:
+    """Among the fixed μ that reach the reliability, the one with the least mean time.
+
+    `found` is false, and the rest missing, where none does. The figures are those of the runs that
+    made the choice, so they flatter it; a sweep of kind "tune" judges it on fresh ones.
+    """
+    along = "trial" if "trial" in cells.dims else _require(cells, "mu")
+    eligible = _reliable(cells, reliability) & (cells["adaptation"] == "none")
+    place = cells["mean_evaluations"].where(eligible).fillna(np.inf).argmin(along)
+    found = eligible.any(along)
+    chosen = cells[["reliability", "mean_evaluations", "std_evaluations"]].assign_coords(mu=cells["mu"])
+    chosen = chosen.isel({along: place}).reset_coords("mu").drop_vars(["trial", "cell"], errors="ignore")
+    return chosen.where(found).assign(found=found.assign_attrs(long_name="some μ is reliable"))
+
+
+def reliable_range(cells: xr.Dataset, reliability: float = RELIABLE) -> xr.Dataset:
+    """The longest unbroken stretch of the ν₀ axis that reaches the reliability.
+
+    `nu0_low` and `nu0_high` are its ends, missing if there is none; `count` is how many values it has.
+    """
+    reliable = _reliable(_adaptive(cells).sortby(_require(cells, "nu0")), reliability)
+    total = reliable.cumsum("nu0")
+    unbroken = total - xr.apply_ufunc(
+        np.maximum.accumulate,
+        total.where(~reliable, 0),
+        input_core_dims=[["nu0"]],
+        output_core_dims=[["nu0"]],
+        kwargs={"axis": -1},
+    )
+    count, last = unbroken.max("nu0"), unbroken.argmax("nu0")
+    assert isinstance(last, xr.DataArray)
+    ends = {"low": (last - count + 1).clip(max=last), "high": last}
+    found = {
+        f"nu0_{end}": place.copy(data=reliable["nu0"].to_numpy()[place.to_numpy()]).where(count > 0)
+        for end, place in ends.items()
+    }
+    names = {
+        "nu0_low": "least reliable ν₀",
+        "nu0_high": "greatest reliable ν₀",
+        "count": "reliable values of ν₀",
+    }
+    return xr.Dataset(
+        {name: x.assign_attrs(long_name=names[name]) for name, x in (found | {"count": count}).items()}
+    )
+
+
+def best_nu0(cells: xr.Dataset) -> xr.Dataset:
+    """The ν₀ whose least `reliability` over the periods is greatest, and the `worst_period` where that lies.
+
+    A period at which no run of any cell converges, such as one without orbits, is left out. A ν₀ that
+    lacks results at some other period is not chosen.
+    """
+    _require(cells, "nu0")
+    _require(cells, "period")
+    shares = _adaptive(cells)["reliability"].drop_vars(["cell", "m", "n"], errors="ignore")
+    reachable = (shares > 0).any(
+        [dim for dim in ("nu0", "alpha", "adaptation", "tolerance") if dim in shares.dims]
+    )
+    counted = shares.fillna(-1).where(reachable, 2)
+    place = counted.min("period").argmax("nu0")
+    best = counted.isel(nu0=place)
+    least = best.min("period")
+    found = xr.Dataset({"reliability": least, "worst_period": best.idxmin("period")}).reset_coords("nu0")
+    found["reliability"].attrs["long_name"] = "least reliability over the periods"
+    return found.where((least >= 0) & (least <= 1))
+
+
+def _adaptive(cells: xr.Dataset) -> xr.Dataset:
+    return cells.sel(adaptation=cells["adaptation"] != "none") if "adaptation" in cells.dims else cells
+
+
+def _reliable(cells: xr.Dataset, reliability: float) -> xr.DataArray:
+    if not 0 < reliability <= 1:
+        raise InputError(f"{reliability} is no share; take one such as 0.95", "reliability")
+    return cells["reliability"] >= reliability
+
+
+def _require(cells: xr.Dataset, axis: str) -> str:
+    if axis not in cells.dims or "reliability" not in cells:
+        raise InputError(f"the dataset has no dimension {axis}; give that of a control sweep over {axis}")
+    return axis

@@ -1,0 +1,96 @@
+"""Plots of single cells and runs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
+from numpy.typing import ArrayLike
+
+from stallwart.analysis import cell as closer
+from stallwart.analysis.plots import style
+from stallwart.outcomes import OUTCOMES
+
+
+def basins(
+    cell: xr.Dataset, ax: Axes | None = None, *, box: Sequence[Sequence[float]] | None = None, size: int = 200
+) -> Axes:
+    """Starts coloured by their outcome under one cell's control, with the attractor on top."""
+    found, ax = closer.basins(cell, box, size), style.axes(ax)
+    codes = sum(code * (found["outcome"] == outcome) for code, outcome in enumerate(OUTCOMES))
+    flat = "x2" not in found.dims
+    x, y = found["x1"].to_numpy(), np.array([0.25, 0.75]) if flat else found["x2"].to_numpy()
+    colours = ListedColormap(list(style.OUTCOME_COLOURS.values()))
+    image = np.broadcast_to(np.asarray(codes).T, (len(y), len(x)))
+    ax.pcolormesh(x, y, image, cmap=colours, vmin=-0.5, vmax=len(OUTCOMES) - 0.5, rasterized=True)
+    ax.set(xlabel=style.label_of(found["x1"]), ylabel="outcome" if flat else style.label_of(found["x2"]))
+    if flat:
+        ax.set_yticks([])
+    ax.set(xlim=(x[0], x[-1]), ylim=(0, 1) if flat else (y[0], y[-1]))
+    sample = closer.attractor_sample(*closer.system_of(closer.only(cell)))
+    ax.plot(
+        sample[:, 0],
+        np.full(len(sample), 0.5) if flat else sample[:, 1],
+        "k.",
+        markersize=0.6,
+        rasterized=True,
+    )
+    seen = [outcome for outcome in OUTCOMES if (found["outcome"] == outcome).any()]
+    handles = [
+        Patch(color=style.OUTCOME_COLOURS[outcome], label=outcome.replace("_", " ")) for outcome in seen
+    ]
+    style.legend_below(ax, [*handles, *(ax.plot([], [], "k.", label="attractor") if len(sample) else [])])
+    return ax
+
+
+def g2_landscape(
+    cell: xr.Dataset, ax: Axes | None = None, *, mu: ArrayLike | None = None, point: ArrayLike | None = None
+) -> Axes:
+    """The objective G2 along μ, at one point."""
+    values, ax = closer.g2_landscape(cell, mu, point), style.axes(ax)
+    ax.plot(values["mu"], values.where(values > 0), color=style.BLUE, linewidth=1)
+    ax.set(
+        xlabel=style.label_of(values["mu"]),
+        ylabel=style.label_of(values),
+        yscale="log" if (values > 0).any() else "linear",
+    )
+    return ax
+
+
+def adaptation(
+    replay: xr.Dataset, ax: Axes | None = None, *, label: str | None = None, g2: bool = True
+) -> Axes:
+    """μ over time. For one run, with G2 dotted; for many, their mean and deviation.
+
+    Call it again with the same axes to compare rules. Runs that diverge are left out of the mean.
+    """
+    ax, name = style.axes(ax), style.plain(label or replay.attrs["adaptation"])
+    colour = style.SERIES[sum(line.get_gid() == "mu" for line in ax.lines) % len(style.SERIES)]
+    mu, steps = replay["mu"], replay["iteration"]
+    if "run" in replay.dims:
+        held = held_mu(replay)
+        mu, deviation = held.mean("run"), held.std("run")
+        ax.fill_between(steps, mu - deviation, mu + deviation, color=colour, alpha=0.2, linewidth=0)
+    ax.plot(
+        steps,
+        mu,
+        color=colour,
+        gid="mu",
+        label=f"{name}: " + ("mean μ ± sd" if "run" in replay.dims else "μ"),
+    )
+    ax.set(xlabel="iteration k", ylabel="control parameter μ")
+    if g2 and "run" not in replay.dims and (replay["g2"] > 0).any():
+        twins = [other for other in ax.get_shared_x_axes().get_siblings(ax) if other.get_gid() == "g2"]
+        twin = twins[0] if twins else ax.twinx()
+        twin.set(gid="g2", yscale="log", ylabel="objective G2 (dotted)")
+        twin.plot(steps, replay["g2"].where(replay["g2"] > 0), ":", color=colour)
+    style.legend_below(ax)
+    return ax
+
+
+def held_mu(replays: xr.Dataset) -> xr.DataArray:
+    """μ of the runs that do not diverge, each keeping its last value once it has stopped."""
+    kept = replays.isel(run=(replays["outcome"] != "diverged").to_numpy())
+    return kept["mu"].fillna(kept["mu"].isel(iteration=kept["iterations"]).drop_vars("iteration"))

@@ -1,0 +1,142 @@
+"""Plots of orbit sweeps."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from stallwart.analysis.cell import attractor_sample, only, system_of
+from stallwart.analysis.orbits import convergence_time, orbit_statistics, require_orbits
+from stallwart.analysis.plots import style
+from stallwart.errors import InputError
+from stallwart.inputs import as_choice
+
+_METHODS = {"pfc": ("g", style.RED, "o", "#C4C4C4"), "spfc": ("h", style.BLUE, "s", "#EBEBEB")}
+
+
+def speed(
+    orbits: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    methods: Sequence[str] = ("PFC", "SPFC"),
+    shares: bool = True,
+    on_attractor: bool = False,
+) -> Axes:
+    """ρ(p): the mean convergence speed, with a bar from worst to best. The shading is the stabilizable share ν(p)."""
+    found, ax = (
+        orbit_statistics(style.in_order(only(orbits, "period"), "period"), on_attractor=on_attractor),
+        style.axes(ax),
+    )
+    places, _ = style.lay_out(ax, "x", found["period"])
+    ax.set_ylabel("convergence speed ρ")
+    handles: list[Any] = []
+    behind = ax.twinx() if shares else None
+    for k, method in enumerate(methods):
+        law, colour, marker, shade = _METHODS[as_choice(method, "method", _METHODS)]
+        best, mean, worst = (found[f"rho_{law}_{which}"].to_numpy() for which in ("best", "mean", "worst"))
+        if np.isfinite(mean).any():
+            look: dict[str, Any] = {
+                "color": colour,
+                "fmt": marker,
+                "markersize": 4,
+                "elinewidth": 1,
+                "capsize": 2,
+            }
+            shifted, spread = (
+                places + 0.24 * (k - (len(methods) - 1) / 2),
+                np.abs([mean - worst, best - mean]),
+            )
+            handles.append(ax.errorbar(shifted, mean, spread, label=f"ρ of {method.upper()}", **look))
+        if behind:
+            bars = behind.bar(
+                places, found[f"nu_{law}"].fillna(0), 0.9, color=shade, zorder=2 if law == "g" else 1
+            )
+            bars.set_label(f"ν of {method.upper()}")
+            handles.append(bars)
+    lowest = float(found[["rho_g_worst", "rho_h_worst"]].to_dataarray().fillna(1).min())
+    ax.set(yscale="log", ylim=(min(0.1, lowest / 3), 1.6))
+    if behind:
+        behind.set(ylim=(0, 1), ylabel="stabilizable share ν (shading)", zorder=ax.get_zorder() - 1)
+        ax.patch.set_visible(False)
+    style.legend_below(ax, [*handles, *_mark_doubts(ax, places, found)], columns=3)
+    return ax
+
+
+def theoretical_times(
+    orbits: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    alpha: Sequence[Any] = (0, "1/3", "1/(p+1)"),
+    tolerance: float = 1e-13,
+) -> Axes:
+    """τ(p): the least time that the linearised control needs, for each α."""
+    orbits, ax = style.in_order(only(orbits, "period"), "period"), style.axes(ax)
+    places, _ = style.lay_out(ax, "x", orbits["period"])
+    handles, least = [], np.inf
+    for k, each in enumerate(alpha):
+        time = convergence_time(orbits, each, tolerance=tolerance)
+        look: dict[str, Any] = {
+            "color": style.SERIES[k % len(style.SERIES)],
+            "marker": style.MARKERS[k % len(style.MARKERS)],
+        }
+        handles += ax.plot(
+            places, time, markersize=4, linewidth=0.8, label=f"α = {style.plain(each)}", **look
+        )
+        least = min(least, float(time.fillna(np.inf).min()))
+    # In one dimension control can be exact in a single step, which takes no time by this formula.
+    ax.set(ylabel="theoretical evaluations of $f_p$, τ", yscale="log" if 0 < least < np.inf else "linear")
+    style.legend_below(ax, [*handles, *_mark_doubts(ax, places, orbits)], columns=4)
+    return ax
+
+
+def orbits(orbits: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """One period's orbits on the attractor, in the first two variables; in one, each point against the next."""
+    require_orbits(orbits)
+    if "points" not in orbits:
+        raise InputError("the dataset has no points; get it with db.dataset(name, points=True)")
+    orbits, ax = only(orbits), style.axes(ax)
+    (map, parameters), period = system_of(orbits), int(orbits["period"])
+    sample = attractor_sample(map, parameters)
+    points = orbits["points"].to_numpy()[orbits["orbit_id"].notnull().to_numpy(), :period]
+    names = [style.plain(name) for name in map.variables]
+    if map.dimension == 1:
+        from stallwart.engine.system import images
+
+        sample = np.hstack([sample, images(map, parameters, sample)])
+        points, names = (
+            np.dstack([points[..., 0], np.roll(points[..., 0], -1, axis=1)]),
+            [names[0], f"next {names[0]}"],
+        )
+    ax.plot(sample[:, 0], sample[:, 1], ".", color="#AAAAAA", markersize=1, rasterized=True)
+    groups = {f"orbit {k + 1}": orbit for k, orbit in enumerate(points)}
+    if len(points) > len(style.SERIES):
+        groups = {f"{len(points)} orbits": points.reshape(-1, points.shape[2])}
+    for (label, group), colour, marker in zip(groups.items(), style.SERIES, style.MARKERS, strict=False):
+        look: dict[str, Any] = {"markersize": 6 if len(group) < 60 else 2, "markerfacecolor": "none"}
+        ax.plot(group[:, 0], group[:, 1], marker, color=colour, label=label, **look)
+    if not len(points):
+        style.say_empty(ax, f"no orbit of period {period}" if orbits["orbits"] == 0 else "no results")
+    ax.set(xlabel=names[0], ylabel=names[1])
+    if orbits["saturated"] == 0:
+        ax.plot([], [], " ", label="hit its budget: there may be more")
+    style.legend_below(ax, columns=4)
+    return ax
+
+
+def _mark_doubts(ax: Axes, places: Any, found: xr.Dataset) -> list[Any]:
+    """Mark the periods without orbits, without results, and with a count that hit its budget."""
+    handles: list[Any] = []
+    marks = {"no orbit": (found["orbits"] == 0, "x"), "hit its budget": (found["saturated"] == 0, "*")}
+    for label, (chosen, marker) in marks.items():
+        if chosen.any():
+            x = places[chosen.to_numpy()]
+            handles += ax.plot(
+                x, np.full(len(x), 0.025), "k" + marker, label=label, transform=ax.get_xaxis_transform()
+            )
+    unknown = [
+        ax.axvspan(x - 0.45, x + 0.45, label="no results", **style.MISSING)
+        for x in places[found["orbits"].isnull().to_numpy()]
+    ]
+    return handles + unknown[:1]

@@ -1,0 +1,95 @@
+"""`stallwart paper`: run the paper's studies, then write its figures and the verdicts on its claims."""
+
+import json
+import sys
+from collections.abc import Iterator
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from stallwart import api
+from stallwart.analysis import paper
+from stallwart.analysis.pages.page import Code, Section, Table, check_folder, write_page
+from stallwart.analysis.paper import figures
+from stallwart.analysis.paper.claims import Claim, judge
+from stallwart.analysis.paper.results import Results
+from stallwart.database import connect
+from stallwart.errors import StallwartError
+from stallwart.storage.location import Address
+from stallwart.sweeps.study import Study, load
+
+STUDIES = Path(paper.__file__).parent
+
+
+def reproduce(address: Address, folder: Path, *, quick: bool, **cluster: Any) -> tuple[Path, list[Claim]]:
+    check_folder(folder)
+    full = _study("full.toml")
+    study = _study("quick.toml") if quick else full
+    cuts = list(_cuts(study, full))
+    for cut in cuts:
+        print(f"--quick cuts {cut}", file=sys.stderr)
+    if api.run(study, address, **cluster).failed:
+        raise StallwartError(
+            "some cells failed; `stallwart status` shows them, and the next run tries them again"
+        )
+    with connect(address) as db:
+        results = Results(db.dataset, partial(api.replay, db))
+        claims = judge(results)
+        page = write_page(
+            folder, "Controlling Chaos Faster, reproduced", _sections(results, claims, study, cuts)
+        )
+    text = json.dumps([claim._asdict() for claim in claims], ensure_ascii=False, indent=2)
+    (folder / "claims.json").write_text(text + "\n", encoding="utf-8")
+    return page, claims
+
+
+def _study(name: str) -> Study:
+    study = load(STUDIES / name)
+    return Study(study.sweeps, study.text, f"stallwart/analysis/paper/{name}")
+
+
+def _cuts(study: Study, full: Study) -> Iterator[str]:
+    for small, large in zip(study.sweeps, full.sweeps, strict=True):
+        sizes = [(len(s.period), s.run_count, len(s.nu0)) for s in (small, large)]
+        changes = zip(*sizes, ("periods", "starts", "values of ν₀"), strict=True)
+        if cut := [f"{few} of {many} {what}" for few, many, what in changes if few < many]:
+            yield f"{small.name} to {', '.join(cut)}"
+
+
+def _sections(results: Results, claims: list[Claim], study: Study, cuts: list[str]) -> Iterator[Section]:
+    table = pd.DataFrame(claims)
+    counts = ", ".join(f"{count} {verdict}" for verdict, count in table["verdict"].value_counts().items())
+    warning = (
+        [f"This is the quick version, so its verdicts are rougher. It cuts {'; '.join(cuts)}."]
+        if cuts
+        else []
+    )
+    yield Section(
+        "Claims",
+        [
+            f"Statements of the paper by Bick, Kolodziejski and Timme, judged from the data: {counts}.",
+            *warning,
+            Table("The verdicts", table[["verdict", "claim", "paper", "measured"]]),
+            Table("The rule behind each verdict", table[["claim", "rule"]], folded=True),
+        ],
+    )
+    yield Section("The paper's figures", figures.papers_figures(results))
+    round_off = (
+        "At the paper's tolerance of 1e-13, a run can sit on its orbit and still time out, because "
+        "doubles do not resolve "
+        "its residual. What changes at 1e-10 is owed to round-off, and not to the adaptation rules."
+    )
+    yield Section("How much is round-off", chain([round_off], figures.round_off_figures(results)))
+    yield Section("Further figures", figures.further_figures(results))
+    recorded = results.rules.attrs
+    yield Section(
+        "Provenance",
+        [
+            f"Submitted at {recorded['submitted_at']} on {recorded['host']}.",
+            Code("Versions", recorded["versions"], folded=True),
+            Code("The study, which `stallwart run` takes as it is", study.text, folded=True),
+        ],
+    )

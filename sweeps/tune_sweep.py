@@ -1,0 +1,134 @@
+"""A sweep of kind "tune": a census, rounds of ordinary control cells, and a verdict on fresh starts."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import sqlalchemy as sa
+
+from stallwart import limits
+from stallwart.errors import InputError, StallwartError
+from stallwart.storage.catalogue import count_cells, find_sweep
+from stallwart.storage.results import count_unfinished
+from stallwart.storage.store import Store
+from stallwart.sweeps import identity, tuning
+from stallwart.sweeps.grid import Axes, ControlGrid, Grid, OrbitGrid, Systems
+from stallwart.sweeps.stalling import Stalling
+from stallwart.sweeps.sweep import Sweep
+from stallwart.sweeps.tuning import Score
+
+
+class Target(NamedTuple):
+    """What one μ is sought for."""
+
+    map: int
+    system: int
+    period: int
+    stalling: Stalling
+
+
+class ListedGrid(ControlGrid):
+    """Control cells with their own values of μ for each target."""
+
+    def __init__(self, sweep: Sweep, kind: str, tuned: str, gains: dict[Target, Sequence[float]]) -> None:
+        self._kind, self._tuned, self._gains = kind, tuned, gains
+        super().__init__(sweep)
+
+    def _blocks_of(self, systems: Systems) -> list[Axes]:
+        return [
+            [[systems], [period], [stalling], [system], ["none"], mus, self.sweep.tolerance]
+            for (map, system, period, stalling), mus in self._gains.items()
+            if self.systems[map] is systems and mus
+        ]
+
+    def _describe(self) -> dict[str, Any]:
+        own = super()._describe()
+        return own | {
+            "kind": self._kind,
+            "axes": {"alpha": own["axes"]["alpha"]},
+            "constants": {"adaptation": "none", "tolerance": self.sweep.tolerance[0]},
+            "settings": own["settings"] | {"reliability": self.sweep.reliability},
+            "tuned": self._tuned,
+            "listed": identity.digest([[*target, mus] for target, mus in self._gains.items()]).hex(),
+        }
+
+
+class Tuner:
+    """Each stage follows from the stored results of those before, so a rerun retraces them and computes nothing."""
+
+    def __init__(self, sweep: Sweep) -> None:
+        self.sweep = sweep
+        keys = {key: getattr(sweep, key) for key in ("map", "parameters", "period", "seed")}
+        self.companions = f"{sweep.name}/orbits", f"{sweep.name}/trials"
+        self._key = identity.digest(sweep.as_given(), sweep.seed).hex()
+        self.census = OrbitGrid(Sweep(self.companions[0], kind="orbits", **keys))
+        self._targets = [
+            Target(map, *rest)
+            for map, systems in enumerate(self.census.systems)
+            for rest in product(range(len(systems)), sweep.period, sweep.stallings)
+        ]
+
+    def survey(self, store: Store | None, new_censuses: int, reused_censuses: int) -> tuple[int, int]:
+        """New and reused cells. The trials are not known before they are run, so this is their greatest number."""
+        if store and not new_censuses:
+            with store.reading() as connection, suppress(InputError):
+                stored = [find_sweep(connection, name) for name in (self.sweep.name, self.companions[1])]
+                same = all(sweep.description.get("tuned") == self._key for sweep in stored)
+                if same and not any(count_unfinished(connection, sweep.definition) for sweep in stored):
+                    return 0, reused_censuses + sum(
+                        count_cells(connection, sweep.definition.grid) for sweep in stored
+                    )
+        return new_censuses + len(self._targets) * (tuning.MOST_TRIALS + 1), reused_censuses
+
+    def stages(self, store: Store) -> Iterator[Grid]:
+        """The grids to run, each before the next is asked for."""
+        yield self.census
+        gains: dict[Target, Sequence[float]] = dict(
+            zip(self._targets, self._first_trials(store), strict=True)
+        )
+        trials = self.sweep.model_copy(update={"name": self.companions[1], "keep": "summary"})
+        for refined in range(tuning.REFINING_ROUNDS + 1):
+            yield ListedGrid(trials, "trials", self._key, dict(gains))
+            scores = _scores(store, trials.name, gains)
+            if refined < tuning.REFINING_ROUNDS:
+                more = {
+                    target: tuning.next_trials(scores[target], self.sweep.reliability) for target in gains
+                }
+                gains = {target: sorted([*mus, *more[target]]) for target, mus in gains.items()}
+        chosen = {target: tuning.choose(tried, self.sweep.reliability) for target, tried in scores.items()}
+        fresh = self.sweep.model_copy(update={"seed": (self.sweep.seed + 1) % (limits.SEED + 1)})
+        yield ListedGrid(
+            fresh, "tune", self._key, {target: [] if mu is None else [mu] for target, mu in chosen.items()}
+        )
+
+    def _first_trials(self, store: Store) -> Iterator[list[float]]:
+        query = sa.text("""
+            SELECT m.re, m.im FROM censuses c
+            JOIN orbits o ON o.sweep = c.sweep AND o.cell = c.cell AND o.map = c.map
+            JOIN multipliers m ON m.orbit = o.orbit
+            WHERE c.sweep = :sweep AND c.point = :point AND NOT o.degenerate ORDER BY m.orbit, m.rank
+        """)
+        for point in range(len(self.census)):
+            map, _, period = self.census.cell(point)
+            with store.reading() as connection:
+                rows = connection.execute(query, {"sweep": self.census.sweep.name, "point": point}).all()
+            values = (np.array(rows, dtype=float).reshape(-1, 2) @ [1, 1j]).reshape(-1, map.dimension)
+            for stalling in self.sweep.stallings:
+                yield tuning.first_trials(values, *stalling.steps(period))
+
+
+def _scores(
+    store: Store, name: str, gains: dict[Target, Sequence[float]]
+) -> dict[Target, dict[float, Score]]:
+    query = sa.text("SELECT reliability, mean_evaluations FROM cells WHERE sweep = :name ORDER BY point")
+    with store.reading() as connection:
+        rows = connection.execute(query, {"name": name}).all()
+    if len(rows) != sum(map(len, gains.values())):
+        raise StallwartError(
+            f"another submitter redefined {name!r} meanwhile; run the study again when it is done"
+        )
+    scores = (Score(share or 0.0, math.inf if mean is None else mean) for share, mean in rows)
+    return {target: {mu: next(scores) for mu in mus} for target, mus in gains.items()}

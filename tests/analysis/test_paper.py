@@ -1,0 +1,68 @@
+import json
+import re
+from functools import partial
+
+import pytest
+from click.testing import CliRunner
+
+import stallwart as sw
+from stallwart import paper
+from stallwart.analysis.paper.claims import judge
+from stallwart.analysis.paper.results import Results
+from stallwart.cli import main
+from tests.support.browser import check_page
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("paper")
+    arguments = ["paper", "--quick", "--db", str(folder / "paper.db"), "--out", str(folder / "out")]
+    result = CliRunner().invoke(main, arguments, catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    assert "--quick cuts paper/rules to 12 of 20 periods, 100 of 500 starts, 9 of 33 values" in result.stderr
+    return folder
+
+
+def test_the_page_has_all_thirteen_figures_and_every_claim(folder):
+    text = check_page(folder / "out" / "index.html")
+    assert re.findall(r"Figure (\d+)\.", text) == [str(number) for number in range(1, 14)]
+    assert "quick version" in text
+    claims = json.loads((folder / "out" / "claims.json").read_text())
+    assert len(claims) > 20
+    for claim in claims:
+        assert claim["claim"] in text
+        assert claim["verdict"] in ("reproduced", "partly", "not reproduced")
+        assert "nan" not in claim["measured"].split()
+    figures = folder / "out" / "figures"
+    assert {file.stem for file in figures.glob("*.png")} == {file.stem for file in figures.glob("*.pdf")}
+
+
+def test_verdicts_follow_the_data(folder):
+    with sw.connect(folder / "paper.db") as db:
+        results = Results(db.dataset, partial(sw.replay, db))
+        before = judge(results)
+        # A world in which the methods, and the rules, have changed places.
+        for name, orbits in results.orbits.items():
+            names = [str(variable) for variable in orbits if re.match("(rho|nu)_[gh]", str(variable))]
+            swapped = {
+                old: re.sub("_[gh]", lambda law: "_h" if law[0] == "_g" else "_g", old, count=1)
+                for old in names
+            }
+            results.orbits[name] = orbits.rename(swapped).assign(multiplier_re=1.01 * orbits.multiplier_re)
+        results.fastest = results.fastest.assign_coords(alpha=["1/(p+1)", "1/3", "0"])
+        for name in ("rules", "henon_rules"):
+            setattr(results, name, getattr(results, name).assign_coords(adaptation=["gradient", "simple"]))
+        results.period_two = (0.1, 0.45, 0.5)
+        after = judge(results)
+    assert sum(claim.verdict == "reproduced" for claim in before) > 10
+    assert not [claim.claim for claim in after if claim.verdict == "reproduced"]
+
+
+def test_the_full_study_is_the_papers_size():
+    sweeps = {sweep.name: sweep for sweep in sw.load(paper.STUDIES / "full.toml").sweeps}
+    for name in ("paper/fastest", "paper/rules"):
+        sweep = sweeps[name]
+        assert (sweep.period, sweep.run_count, sweep.max_iterations) == (tuple(range(1, 21)), 500, 3000)
+        assert sweep.tolerance[0] == 1e-13
+    assert len(sweeps["paper/rules"].nu0) == 33
+    assert pytest.approx(10**-3.5) in sweeps["paper/rules"].nu0

@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import stallwart as sw
+from stallwart import analysis
+from stallwart.sweeps import tuning
+
+
+def tune(**changes):
+    keys = {
+        "kind": "tune",
+        "map": "neuromodule",
+        "period": [3, 5, 12],
+        "alpha": [0, "1/3"],
+        "tolerance": 1e-10,
+    }
+    return sw.Sweep("best", **keys | {"runs": 40, "max_iterations": 500} | changes)
+
+
+def test_tuning_finds_a_narrow_interval_and_judges_it_on_fresh_starts(db, run, submitted):
+    most = run(tune(), db, dry_run=True).computed
+    done = run(tune(), db)
+    assert 0 < done.computed <= most
+    tuned, trials = db.dataset("best").squeeze("map"), db.dataset("best/trials").squeeze("map")
+    assert tuned.found.to_numpy().tolist() == [[False, False], [True, True], [True, True]]
+    assert trials.mu.sel(period=5, alpha="1/3").min() < 0 < trials.mu.sel(period=5, alpha="1/3").max()
+    np.testing.assert_array_equal(analysis.fastest_mu(trials).mu, tuned.mu)
+    assert (tuned.mean_evaluations.sel(alpha="1/3") < tuned.mean_evaluations.sel(alpha="0")).sum() == 2
+    assert db.sql("SELECT DISTINCT sweep, seed FROM cells ORDER BY 1").to_numpy().tolist() == [
+        ["best", 1],
+        ["best/trials", 0],
+    ]
+    assert list(db.stats("best").verdict[:2]) == ["no reliable μ"] * 2
+
+    submitted.clear()
+    assert run(tune(), db) == run(tune(), db, dry_run=True)
+    plain = sw.Sweep(
+        "plain",
+        map="neuromodule",
+        period=5,
+        alpha="1/3",
+        mu=tuned.mu[1, 1],
+        keep="summary",
+        tolerance=1e-10,
+        runs=40,
+        max_iterations=500,
+    )
+    assert run(plain, db).reused == 1
+    assert not submitted
+
+
+def test_a_sweep_without_any_reliable_mu_says_so_everywhere(lite, run, tmp_path):
+    run(tune(period=3), lite)
+    assert not lite.dataset("best", runs=True).found.any()
+    assert set(lite.stats("best").verdict) == {"no reliable μ"}
+    assert lite.stats("best/trials").empty
+    assert list(lite.status().sweep) == ["best", "best/orbits", "best/trials"]
+    lite.export("best", tmp_path / "best.nc")
+    assert xr.load_dataset(tmp_path / "best.nc").mu.isnull().all()
+
+
+def test_refinement_closes_in_on_the_best_reliable_point():
+    def score(mu):
+        return tuning.Score(float(0.09 < mu < 0.118), 1 / mu)
+
+    tried = {mu: score(mu) for mu in (0.02, 0.1, 0.5)}
+    for _ in range(tuning.REFINING_ROUNDS):
+        tried |= {mu: score(mu) for mu in tuning.next_trials(tried, 0.95)}
+    assert 0.116 < tuning.choose(tried, 0.95) < 0.118
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"mu": 0.1}, "no key of a sweep"),
+        ({"reliability": 95}, "no share"),
+        ({"tolerance": [1e-9, 1e-10]}, "one tolerance"),
+    ],
+)
+def test_mistakes_are_named(changes, message):
+    with pytest.raises(sw.InputError, match=message):
+        tune(**changes)
