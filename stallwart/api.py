@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from stallwart.database import Database, store_of
 from stallwart.engine.maps import Map
-from stallwart.errors import InputError, located, unknown
+from stallwart.errors import RESUME, InputError, StallwartError, located, unknown
 from stallwart.inputs import as_number, as_table
 from stallwart.storage.location import Address, Location
 from stallwart.storage.store import Store
@@ -57,7 +57,13 @@ def run(
         if dry_run and is_empty:
             return plan.survey(None)
         with store_of(db, create=True) as store:
-            return plan.survey(store) if dry_run else plan.execute(store, cluster, progress=progress)
+            if dry_run:
+                return plan.survey(store)
+            store.require_writable()
+            try:
+                return plan.execute(store, cluster, progress=progress)
+            except StallwartError as error:
+                raise StallwartError(f"{error}; {RESUME}") from None
 
 
 def replay(db: Database | Address, sweep: str, cell: Any, run: int | Iterable[int] = 0) -> "xr.Dataset":

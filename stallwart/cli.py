@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from stallwart.errors import InputError, StallwartError, as_path
+from stallwart.interrupts import stopping_promptly
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,6 +63,7 @@ def main() -> None:
 @_database
 @_cluster
 @click.option("--dry-run", is_flag=True, help="Count new and reused cells, and compute nothing.")
+@stopping_promptly()
 def run(study: str, db: str | None, dry_run: bool, **cluster: Any) -> None:
     """Compute whatever the database lacks of a study file's sweeps."""
     from stallwart import api
@@ -191,6 +193,7 @@ def report(sweeps: tuple[str, ...], db: str | None, out: Path) -> None:
 @click.option(
     "--out", type=as_path, default="paper", show_default=True, metavar="DIR", help="The page's folder."
 )
+@stopping_promptly()
 def paper(db: str | None, quick: bool, out: Path, **cluster: Any) -> None:
     """Reproduce "Controlling Chaos Faster": run its studies, draw its figures and check its claims."""
     from stallwart.paper import reproduce
@@ -198,6 +201,42 @@ def paper(db: str | None, quick: bool, out: Path, **cluster: Any) -> None:
     page, claims = reproduce(db, out, quick=quick, **cluster)
     _print_rows(["verdict", "claim"], [(claim.verdict, claim.claim) for claim in claims], "table")
     click.echo(f"\nThe page is {page.absolute()}")
+
+
+@main.command()
+@click.argument("sweeps", nargs=-1, required=True, metavar="SWEEP...")
+@_database
+@click.option("--dry-run", is_flag=True, help="Only say what would be removed.")
+def remove(sweeps: tuple[str, ...], db: str | None, dry_run: bool) -> None:
+    """Forget sweeps. Their cells stay for reuse until `prune`."""
+    with _open(db) as database:
+        for name in database.remove(*sweeps, dry_run=dry_run):
+            click.echo(f"{'would remove' if dry_run else 'removed'} {name}")
+
+
+@main.command()
+@_database
+@click.option("--dry-run", is_flag=True, help="Only count.")
+def prune(db: str | None, dry_run: bool) -> None:
+    """Delete the cells that no sweep uses, with their results."""
+    with _open(db) as database:
+        cells, runs, orbits = database.prune(dry_run=dry_run)
+    click.echo(f"{'would free' if dry_run else 'freed'} {cells} cells, with {runs} runs and {orbits} orbits")
+
+
+@main.command()
+@click.argument("sweeps", nargs=-1, metavar="[SWEEP]...")
+@_database
+@click.option("--to", required=True, metavar="D", help="The database to copy into.")
+@click.option("--replace", is_flag=True, help="Redefine a different sweep of the same name there.")
+@stopping_promptly()
+def copy(sweeps: tuple[str, ...], db: str | None, to: str, replace: bool) -> None:
+    """Copy some sweeps, or all, into another database, skipping what it has."""
+    with _open(db) as database:
+        for name, cells in database.copy(*sweeps, to=to, replace=replace).items():
+            click.echo(
+                f"{name}: {cells.copied} copied, {cells.skipped} skipped, {cells.unfinished} unfinished"
+            )
 
 
 def _open(address: str | None) -> "Database":

@@ -6,6 +6,8 @@ from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Any, Self
 
 from stallwart.errors import as_path
+from stallwart.storage.catalogue import with_companions
+from stallwart.storage.cleaning import Freed, prune, remove_sweeps
 from stallwart.storage.location import Address
 from stallwart.storage.queries import query
 from stallwart.storage.store import Store
@@ -13,6 +15,8 @@ from stallwart.storage.store import Store
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+    from stallwart.storage.copying import Copied
 
 
 class Database:
@@ -80,6 +84,31 @@ class Database:
         from stallwart.views import export_sweep
 
         export_sweep(self._store, sweep, as_path(path), runs=runs)
+
+    def remove(self, *sweeps: str, dry_run: bool = False) -> list[str]:
+        """Forget sweeps, and return their names. Their cells stay for reuse until you `prune`."""
+        if not dry_run:
+            self._store.require_writable()
+        return remove_sweeps(self._store, sweeps, dry_run=dry_run)
+
+    def prune(self, *, dry_run: bool = False) -> Freed:
+        """Delete the cells that no sweep uses. Returns how many `cells`, `runs` and `orbits` that is."""
+        if not dry_run:
+            self._store.require_writable()
+        return prune(self._store, dry_run=dry_run)
+
+    def copy(self, *sweeps: str, to: "Database | Address", replace: bool = False) -> "dict[str, Copied]":
+        """Copy sweeps, by default all, into another database, leaving out what it has.
+
+        Returns each one's counts of cells: `copied`, `skipped` and `unfinished`. A different sweep of
+        the same name there is an error, unless `replace` is set.
+        """
+        from stallwart.storage.copying import copy_sweeps
+
+        self._store.read(with_companions, sweeps)
+        with store_of(to, create=True) as target:
+            target.require_writable()
+            return copy_sweeps(self._store, target, sweeps, replace=replace)
 
 
 def connect(database: Address = None) -> Database:

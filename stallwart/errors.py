@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+RESUME = "what is finished is stored; run the same command again to resume"
+
 
 class StallwartError(Exception):
     """A failure whose message is meant for the user."""

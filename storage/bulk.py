@@ -9,6 +9,8 @@ import numpy as np
 import sqlalchemy as sa
 from numpy.typing import NDArray
 
+from stallwart.storage.schema import retired_ids
+
 # Below the 999 variables that the oldest SQLite builds allow in a statement.
 _VARIABLES = 990
 _ROWS_AT_ONCE = 20_000
@@ -29,7 +31,11 @@ def batches(items: Iterable[Any], size: int = _VARIABLES) -> Iterator[list[Any]]
 
 
 def next_id(connection: sa.Connection, table: sa.Table) -> int:
-    return int(connection.scalar(sa.select(sa.func.max(table.c.id))) or 0) + 1
+    """An id that the table has never had."""
+    retired = sa.select(retired_ids.c.highest).where(retired_ids.c.name == table.name)
+    return 1 + max(
+        int(connection.scalar(query) or 0) for query in (sa.select(sa.func.max(table.c.id)), retired)
+    )
 
 
 def select_among(connection: sa.Connection, query: str, values: Iterable[Any]) -> list[Any]:

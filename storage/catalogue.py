@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from stallwart.errors import InputError, unknown
+from stallwart.errors import InputError, StallwartError, unknown
 from stallwart.storage import schema
 from stallwart.storage.bulk import batches, insert_rows, next_id, select_among
-from stallwart.storage.store import Store
+from stallwart.storage.store import Store, persistent
 
 POINTS_AT_ONCE = 20_000
 # Users call their parameters mu or alpha too.
@@ -60,23 +60,53 @@ def register_grid(
     store: Store, key: bytes, description: str, columns: Sequence[str], points: Iterable[PointEntry]
 ) -> int:
     """Store a grid's points, and those of its cells that are new. Safe to interrupt and to repeat."""
-    grids = schema.grids
-    with store.writing() as connection:
-        known = connection.execute(sa.select(grids.c.id, grids.c.cells).where(grids.c.key == key)).first()
-        if known and known.cells is not None:
-            return int(known.id)
-        grid = int(known.id) if known else next_id(connection, grids)
-        if not known:
-            connection.execute(grids.insert().values(id=grid, key=key, description=description))
-    for batch in batches(enumerate(points), POINTS_AT_ONCE):
-        with store.writing() as connection:
-            _add_points(connection, grid, columns, batch)
-    with store.writing() as connection:
-        count = sa.select(sa.func.count(schema.points.c.cell.distinct())).where(schema.points.c.grid == grid)
-        connection.execute(grids.update().where(grids.c.id == grid).values(cells=count.scalar_subquery()))
+    grid, is_whole = _open_grid(store, key, description)
+    if not is_whole:
+        for batch in batches(enumerate(points), POINTS_AT_ONCE):
+            _store_points(store, grid, columns, batch)
+        _close_grid(store, grid)
     return grid
 
 
+def require_grid(connection: sa.Connection, grid: int) -> None:
+    """While a grid is there, so are its cells."""
+    if connection.scalar(sa.select(schema.grids.c.id).where(schema.grids.c.id == grid)) is None:
+        raise StallwartError("the sweep was pruned from the database while it ran")
+
+
+@persistent
+def _open_grid(store: Store, key: bytes, description: str) -> tuple[int, bool]:
+    grids = schema.grids
+    with store.writing() as connection:
+        known = connection.execute(sa.select(grids.c.id, grids.c.cells).where(grids.c.key == key)).first()
+        if known:
+            return known.id, known.cells is not None
+        grid = next_id(connection, grids)
+        connection.execute(grids.insert().values(id=grid, key=key, description=description))
+        return grid, False
+
+
+@persistent
+def _store_points(
+    store: Store, grid: int, columns: Sequence[str], batch: list[tuple[int, PointEntry]]
+) -> None:
+    with store.writing() as connection:
+        require_grid(connection, grid)
+        _add_points(connection, grid, columns, batch)
+
+
+@persistent
+def _close_grid(store: Store, grid: int) -> None:
+    with store.writing() as connection:
+        query = sa.select(sa.func.count(schema.points.c.cell.distinct())).where(schema.points.c.grid == grid)
+        count = connection.execute(query).scalar_one()
+        connection.execute(schema.grids.update().where(schema.grids.c.id == grid).values(cells=count))
+        if count > POINTS_AT_ONCE and not store.location.is_sqlite:
+            # Otherwise PostgreSQL plans the next queries for tables that it believes to be empty.
+            connection.exec_driver_sql("ANALYZE sw_points, sw_cells")
+
+
+@persistent
 def record_submission(store: Store, provenance: Provenance, definitions: Sequence[Definition]) -> int:
     """Record a submission, and make the views show its sweeps."""
     with store.writing() as connection:
@@ -87,6 +117,7 @@ def record_submission(store: Store, provenance: Provenance, definitions: Sequenc
     return submission
 
 
+@persistent
 def define_sweep(store: Store, submission: int, definition: Definition) -> None:
     """Add a sweep whose grid was not known when its submission began."""
     with store.writing() as connection:
@@ -94,6 +125,7 @@ def define_sweep(store: Store, submission: int, definition: Definition) -> None:
 
 
 def _define(connection: sa.Connection, submission: int, definition: Definition) -> None:
+    require_grid(connection, definition.grid)
     number = next_id(connection, schema.definitions)
     connection.execute(
         schema.definitions.insert().values(id=number, submission=submission, **definition._asdict())
@@ -121,6 +153,19 @@ def find_sweep(connection: sa.Connection, name: str) -> StoredSweep:
         raise InputError(unknown("sweep", name, sweep_names(connection)))
     split = 1 + len(Definition._fields)
     return StoredSweep(Definition(*row[1:split]), json.loads(row[0]), Provenance(*row[split:]))
+
+
+def with_companions(connection: sa.Connection, names: Iterable[str]) -> list[str]:
+    """The sweeps named, which must exist, and those that a sweep of kind "tune" made on its way."""
+    known, chosen = sweep_names(connection), []
+    for name in names:
+        tuned = find_sweep(connection, name).description["kind"] == "tune"
+        chosen += [*(other for other in companions_of(name) if tuned and other in known), name]
+    return list(dict.fromkeys(chosen))
+
+
+def companions_of(name: str) -> tuple[str, str]:
+    return f"{name}/orbits", f"{name}/trials"
 
 
 def count_cells(connection: sa.Connection, grid: int) -> int:

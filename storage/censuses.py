@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from stallwart.outcomes import Orbits
 from stallwart.storage import schema
 from stallwart.storage.bulk import insert_numbers, select_among, select_numbers
-from stallwart.storage.catalogue import Definition
-from stallwart.storage.store import Store
+from stallwart.storage.catalogue import Definition, require_grid
+from stallwart.storage.store import Store, persistent
 from stallwart.storage.systems import clear_failures, store_dynamics
 
 # An orbit's id is its cell's times this, plus its number, so it does not depend on which worker was first.
@@ -49,6 +49,7 @@ class StoredCensus(NamedTuple):
     columns: dict[str, NDArray[Any]]
 
 
+@persistent
 def count_unfinished(store: Store, sweep: Definition) -> int:
     with store.reading() as connection:
         query = sa.text(f"SELECT count(DISTINCT p.cell) {_UNFINISHED}")
@@ -59,14 +60,15 @@ def unfinished_censuses(store: Store, sweep: Definition) -> Iterator[UnfinishedC
     query = sa.text(
         f"SELECT p.cell, p.point, c.system, u.seeds {_UNFINISHED} ORDER BY p.cell LIMIT {_CELLS_AT_ONCE}"
     )
-    after = 0
-    while True:
-        with store.reading() as connection:
-            rows = {row[0]: row for row in connection.execute(query, {**sweep._asdict(), "after": after})}
-        if not rows:
-            return
-        yield from map(UnfinishedCensus._make, rows.values())
-        after = max(rows)
+
+    def page_after(connection: sa.Connection, after: int) -> list[UnfinishedCensus]:
+        rows = connection.execute(query, {**sweep._asdict(), "after": after})
+        return list({row[0]: UnfinishedCensus._make(row) for row in rows}.values())
+
+    page = store.read(page_after, 0)
+    while page:
+        yield from page
+        page = store.read(page_after, page[-1].cell)
 
 
 def finished_efforts(connection: sa.Connection, cells: Sequence[int]) -> dict[int, float]:
@@ -75,6 +77,7 @@ def finished_efforts(connection: sa.Connection, cells: Sequence[int]) -> dict[in
     )
 
 
+@persistent
 def load_census(store: Store, cell: int, period: int, dimension: int) -> StoredCensus:
     names = ("period", "found_at", "sign", "own_sign", "radius")
     with store.reading() as connection:
@@ -92,8 +95,10 @@ def load_census(store: Store, cell: int, period: int, dimension: int) -> StoredC
     return StoredCensus(int(seeds or 0), points[rows], columns)
 
 
+@persistent
 def store_census(
     store: Store,
+    sweep: Definition,
     cell: int,
     evidence: Evidence,
     found: Sequence[Orbits],
@@ -102,6 +107,7 @@ def store_census(
     """Add the finds of some rounds. Every submitter's search takes the same course, so what is there stays."""
     censuses, orbits = schema.censuses, schema.orbits
     with store.writing() as connection:
+        require_grid(connection, sweep.grid)
         store_dynamics(connection, dynamics)
         before = connection.execute(censuses.select().where(censuses.c.cell == cell)).first()
         if before is None:
@@ -120,6 +126,23 @@ def store_census(
             clear_failures(connection, [cell])
         if values:
             connection.execute(censuses.update().where(censuses.c.cell == cell).values(values))
+
+
+def read_multipliers(connection: sa.Connection, cell: int, period: int) -> NDArray[np.float64]:
+    """The real and imaginary parts for the cell's orbits of one period, orbit by orbit."""
+    return select_numbers(
+        connection, f"SELECT re, im FROM sw_multipliers {_of_orbits(cell, period)}, rank", 2
+    )
+
+
+def read_points(connection: sa.Connection, cell: int, period: int) -> NDArray[np.float64]:
+    return select_numbers(
+        connection, f"SELECT value FROM sw_orbit_points {_of_orbits(cell, period)}, step, coordinate", 1
+    )
+
+
+def _of_orbits(cell: int, period: int) -> str:
+    return f"JOIN sw_orbits o ON o.id = orbit WHERE {of_cell('orbit', cell)} AND o.period = {period:d} ORDER BY orbit"
 
 
 def of_cell(column: str, cell: int) -> str:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from stallwart.storage import schema
 from stallwart.storage.bulk import select_numbers
 from stallwart.storage.catalogue import StoredSweep
-from stallwart.storage.censuses import of_cell
+from stallwart.storage.censuses import of_cell, read_multipliers, read_points
 from stallwart.storage.datasets import on_grid
 from stallwart.storage.frames import point_frame
 from stallwart.storage.run_arrays import state_size
@@ -98,13 +98,9 @@ def _read_cell(
         connection, f"SELECT {_SELECTED} FROM sw_orbits o WHERE {mine} ORDER BY id", len(_COLUMNS)
     )
     found = {name: column for name, column in zip(_COLUMNS, table.T, strict=True) if name in wanted}
-    joined = f"JOIN sw_orbits o ON o.id = v.orbit WHERE {mine} AND {of_cell('v.orbit', cell)}"
     if "multiplier_re" in wanted:
-        parts = select_numbers(
-            connection, f"SELECT re, im FROM sw_multipliers v {joined} ORDER BY orbit, rank", 2
-        )
+        parts = read_multipliers(connection, cell, period)
         found["multiplier_re"], found["multiplier_im"] = parts.T.reshape(2, len(table), -1)
     if "points" in wanted:
-        query = f"SELECT value FROM sw_orbit_points v {joined} ORDER BY orbit, step, coordinate"
-        found["points"] = select_numbers(connection, query, 1).reshape(len(table), period, -1)
+        found["points"] = read_points(connection, cell, period).reshape(len(table), period, -1)
     return found

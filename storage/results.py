@@ -11,8 +11,8 @@ import sqlalchemy as sa
 from stallwart.outcomes import Runs
 from stallwart.storage import schema
 from stallwart.storage.bulk import insert_numbers, insert_rows, select_among, select_numbers
-from stallwart.storage.catalogue import Definition
-from stallwart.storage.store import Store
+from stallwart.storage.catalogue import Definition, require_grid
+from stallwart.storage.store import Store, persistent
 from stallwart.storage.systems import clear_failures, store_dynamics
 from stallwart.storage.tally import Span, Tally, cover
 
@@ -60,17 +60,16 @@ def unfinished_cells(store: Store, sweep: Definition, *, begun: bool = False) ->
         FROM (SELECT p.cell, p.point {_UNFINISHED} {condition} ORDER BY p.cell LIMIT {_CELLS_AT_ONCE}) u
         JOIN sw_cells c ON c.id = u.cell JOIN sw_systems y ON y.id = c.system
     """)
-    after = 0
-    while True:
-        with store.reading() as connection:
-            rows = {
-                row[0]: row for row in connection.execute(query, {**sweep._asdict(), "after": after}).all()
-            }
-            spans = stored_spans(connection, rows)
-        if not rows:
-            return
-        yield [Unfinished._make((*rows[cell], spans[cell])) for cell in sorted(rows)]
-        after = max(rows)
+
+    def page_after(connection: sa.Connection, after: int) -> list[Unfinished]:
+        rows = {row[0]: row for row in connection.execute(query, {**sweep._asdict(), "after": after}).all()}
+        spans = stored_spans(connection, rows)
+        return [Unfinished._make((*rows[cell], spans[cell])) for cell in sorted(rows)]
+
+    page = store.read(page_after, 0)
+    while page:
+        yield page
+        page = store.read(page_after, page[-1].cell)
 
 
 def stored_spans(connection: sa.Connection, cells: Iterable[int]) -> dict[int, list[Span]]:
@@ -81,6 +80,7 @@ def stored_spans(connection: sa.Connection, cells: Iterable[int]) -> dict[int, l
     return spans
 
 
+@persistent
 def reuse_stored_runs(store: Store, sweep: Definition) -> None:
     """Finish the cells whose runs are all there already, such as 500 out of a stored 2000."""
     for page in unfinished_cells(store, sweep, begun=True):
@@ -89,6 +89,7 @@ def reuse_stored_runs(store: Store, sweep: Definition) -> None:
             ledger.finish(sweep)
 
 
+@persistent
 def store_results(
     store: Store,
     sweep: Definition,
@@ -97,6 +98,7 @@ def store_results(
 ) -> list[int]:
     """Store one shard in one transaction, leaving out what is there. Returns the cells now finished."""
     with store.writing() as connection:
+        require_grid(connection, sweep.grid)
         store_dynamics(connection, dynamics)
         ledger = _Ledger(connection, {result.cell: result.period for result in results})
         fresh = [part for result in results for part in ledger.claim(result)]

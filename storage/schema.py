@@ -136,3 +136,6 @@ orbit_points = _table(
     {"value": sa.Double},
     {},
 )
+
+# By table, the highest id that was in use before rows were deleted.
+retired_ids = _table("sw_retired_ids", {"name": sa.Text}, {"highest": sa.BigInteger}, {})

@@ -1,11 +1,14 @@
 """Connections and transactions. Every read and write goes through here."""
 
+import os
 import sqlite3
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import wraps
+from pathlib import Path
+from typing import Any, TypeVar, cast
 
 import sqlalchemy as sa
 
@@ -15,11 +18,42 @@ from stallwart.storage.location import Address, Location
 
 _WRITE_LOCK = int.from_bytes(b"stallwrt")
 _CONNECT_SECONDS = 4
-_LOCK_SECONDS = 600
+_LOCK_SECONDS = 3600
+# SQLite waits for a lock in C, where no signal gets through, so it does so only briefly at a time.
+_BUSY_SECONDS = 1
+_RETRY_SECONDS = 45
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class DatabaseError(StallwartError):
     """The database failed, or refused a statement."""
+
+
+class DisconnectedError(DatabaseError):
+    """The server went away, and may come back."""
+
+
+def persistent(function: Function) -> Function:
+    """Repeat a function of a store, with growing pauses, while its server is away. It must be safe to repeat."""
+
+    @wraps(function)
+    def call(store: "Store", *arguments: Any, **keywords: Any) -> Any:
+        from tenacity import Retrying, retry_if_exception_type, stop_after_delay, wait_exponential
+
+        patience = float(os.environ.get("STALLWART_RETRY_SECONDS") or _RETRY_SECONDS)
+        attempts = Retrying(
+            retry=retry_if_exception_type(DisconnectedError),
+            stop=stop_after_delay(patience),
+            wait=wait_exponential(0.1, max=4),
+            reraise=True,
+        )
+        try:
+            return attempts(function, store, *arguments, **keywords)
+        except DisconnectedError as error:
+            raise DatabaseError(f"gave up after {patience:g} s on {error}") from None
+
+    return cast(Function, call)
 
 
 class Store:
@@ -89,16 +123,7 @@ class Store:
             )
             return
         with self._translating(), self._engine.connect() as connection:
-            deadline = time.monotonic() + _LOCK_SECONDS
-            # This statement does not wait for a busy database, as others do.
-            while True:
-                try:
-                    connection.exec_driver_sql("PRAGMA journal_mode = WAL")
-                    return
-                except sa.exc.OperationalError as error:
-                    if "locked" not in str(error) or time.monotonic() > deadline:
-                        raise
-                    time.sleep(0.05)
+            _when_unlocked(connection, "PRAGMA journal_mode = WAL")
 
     @contextmanager
     def reading(self) -> Iterator[sa.Connection]:
@@ -109,6 +134,8 @@ class Store:
                 if self.location.is_sqlite
                 else "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY"
             )
+            if self.location.is_sqlite:
+                _when_unlocked(connection, "SELECT 1 FROM sqlite_master WHERE 0")
             yield connection
 
     @contextmanager
@@ -116,12 +143,31 @@ class Store:
         """A transaction that holds the database's one write lock, so what it reads stays true."""
         with self._translating(), self._engine.begin() as connection:
             if self.location.is_sqlite:
-                connection.exec_driver_sql("BEGIN IMMEDIATE")
+                _when_unlocked(connection, "BEGIN IMMEDIATE")
             else:
                 # The server lets go of a writer that froze, or its colleagues would wait for ever.
                 connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '120s'")
                 connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_WRITE_LOCK})")
             yield connection
+
+    @persistent
+    def read(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """function(connection, *arguments) in a reading transaction that outlasts a restart of the server."""
+        with self.reading() as connection:
+            return function(connection, *arguments)
+
+    def require_writable(self) -> None:
+        try:
+            with self.writing() as connection:
+                connection.exec_driver_sql("DELETE FROM sw_failures WHERE cell IS NULL")
+        except DatabaseError as error:
+            raise InputError(f"cannot write to {error}; check its permissions and its disk") from None
+
+    def shrink(self) -> None:
+        """Hand a SQLite file's free pages back to the disk, if it has room and peace to do so."""
+        if self.location.path:
+            with self._engine.connect() as connection, suppress(sa.exc.OperationalError):
+                connection.exec_driver_sql("VACUUM")
 
     def close(self) -> None:
         self._engine.dispose()
@@ -132,18 +178,56 @@ class Store:
             yield
         except (sa.exc.StatementError, self._engine.dialect.loaded_dbapi.Error) as error:
             cause = str(getattr(error, "orig", error)).strip().split("\n")[0]
-            raise DatabaseError(f"{self.location}: {cause}") from None
+            kind = DisconnectedError if _is_disconnection(getattr(error, "orig", error)) else DatabaseError
+            raise kind(f"{self.location}: {cause}") from None
+
+
+def _is_disconnection(error: Any) -> bool:
+    """Whether psycopg lost or could not make a connection, or the server is shutting down or starting up."""
+    if not hasattr(error, "sqlstate"):
+        return False
+    if error.sqlstate is None:
+        return type(error).__name__ in ("OperationalError", "InterfaceError", "ConnectionTimeout")
+    return bool(error.sqlstate.startswith(("08", "57P", "25P03", "53300")))
+
+
+def _when_unlocked(connection: sa.Connection, statement: str) -> None:
+    deadline = time.monotonic() + _LOCK_SECONDS
+    while True:
+        try:
+            connection.exec_driver_sql(statement)
+            return
+        except sa.exc.OperationalError as error:
+            if "locked" not in str(error) or time.monotonic() > deadline:
+                raise
+            time.sleep(0.02)
 
 
 def _sqlite_engine(location: Location) -> sa.Engine:
     def connect() -> sqlite3.Connection:
+        path, name = location.path, str(location)
+        # WAL mode needs to make files beside the database. Where nobody can, it cannot change either.
+        if (
+            path
+            and path.exists()
+            and not os.access(path.parent, os.W_OK)
+            and not Path(f"{path}-wal").exists()
+        ):
+            name = f"{path.as_uri()}?immutable=1"
         # With no isolation level, sqlite3 leaves BEGIN to us and does not commit before DDL.
-        connection = sqlite3.connect(
-            str(location), timeout=_LOCK_SECONDS, isolation_level=None, check_same_thread=False
-        )
+        options: dict[str, Any] = {
+            "isolation_level": None,
+            "check_same_thread": False,
+            "uri": name.startswith("file:"),
+        }
+        connection: sqlite3.Connection = sqlite3.connect(name, timeout=_LOCK_SECONDS, **options)
         try:
-            connection.execute("PRAGMA synchronous = NORMAL")
-            connection.execute("PRAGMA cache_size = -65536")
+            for setting in (
+                "synchronous = NORMAL",
+                "cache_size = -65536",
+                f"busy_timeout = {1000 * _BUSY_SECONDS}",
+            ):
+                connection.execute(f"PRAGMA {setting}")
         except sqlite3.Error:
             connection.close()
             raise

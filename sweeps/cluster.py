@@ -47,19 +47,26 @@ class Cluster(ExitStack):
         self._address = scheduler if scheduler_file is None else _address_in(as_path(scheduler_file))
 
     def connect(self) -> None:
-        """Reach the scheduler, if one was named."""
-        if self._address is None:
-            return
+        """Reach the user's cluster, if there is one, and check that its workers can take part."""
+        if self._address is not None:
+            self._reach(self._address)
+        if self._client is not None:
+            from stallwart.sweeps.worker import fingerprint, remote_call
+
+            answers = self._client.run(remote_call(), fingerprint(), None, on_error="ignore")
+            for address, (objection, _) in answers.items():
+                if objection:
+                    raise InputError(objection_to(f"the worker at {address}", objection))
+
+    def _reach(self, address: str) -> None:
         from distributed import Client
 
         try:
-            self._client = self.enter_context(
-                Client(self._address, timeout=_CONNECT_SECONDS, set_as_default=False)
-            )
+            self._client = self.enter_context(Client(address, timeout=_CONNECT_SECONDS, set_as_default=False))
         except Exception as error:
             cause = "no answer" if isinstance(error, OSError) else "the address does not work"
             raise InputError(
-                f"cannot reach the dask scheduler at {without_password(self._address)} ({cause}); "
+                f"cannot reach the dask scheduler at {without_password(address)} ({cause}); "
                 "check that it runs, and that the address is like tcp://host:8786"
             ) from None
 
@@ -90,6 +97,10 @@ class Cluster(ExitStack):
         cluster = self.enter_context(LocalCluster(**options))
         client: Client = self.enter_context(Client(cluster, set_as_default=False))
         return client
+
+
+def objection_to(worker: str, objection: str) -> str:
+    return f"{worker} {objection}; install the same stallwart on every worker, and restart them"
 
 
 def _address_in(file: Path) -> str:

@@ -16,6 +16,7 @@ from stallwart.engine.settings import Control
 from stallwart.storage.results import Computed
 from stallwart.storage.tally import Span, Tally
 from stallwart.sweeps.grid import ControlCell
+from stallwart.sweeps.worker import stop_if_abandoned
 
 _LARGEST_CACHED_DRAW = 8192
 
@@ -72,6 +73,7 @@ class ControlShard:
             _load_kernels(map, rule)
 
     def _out_of_time(self) -> bool:
+        stop_if_abandoned()
         return time.perf_counter() - self._began > self._seconds
 
     def _compute(self, pieces: list[Piece]) -> list[Computed]:

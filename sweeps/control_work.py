@@ -58,14 +58,14 @@ class ControlWork:
         return new, len(is_new) - new
 
     def count_unfinished(self) -> int:
-        with self._store.reading() as connection:
-            return results.count_unfinished(connection, self._sweep)
+        return int(self._store.read(results.count_unfinished, self._sweep))
 
     def next_shard(self) -> ControlShard | None:
         pieces = self._suspects.popleft() if self._suspects else self._cut()
-        if not pieces:
-            return None
-        return ControlShard(pieces, self._grid.sweep.seed, self._sweep.keep_runs, _LATEST_BEGINNING)
+        return self._shard(pieces) if pieces else None
+
+    def suspects(self) -> list[ControlShard]:
+        return [self._shard(self._suspects.popleft()) for _ in range(len(self._suspects))]
 
     def accept(self, shard: ControlShard, result: ShardResult) -> int:
         last = len(result.computed) - 1
@@ -84,6 +84,9 @@ class ControlWork:
         else:
             self.failed.add(pieces[0].cell)
             store_failure(self._store, pieces[0].cell, error)
+
+    def _shard(self, pieces: list[Piece]) -> ControlShard:
+        return ControlShard(pieces, self._grid.sweep.seed, self._sweep.keep_runs, _LATEST_BEGINNING)
 
     def _cut(self) -> list[Piece]:
         pieces: list[Piece] = []

@@ -71,6 +71,9 @@ class OrbitWork:
         self._ready = deque(waiting for waiting in self._ready if waiting.state.cell != cell)
         store_failure(self._store, cell, error)
 
+    def suspects(self) -> list[OrbitShard]:
+        return []
+
     def _resume(self, cell: UnfinishedCensus) -> Search:
         map, parameters, period = self._grid.cell(cell.point)
         census = Census.empty(period, map.dimension)
@@ -105,6 +108,6 @@ class OrbitWork:
             else:
                 self._plan_round(state._replace(census=census), advance.batch_seconds)
         censuses.store_census(
-            self._store, state.cell, evidence, advance.found, {state.system: advance.dynamics}
+            self._store, self._sweep, state.cell, evidence, advance.found, {state.system: advance.dynamics}
         )
         return int(evidence.effort is not None)

@@ -92,8 +92,7 @@ class Plan:
                 with closing(Progress(definition.name, work.unfinished, shown=progress)) as bar:
                     Dispatcher(cluster.client, work, bar).run()
                 left = work.count_unfinished()
-            with store.reading() as connection:
-                cells = catalogue.count_cells(connection, definition.grid)
+            cells = store.read(catalogue.count_cells, definition.grid)
             return Report(work.unfinished - left, cells - work.unfinished, left)
 
         def tune(tuner: Tuner) -> Report:

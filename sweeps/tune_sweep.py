@@ -11,7 +11,7 @@ import sqlalchemy as sa
 
 from stallwart import limits
 from stallwart.errors import InputError, StallwartError
-from stallwart.storage.catalogue import count_cells, find_sweep
+from stallwart.storage.catalogue import companions_of, count_cells, find_sweep
 from stallwart.storage.results import count_unfinished
 from stallwart.storage.store import Store
 from stallwart.sweeps import identity, tuning
@@ -62,7 +62,7 @@ class Tuner:
     def __init__(self, sweep: Sweep) -> None:
         self.sweep = sweep
         keys = {key: getattr(sweep, key) for key in ("map", "parameters", "period", "seed")}
-        self.companions = f"{sweep.name}/orbits", f"{sweep.name}/trials"
+        self.companions = companions_of(sweep.name)
         self._key = identity.digest(sweep.as_given(), sweep.seed).hex()
         self.census = OrbitGrid(Sweep(self.companions[0], kind="orbits", **keys))
         self._targets = [
@@ -113,8 +113,7 @@ class Tuner:
         """)
         for point in range(len(self.census)):
             map, _, period = self.census.cell(point)
-            with store.reading() as connection:
-                rows = connection.execute(query, {"sweep": self.census.sweep.name, "point": point}).all()
+            rows = store.read(_all_rows, query, {"sweep": self.census.sweep.name, "point": point})
             values = (np.array(rows, dtype=float).reshape(-1, 2) @ [1, 1j]).reshape(-1, map.dimension)
             for stalling in self.sweep.stallings:
                 yield tuning.first_trials(values, *stalling.steps(period))
@@ -124,11 +123,14 @@ def _scores(
     store: Store, name: str, gains: dict[Target, Sequence[float]]
 ) -> dict[Target, dict[float, Score]]:
     query = sa.text("SELECT reliability, mean_evaluations FROM cells WHERE sweep = :name ORDER BY point")
-    with store.reading() as connection:
-        rows = connection.execute(query, {"name": name}).all()
+    rows = store.read(_all_rows, query, {"name": name})
     if len(rows) != sum(map(len, gains.values())):
         raise StallwartError(
             f"another submitter redefined {name!r} meanwhile; run the study again when it is done"
         )
     scores = (Score(share or 0.0, math.inf if mean is None else mean) for share, mean in rows)
     return {target: {mu: next(scores) for mu in mus} for target, mus in gains.items()}
+
+
+def _all_rows(connection: sa.Connection, query: sa.TextClause, keys: dict[str, Any]) -> Sequence[Any]:
+    return connection.execute(query, keys).all()

@@ -22,5 +22,8 @@ class Work(Protocol):
     def reject(self, shard: Any, error: str) -> None:
         """Narrow a failure down, or store it once it is a single cell's."""
 
+    def suspects(self) -> list[Any]:
+        """Take the shards into which failed ones were narrowed, which `next_shard` would otherwise give."""
+
     def count_unfinished(self) -> int:
         """How many cells the database still lacks."""

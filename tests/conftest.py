@@ -1,4 +1,5 @@
 import os
+import pickle
 from pathlib import Path
 
 import pytest
@@ -64,7 +65,10 @@ def run(client):
 def submitted(client, monkeypatch):
     """The shards that are given to the cluster."""
     shards, submit = [], client.submit
-    monkeypatch.setattr(
-        client, "submit", lambda shard, *a, **k: shards.append(shard) or submit(shard, *a, **k)
-    )
+
+    def note(call, fingerprint, shard, **options):
+        shards.append(pickle.loads(shard))
+        return submit(call, fingerprint, shard, **options)
+
+    monkeypatch.setattr(client, "submit", note)
     return shards

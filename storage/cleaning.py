@@ -1,0 +1,79 @@
+"""Removing sweeps, and freeing what no sweep uses."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import sqlalchemy as sa
+
+from stallwart.storage import schema
+from stallwart.storage.bulk import next_id
+from stallwart.storage.catalogue import with_companions
+from stallwart.storage.store import Store
+
+_CURRENT_GRIDS = "SELECT d.grid FROM sw_sweeps s JOIN sw_definitions d ON d.id = s.definition"
+_UNUSED_CELLS = f"""
+    SELECT c.id FROM sw_cells c
+    WHERE NOT EXISTS (SELECT 1 FROM sw_points p WHERE p.cell = c.id AND p.grid IN ({_CURRENT_GRIDS}))
+"""
+_UNUSED_ORBITS = f"SELECT id FROM sw_orbits WHERE cell IN ({_UNUSED_CELLS})"
+_UNUSED_SYSTEMS = "SELECT id FROM sw_systems EXCEPT SELECT system FROM sw_cells"
+# In an order in which each condition still has the rows that it reads.
+_DELETIONS = (
+    *(f"{table} WHERE orbit IN ({_UNUSED_ORBITS})" for table in ("sw_multipliers", "sw_orbit_points")),
+    *(
+        f"sw_{table} WHERE cell IN ({_UNUSED_CELLS})"
+        for table in ("orbits", "censuses", "runs", "further_coordinates", "tallies", "failures")
+    ),
+    f"sw_cells WHERE id IN ({_UNUSED_CELLS})",
+    *(f"{table} WHERE system IN ({_UNUSED_SYSTEMS})" for table in ("sw_parameters", "sw_exponents")),
+    f"sw_systems WHERE id IN ({_UNUSED_SYSTEMS})",
+    f"sw_points WHERE grid NOT IN ({_CURRENT_GRIDS})",
+    f"sw_grids WHERE id NOT IN ({_CURRENT_GRIDS})",
+)
+
+
+class Freed(NamedTuple):
+    cells: int
+    runs: int
+    orbits: int
+
+
+def remove_sweeps(store: Store, names: Sequence[str], *, dry_run: bool) -> list[str]:
+    """Forget sweeps and their history. Their cells stay until they are pruned."""
+    definitions, submissions = schema.definitions, schema.submissions
+    with store.reading() if dry_run else store.writing() as connection:
+        chosen = with_companions(connection, names)
+        if not dry_run:
+            _retire_ids(connection, submissions)
+            for table in (schema.sweeps, definitions):
+                connection.execute(table.delete().where(table.c.name.in_(chosen)))
+            connection.execute(
+                submissions.delete().where(submissions.c.id.not_in(sa.select(definitions.c.submission)))
+            )
+    return chosen
+
+
+def prune(store: Store, *, dry_run: bool) -> Freed:
+    """Delete the cells that belong to no sweep as it is now defined, with all their results."""
+    counts = (
+        f"({_UNUSED_CELLS}) unused",
+        f"sw_runs WHERE cell IN ({_UNUSED_CELLS})",
+        f"sw_orbits o JOIN sw_cells k ON k.id = o.cell AND k.period = o.period WHERE o.cell IN ({_UNUSED_CELLS})",
+    )
+    with store.reading() if dry_run else store.writing() as connection:
+        freed = Freed._make(connection.scalar(sa.text(f"SELECT count(*) FROM {rows}")) for rows in counts)
+        if not dry_run:
+            _retire_ids(connection, schema.grids, schema.cells, schema.systems)
+            for deletion in _DELETIONS:
+                connection.execute(sa.text(f"DELETE FROM {deletion}"))
+    if freed.cells and not dry_run:
+        store.shrink()
+    return freed
+
+
+def _retire_ids(connection: sa.Connection, *tables: sa.Table) -> None:
+    retired = schema.retired_ids
+    for table in tables:
+        highest = next_id(connection, table) - 1
+        connection.execute(retired.delete().where(retired.c.name == table.name))
+        connection.execute(retired.insert().values(name=table.name, highest=highest))

@@ -1,0 +1,224 @@
+"""Copying sweeps between databases. Cells are matched by key, and results go in as a worker's would."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import sqlalchemy as sa
+
+from stallwart.errors import InputError
+from stallwart.outcomes import Orbits, Runs
+from stallwart.storage import catalogue, censuses, results, schema
+from stallwart.storage.bulk import batches, select_among, select_numbers
+from stallwart.storage.catalogue import Definition, PointEntry, StoredSweep, SystemEntry
+from stallwart.storage.results import Computed
+from stallwart.storage.run_arrays import RUN_FIELDS, read_runs
+from stallwart.storage.store import Store
+from stallwart.storage.tally import Span, Tally, cover
+
+_SETTINGS = tuple(name for name in schema.cells.c.keys() if name not in ("id", "key", "system"))  # noqa: SIM118
+_RUNS_AT_ONCE = 100_000
+Dynamics = dict[int, tuple[str, list[float]]]
+
+
+class Copied(NamedTuple):
+    """Counts of cells: finished by the copy, there already, and unfinished in both databases."""
+
+    copied: int
+    skipped: int
+    unfinished: int
+
+
+class _Origin(NamedTuple):
+    cell: int
+    system: int
+    map: str
+
+
+def copy_sweeps(source: Store, target: Store, names: Sequence[str], *, replace: bool) -> dict[str, Copied]:
+    """Copy the sweeps named, or all. It is safe to interrupt and to repeat."""
+    with source.reading() as connection:
+        chosen = catalogue.with_companions(connection, names or catalogue.sweep_names(connection))
+        sweeps = [catalogue.find_sweep(connection, name) for name in chosen]
+    with target.reading() as connection:
+        there = {
+            name: catalogue.find_sweep(connection, name)
+            for name in catalogue.sweep_names(connection)
+            if name in chosen
+        }
+    for sweep in sweeps:
+        name = sweep.definition.name
+        if name in there and not replace and not _alike(sweep, there[name]):
+            raise InputError(
+                f"{target.location} has another sweep called {name!r}; to redefine it, add --replace"
+            )
+    return {
+        sweep.definition.name: _copy(source, target, sweep, there.get(sweep.definition.name))
+        for sweep in sweeps
+    }
+
+
+def _alike(one: StoredSweep, other: StoredSweep) -> bool:
+    return one.description == other.description and one.definition._replace(
+        grid=0
+    ) == other.definition._replace(grid=0)
+
+
+def _copy(source: Store, target: Store, sweep: StoredSweep, there: StoredSweep | None) -> Copied:
+    grids, old = schema.grids, sweep.definition
+    with source.reading() as connection:
+        key, description, cells = connection.execute(
+            sa.select(*grids.c["key", "description", "cells"]).where(grids.c.id == old.grid)
+        ).one()
+        new = old._replace(
+            grid=catalogue.register_grid(target, key, description, _SETTINGS, _entries(connection, old.grid))
+        )
+    if there is None or not _alike(sweep, there):
+        catalogue.record_submission(target, sweep.provenance, [new])
+    if new.kind == "orbits":
+        before = censuses.count_unfinished(target, new)
+        _copy_censuses(source, target, sweep, new)
+        after = censuses.count_unfinished(target, new)
+    else:
+        results.reuse_stored_runs(target, new)
+        with target.reading() as connection:
+            before = results.count_unfinished(connection, new)
+        _copy_runs(source, target, sweep, new)
+        with target.reading() as connection:
+            after = results.count_unfinished(connection, new)
+    return Copied(before - after, cells - before, after)
+
+
+def _entries(connection: sa.Connection, grid: int) -> Iterator[PointEntry]:
+    query = sa.text(f"""
+        SELECT c.key, y.key, y.id, p.map, p.alpha_label, {", ".join(f"c.{name}" for name in _SETTINGS)}
+        FROM sw_points p JOIN sw_cells c ON c.id = p.cell JOIN sw_systems y ON y.id = c.system
+        WHERE p.grid = :grid ORDER BY p.point
+    """)
+    for rows in connection.execute(
+        query, {"grid": grid}, execution_options={"stream_results": True}
+    ).partitions(5000):
+        values: dict[int, dict[str, float]] = {row[2]: {} for row in rows}
+        for system, name, value in select_among(
+            connection, "SELECT system, name, value FROM sw_parameters WHERE system", values
+        ):
+            values[system][name] = value
+        for cell_key, system_key, system, map, label, *settings in rows:
+            yield PointEntry(cell_key, SystemEntry(system_key, values[system]), tuple(settings), map, label)
+
+
+def _origins(
+    source: Store, target: Store, grid: int, cells: Sequence[Any]
+) -> tuple[dict[int, _Origin], Dynamics]:
+    """Where some of the target's cells are in the source, and what the source knows of their systems."""
+    with target.reading() as connection:
+        by_key = dict(
+            select_among(connection, "SELECT key, id FROM sw_cells WHERE id", (cell.cell for cell in cells))
+        )
+    with source.reading() as connection:
+        query = f"""SELECT c.key, c.id, c.system, p.map FROM sw_cells c JOIN sw_points p ON p.cell = c.id
+            WHERE p.grid = {grid:d} AND c.key"""
+        origins = {by_key[key]: _Origin(*rest) for key, *rest in select_among(connection, query, by_key)}
+        systems = {origins[cell.cell].system: cell.system for cell in cells}
+        regimes = select_among(
+            connection, "SELECT id, regime FROM sw_systems WHERE regime IS NOT NULL AND id", systems
+        )
+        dynamics: Dynamics = {systems[system]: (regime, []) for system, regime in regimes}
+        for system, _, value in sorted(
+            select_among(connection, "SELECT system, rank, value FROM sw_exponents WHERE system", systems)
+        ):
+            dynamics[systems[system]][1].append(value)
+    return origins, dynamics
+
+
+def _dimensions(sweep: StoredSweep) -> dict[str, int]:
+    return {map["name"]: len(map["variables"]) for map in sweep.description["maps"]}
+
+
+def _copy_runs(source: Store, target: Store, sweep: StoredSweep, new: Definition) -> None:
+    sizes = _dimensions(sweep)
+    for page in results.unfinished_cells(target, new):
+        origins, dynamics = _origins(source, target, sweep.definition.grid, page)
+        with source.reading() as connection:
+            spans = results.stored_spans(connection, (origin.cell for origin in origins.values()))
+        gathered, rows = [], 0
+        for cell in page:
+            origin = origins[cell.cell]
+            for span in cover(spans[origin.cell], 0, new.runs, need_rows=new.keep_runs):
+                for piece in _pieces(source, origin.cell, sizes[origin.map], cell, span, keep=new.keep_runs):
+                    gathered.append(piece)
+                    rows += piece.rows.size if piece.rows else 0
+                    if rows > _RUNS_AT_ONCE:
+                        results.store_results(target, new, gathered, dynamics)
+                        gathered, rows = [], 0
+        results.store_results(target, new, gathered, dynamics)
+
+
+def _pieces(
+    source: Store, origin: int, size: int, cell: results.Unfinished, span: Span, *, keep: bool
+) -> Iterator[Computed]:
+    if span.is_missing:
+        return
+    if span.tally is not None and not (keep and span.tally.runs):
+        yield Computed(cell.cell, cell.period, span._replace(kept=not span.tally.runs), None)
+        return
+    for first in range(span.first, span.stop, _RUNS_AT_ONCE):
+        stop = min(span.stop, first + _RUNS_AT_ONCE)
+        table = read_runs(source, np.array([origin]), np.arange(first, stop), size)[0]
+        table = table[np.isfinite(table[:, 0])]
+        outcome, iterations, evaluations, mu, residual, found, perturbation = table[:, : len(RUN_FIELDS)].T
+        steps, found = (
+            np.rint(evaluations * cell.period).astype(np.int64),
+            np.nan_to_num(found).astype(np.int16),
+        )
+        runs = Runs(
+            outcome.astype(np.int8),
+            iterations.astype(np.int64),
+            steps,
+            mu,
+            residual,
+            found,
+            perturbation,
+            table[:, len(RUN_FIELDS) :],
+        )
+        tally = Tally.of(runs.outcome, steps, found == cell.period)
+        yield Computed(
+            cell.cell, cell.period, Span(first, stop, keep, tally), runs if keep and runs.size else None
+        )
+
+
+def _copy_censuses(source: Store, target: Store, sweep: StoredSweep, new: Definition) -> None:
+    sizes = _dimensions(sweep)
+    for page in batches(censuses.unfinished_censuses(target, new)):
+        origins, dynamics = _origins(source, target, sweep.definition.grid, page)
+        for cell in page:
+            origin = origins[cell.cell]
+            with source.reading() as connection:
+                columns = schema.censuses.c[censuses.Evidence._fields]
+                row = connection.execute(
+                    sa.select(*columns).where(schema.censuses.c.cell == origin.cell)
+                ).first()
+                found = list(_orbits(connection, origin.cell, sizes[origin.map]))
+            if row is not None:
+                known = {cell.system: dynamics[cell.system]}
+                censuses.store_census(target, new, cell.cell, censuses.Evidence(*row), found, known)
+
+
+def _orbits(connection: sa.Connection, cell: int, size: int) -> Iterator[Orbits]:
+    names = [name for name in schema.orbits.c.keys() if name not in ("cell", "period")]  # noqa: SIM118
+    selected = ", ".join(
+        f"CAST({name} AS INTEGER)" if name in ("degenerate", "on_attractor") else name for name in names
+    )
+    for period in connection.scalars(
+        sa.select(schema.orbits.c.period).where(schema.orbits.c.cell == cell).distinct()
+    ).all():
+        table = select_numbers(
+            connection,
+            f"SELECT {selected} FROM sw_orbits WHERE cell = {cell:d} AND period = {period:d} ORDER BY id",
+            len(names),
+        )
+        columns = dict(zip(names, table.T, strict=True))
+        numbers = columns.pop("id").astype(np.int64) % censuses.IDS_PER_CELL
+        parts = censuses.read_multipliers(connection, cell, period).reshape(-1, size, 2)
+        points = censuses.read_points(connection, cell, period).reshape(-1, period, size)
+        yield Orbits(numbers, points, parts.view(complex)[..., 0], columns)
