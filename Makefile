@@ -8,7 +8,7 @@ run: .venv/has-core
 	$(BIN)/stallwart stats neuromodule
 
 test: .venv/has-dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

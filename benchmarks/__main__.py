@@ -3,7 +3,7 @@
 import sys
 from importlib import import_module
 
-SUITES = ("kernels", "sweeps", "orbits")
+SUITES = ("kernels", "sweeps", "orbits", "writer", "scale")
 
 
 def main() -> None:
@@ -13,9 +13,7 @@ def main() -> None:
     print("| what | measured | target | met | detail |\n|---|---|---|---|---|")
     for suite in chosen:
         for result in import_module(f"benchmarks.{suite}").measure():
-            target = f"{'≤' if result.at_most else '≥'} {result.target:g}"
-            row = (result.what, f"{result.value:.3g}", target, "yes" if result.met else "no", result.detail)
-            print(f"| {' | '.join(row)} |", flush=True)
+            print(result.row(), flush=True)
 
 
 if __name__ == "__main__":

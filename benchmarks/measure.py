@@ -12,13 +12,18 @@ class Result(NamedTuple):
 
     what: str
     value: float
-    target: float
+    target: float | None
     detail: str
     at_most: bool = False
 
-    @property
-    def met(self) -> bool:
-        return self.value <= self.target if self.at_most else self.value >= self.target
+    def row(self) -> str:
+        target, met = "", ""
+        if self.target is not None:
+            target = f"{'≤' if self.at_most else '≥'} {self.target:g}"
+            met = (
+                "yes" if (self.value <= self.target if self.at_most else self.value >= self.target) else "no"
+            )
+        return f"| {self.what} | {float(f'{self.value:.3g}'):g} | {target} | {met} | {self.detail} |"
 
 
 class Stopwatch:

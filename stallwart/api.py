@@ -64,6 +64,9 @@ def run(
                 return plan.execute(store, cluster, progress=progress)
             except StallwartError as error:
                 raise StallwartError(f"{error}; {RESUME}") from None
+            except KeyboardInterrupt as interruption:
+                interruption.add_note(RESUME)
+                raise
 
 
 def replay(db: Database | Address, sweep: str, cell: Any, run: int | Iterable[int] = 0) -> "xr.Dataset":

@@ -33,7 +33,8 @@ def stopping_promptly() -> Iterator[None]:
         if len(received) == 1:
             raise KeyboardInterrupt
 
-    usual = {number: signal.signal(number, interrupt) for number in (signal.SIGINT, signal.SIGTERM)}
+    in_charge = threading.current_thread() is threading.main_thread()
+    usual = {each: signal.signal(each, interrupt) for each in (signal.SIGINT, signal.SIGTERM) if in_charge}
     try:
         yield
     finally:

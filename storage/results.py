@@ -110,12 +110,22 @@ def store_results(
 def insert_runs(connection: sa.Connection, results: Sequence[Computed]) -> None:
     """Insert the rows of results of one dimension that are known to be new."""
     runs = Runs.join([result.rows for result in results if result.rows])
+    columns = run_columns(results, runs)
+    insert_numbers(connection, schema.runs, columns)
+    further = runs.state[:, len(schema.STATE_COLUMNS) :]
+    if further.size:
+        row, place = np.indices(further.shape).reshape(2, -1)
+        keys = {name: columns[name][row] for name in ("cell", "run")}
+        values = {"coordinate": len(schema.STATE_COLUMNS) + 1 + place, "value": further.ravel()}
+        insert_numbers(connection, schema.further_coordinates, keys | values)
+
+
+def run_columns(results: Sequence[Computed], runs: Runs) -> dict[str, np.ndarray]:
+    """The columns of the table of runs, given the results' rows joined."""
     sizes = [result.span.stop - result.span.first for result in results]
-    cell = np.repeat([result.cell for result in results], sizes)
-    run = np.concatenate([np.arange(result.span.first, result.span.stop) for result in results])
-    columns = {
-        "cell": cell,
-        "run": run,
+    return {
+        "cell": np.repeat([result.cell for result in results], sizes),
+        "run": np.concatenate([np.arange(result.span.first, result.span.stop) for result in results]),
         "outcome": runs.outcome,
         "iterations": runs.iterations,
         "evaluations": runs.steps / np.repeat([result.period for result in results], sizes),
@@ -125,13 +135,6 @@ def insert_runs(connection: sa.Connection, results: Sequence[Computed]) -> None:
         "largest_perturbation": runs.largest_perturbation,
         **dict(zip(schema.STATE_COLUMNS, runs.state.T, strict=False)),
     }
-    insert_numbers(connection, schema.runs, columns)
-    further = runs.state[:, len(schema.STATE_COLUMNS) :]
-    if further.size:
-        row, place = np.indices(further.shape).reshape(2, -1)
-        coordinate = len(schema.STATE_COLUMNS) + 1 + place
-        columns = {"cell": cell[row], "run": run[row], "coordinate": coordinate, "value": further.ravel()}
-        insert_numbers(connection, schema.further_coordinates, columns)
 
 
 class _Ledger:

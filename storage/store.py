@@ -1,26 +1,22 @@
 """Connections and transactions. Every read and write goes through here."""
 
 import os
-import sqlite3
+import re
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import wraps
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import sqlalchemy as sa
 
 from stallwart.errors import InputError, StallwartError
 from stallwart.storage import version
+from stallwart.storage.drivers import LOCK_SECONDS, engine_for
 from stallwart.storage.location import Address, Location
 
 _WRITE_LOCK = int.from_bytes(b"stallwrt")
-_CONNECT_SECONDS = 4
-_LOCK_SECONDS = 3600
-# SQLite waits for a lock in C, where no signal gets through, so it does so only briefly at a time.
-_BUSY_SECONDS = 1
 _RETRY_SECONDS = 45
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -61,7 +57,7 @@ class Store:
 
     def __init__(self, location: Location) -> None:
         self.location = location
-        self._engine = _sqlite_engine(location) if location.is_sqlite else _postgres_engine(location)
+        self._engine = engine_for(location)
 
     @classmethod
     def open(cls, address: Address, *, create: bool = True) -> "Store":
@@ -178,6 +174,8 @@ class Store:
             yield
         except (sa.exc.StatementError, self._engine.dialect.loaded_dbapi.Error) as error:
             cause = str(getattr(error, "orig", error)).strip().split("\n")[0]
+            if re.search("disk is full|disk I/O|No space left", cause):
+                cause += " (has its disk any free space?)"
             kind = DisconnectedError if _is_disconnection(getattr(error, "orig", error)) else DatabaseError
             raise kind(f"{self.location}: {cause}") from None
 
@@ -192,7 +190,7 @@ def _is_disconnection(error: Any) -> bool:
 
 
 def _when_unlocked(connection: sa.Connection, statement: str) -> None:
-    deadline = time.monotonic() + _LOCK_SECONDS
+    deadline = time.monotonic() + LOCK_SECONDS
     while True:
         try:
             connection.exec_driver_sql(statement)
@@ -201,48 +199,3 @@ def _when_unlocked(connection: sa.Connection, statement: str) -> None:
             if "locked" not in str(error) or time.monotonic() > deadline:
                 raise
             time.sleep(0.02)
-
-
-def _sqlite_engine(location: Location) -> sa.Engine:
-    def connect() -> sqlite3.Connection:
-        path, name = location.path, str(location)
-        # WAL mode needs to make files beside the database. Where nobody can, it cannot change either.
-        if (
-            path
-            and path.exists()
-            and not os.access(path.parent, os.W_OK)
-            and not Path(f"{path}-wal").exists()
-        ):
-            name = f"{path.as_uri()}?immutable=1"
-        # With no isolation level, sqlite3 leaves BEGIN to us and does not commit before DDL.
-        options: dict[str, Any] = {
-            "isolation_level": None,
-            "check_same_thread": False,
-            "uri": name.startswith("file:"),
-        }
-        connection: sqlite3.Connection = sqlite3.connect(name, timeout=_LOCK_SECONDS, **options)
-        try:
-            for setting in (
-                "synchronous = NORMAL",
-                "cache_size = -65536",
-                f"busy_timeout = {1000 * _BUSY_SECONDS}",
-            ):
-                connection.execute(f"PRAGMA {setting}")
-        except sqlite3.Error:
-            connection.close()
-            raise
-        return connection
-
-    return sa.create_engine(
-        "sqlite://", creator=connect, poolclass=sa.QueuePool if location.path else sa.StaticPool
-    )
-
-
-def _postgres_engine(location: Location) -> sa.Engine:
-    defaults = {
-        "connect_timeout": _CONNECT_SECONDS,
-        "application_name": "stallwart",
-        "client_encoding": "utf8",
-    }
-    arguments = {name: value for name, value in defaults.items() if name not in location.url.query}
-    return sa.create_engine(location.url, connect_args=arguments, pool_pre_ping=True)

@@ -61,6 +61,10 @@ class Cluster(ExitStack):
     def _reach(self, address: str) -> None:
         from distributed import Client
 
+        # It would print tracebacks of its own beside the one message that a lost scheduler gets.
+        log = logging.getLogger("distributed.client")
+        self.callback(log.setLevel, log.level)
+        log.setLevel(logging.CRITICAL)
         try:
             self._client = self.enter_context(Client(address, timeout=_CONNECT_SECONDS, set_as_default=False))
         except Exception as error:

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
+from itertools import groupby
 
 import numpy as np
 
@@ -31,7 +32,6 @@ class ControlWork:
         self.failed: set[int] = set()
         self._planned = self._missing_pieces()
         self._returned: deque[Piece] = deque()
-        self._suspects: deque[list[Piece]] = deque()
         # What the next shard may cost, in steps of the map for one iteration of each of its runs.
         self._budget = 1.0
 
@@ -61,11 +61,8 @@ class ControlWork:
         return int(self._store.read(results.count_unfinished, self._sweep))
 
     def next_shard(self) -> ControlShard | None:
-        pieces = self._suspects.popleft() if self._suspects else self._cut()
+        pieces = self._cut()
         return self._shard(pieces) if pieces else None
-
-    def suspects(self) -> list[ControlShard]:
-        return [self._shard(self._suspects.popleft()) for _ in range(len(self._suspects))]
 
     def accept(self, shard: ControlShard, result: ShardResult) -> int:
         last = len(result.computed) - 1
@@ -77,13 +74,13 @@ class ControlWork:
         self._budget = cost * min(8.0, SHARD_SECONDS / max(result.seconds, 1e-6))
         return len(results.store_results(self._store, self._sweep, result.computed, result.dynamics))
 
-    def reject(self, shard: ControlShard, error: str) -> None:
-        pieces = list(shard.pieces)
-        if len({piece.cell for piece in pieces}) > 1:
-            self._suspects.extend([pieces[: len(pieces) // 2], pieces[len(pieces) // 2 :]])
-        else:
-            self.failed.add(pieces[0].cell)
-            store_failure(self._store, pieces[0].cell, error)
+    def by_cell(self, shard: ControlShard) -> list[ControlShard]:
+        cells = groupby(shard.pieces, lambda piece: piece.cell)
+        return [self._shard(list(pieces)) for cell, pieces in cells if cell not in self.failed]
+
+    def fail(self, shard: ControlShard, error: str) -> None:
+        self.failed.add(shard.pieces[0].cell)
+        store_failure(self._store, shard.pieces[0].cell, error)
 
     def _shard(self, pieces: list[Piece]) -> ControlShard:
         return ControlShard(pieces, self._grid.sweep.seed, self._sweep.keep_runs, _LATEST_BEGINNING)

@@ -22,6 +22,7 @@ _SHARDS_PER_THREAD = 2
 _LOOK_SECONDS = 1.0
 _FAILURES_SHOWN = 3
 _CLUSTER_GONE = "lost the dask scheduler"
+_KILLER = "it killed its worker, several times over; perhaps that ran out of memory"
 
 
 class Dispatcher:
@@ -33,10 +34,12 @@ class Dispatcher:
         self._finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         self._call = worker.remote_call()
         self._threads = -1
-        self._looked = 0.0
-        # dask blames a worker's death on all its shards. These are tried again with no other in flight.
+        self._looked = -_LOOK_SECONDS
+        # The cells of shards that raised, each to be tried by itself.
+        self._suspects: deque[Shard] = deque()
+        # dask blames a worker's death on all its shards. Their cells are tried with nothing else in flight.
         self._accused: deque[Shard] = deque()
-        self._alone: Future[Any] | None = None
+        self._alone = False
 
     def run(self) -> None:
         try:
@@ -51,76 +54,73 @@ class Dispatcher:
                 future.release()
 
     def _top_up(self) -> bool:
-        try:
-            if time.monotonic() - self._looked > _LOOK_SECONDS:
-                self._count_threads()
-        except Exception:
-            raise StallwartError(_CLUSTER_GONE) from None
-        if self._accused and not self._in_flight:
-            self._alone = self._submit(self._accused.popleft())
-        while not (self._accused or self._alone) and len(self._in_flight) < _SHARDS_PER_THREAD * max(
-            1, self._threads
-        ):
-            shard = self._work.next_shard()
-            if shard is None:
+        if self._client.status != "running":
+            raise StallwartError(_CLUSTER_GONE)
+        if time.monotonic() - self._looked > _LOOK_SECONDS:
+            self._count_threads()
+        while self._accused and not self._in_flight:
+            for shard in self._work.by_cell(self._accused.popleft()):
+                self._submit(shard)
+                self._alone = True
+        room = 0 if self._accused or self._alone else _SHARDS_PER_THREAD * max(1, self._threads)
+        while len(self._in_flight) < room:
+            following = self._suspects.popleft() if self._suspects else self._work.next_shard()
+            if following is None:
                 break
-            self._submit(shard)
+            self._submit(following)
         return bool(self._in_flight)
 
-    def _submit(self, shard: Shard) -> "Future[Any]":
+    def _submit(self, shard: Shard) -> None:
         import dask
 
-        if self._client.status != "running":
-            raise StallwartError(_CLUSTER_GONE)
-        # A large census travels with its shards, by design.
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
-            key = f"stallwart-{uuid.uuid4().hex}"
-            future: Future[Any] = self._client.submit(
-                self._call, worker.fingerprint(), pickle.dumps(shard), key=key
-            )
+        arguments, key = (worker.fingerprint(), pickle.dumps(shard)), f"stallwart-{uuid.uuid4().hex}"
+        try:
+            # A large census travels with its shards, by design.
+            with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
+                future: Future[Any] = self._client.submit(self._call, *arguments, key=key)
+        except Exception:
+            if self._client.status == "running":
+                raise
+            raise StallwartError(_CLUSTER_GONE) from None
         self._in_flight[future] = shard
         future.add_done_callback(self._finished.put)
-        return future
 
     def _count_threads(self) -> None:
-        if self._client.status != "running":
-            raise StallwartError(_CLUSTER_GONE)
-        threads = sum(self._client.nthreads().values())
+        try:
+            threads = sum(self._client.nthreads().values())
+        except (CancelledError, Exception):
+            raise StallwartError(_CLUSTER_GONE) from None
         if threads == 0 != self._threads:
             self._progress.say("waiting for a worker to join the cluster")
         self._threads, self._looked = threads, time.monotonic()
 
     def _collect(self, future: "Future[Any]") -> None:
-        from distributed import KilledWorker
-
-        shard, was_alone = self._in_flight.pop(future), future is self._alone
-        self._alone = None
+        shard = self._in_flight.pop(future)
         try:
             objection, result = future.result()
         except (CancelledError, Exception) as error:
             if future.status != "error":
                 raise StallwartError(_CLUSTER_GONE) from None
-            if not isinstance(error, KilledWorker):
-                self._reject(
-                    shard,
-                    str(error) if isinstance(error, StallwartError) else f"{type(error).__name__}: {error}",
-                )
-            elif was_alone:
-                self._reject(
-                    shard, "it killed its worker, several times over; perhaps that ran out of memory"
-                )
-                self._accused.extendleft(self._work.suspects()[::-1])
-            else:
-                self._accused.append(shard)
+            self._narrow_down(shard, error)
         else:
             if objection:
                 raise StallwartError(objection_to("a worker", objection))
             self._progress.advance(self._work.accept(shard, result))
         finally:
             future.release()
+            self._alone = False
 
-    def _reject(self, shard: Shard, message: str) -> None:
-        failed = len(self._work.failed)
-        self._work.reject(shard, message)
-        if failed < len(self._work.failed) <= _FAILURES_SHOWN:
-            self._progress.say(f"a cell failed: {message}")
+    def _narrow_down(self, shard: Shard, error: BaseException) -> None:
+        from distributed import KilledWorker
+
+        cells, killed = self._work.by_cell(shard), isinstance(error, KilledWorker)
+        if killed and not self._alone:
+            self._accused.extend(cells)
+        elif len(cells) != 1:
+            self._suspects.extend(cells)
+        else:
+            named = str(error) if isinstance(error, StallwartError) else f"{type(error).__name__}: {error}"
+            message = _KILLER if killed else named
+            self._work.fail(cells[0], message)
+            if len(self._work.failed) <= _FAILURES_SHOWN:
+                self._progress.say(f"a cell failed: {message}")

@@ -64,15 +64,15 @@ class OrbitWork:
             self._ready.appendleft(RoundsShard(state, arrived, batch_seconds))
         return 0
 
-    def reject(self, shard: OrbitShard, error: str) -> None:
+    def by_cell(self, shard: OrbitShard) -> list[OrbitShard]:
+        return [] if shard.state.cell in self.failed else [shard]
+
+    def fail(self, shard: OrbitShard, error: str) -> None:
         cell = shard.state.cell
         self.failed.add(cell)
         self._parts.pop(cell, None)
         self._ready = deque(waiting for waiting in self._ready if waiting.state.cell != cell)
         store_failure(self._store, cell, error)
-
-    def suspects(self) -> list[OrbitShard]:
-        return []
 
     def _resume(self, cell: UnfinishedCensus) -> Search:
         map, parameters, period = self._grid.cell(cell.point)

@@ -19,11 +19,11 @@ class Work(Protocol):
     def accept(self, shard: Any, result: Any) -> int:
         """Store a result. Returns how many cells it finished."""
 
-    def reject(self, shard: Any, error: str) -> None:
-        """Narrow a failure down, or store it once it is a single cell's."""
+    def by_cell(self, shard: Any) -> list[Any]:
+        """The shard's work as a shard for each of its cells that has not failed."""
 
-    def suspects(self) -> list[Any]:
-        """Take the shards into which failed ones were narrowed, which `next_shard` would otherwise give."""
+    def fail(self, shard: Any, error: str) -> None:
+        """Store the error of a shard of one cell, and give that cell up."""
 
     def count_unfinished(self) -> int:
         """How many cells the database still lacks."""

@@ -11,10 +11,6 @@ from stallwart import engine, sweeps
 from stallwart.sweeps import identity
 
 
-class AbandonedError(Exception):
-    """Nobody waits for this shard any more."""
-
-
 def fingerprint() -> str:
     """Equal wherever a shard gives the same bits."""
     return f"numerics {identity.NUMERICS_VERSION}, code {_source_digest()}"
@@ -46,7 +42,7 @@ def run_pickled(shard: bytes) -> Any:
 
 def stop_if_abandoned() -> None:
     """dask cannot interrupt a running task, so long shards call this now and then."""
-    from distributed import get_worker
+    from distributed import Reschedule, get_worker
 
     try:
         worker = get_worker()
@@ -54,7 +50,8 @@ def stop_if_abandoned() -> None:
         return
     task = worker.state.tasks.get(worker.get_current_task())
     if task is None or task.state == "cancelled" or worker.status.name.startswith("clos"):
-        raise AbandonedError
+        # Any other exception would count against the shard, when it is only its worker that leaves.
+        raise Reschedule
 
 
 @cache

@@ -1,6 +1,7 @@
 """The paper's statements, each judged from the data by a stated rule."""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,12 @@ _MOSTLY, _OFTEN = 0.9, 0.5
 _BY_SHARE = "Reproduced if it holds in 90% of the cases, partly if in half."
 # A unit of the last digit that the paper prints. Its 0 stands beside numbers with four decimals.
 _PRINTED_TO = {"saddle": (1e-3, 1e-11), "two unstable": (1e-4, 1e-4, 1e-12), "complex": (1e-4, 1e-4, 1e-4)}
+
+_QUANTITIES = {"time": "mean_evaluations", "spread": "std_evaluations"}
+_SCOPES: tuple[tuple[str, Any, str], ...] = (
+    ("at period 5", 5, "shown"),
+    ("at any period", slice(None), "concluded from period 5"),
+)
 
 
 class Claim(NamedTuple):
@@ -200,12 +207,14 @@ def _adaptation(results: Results) -> Iterator[Claim]:
     best, mean = results.period_two[1], results.mean_mu("gradient")
     error = abs(mean / best - 1)
     at_70, last = (float(error.isel(iteration=min(k, mean.size - 1))) for k in (70, mean.size))
+    simple = results.mean_mu("simple")
+    rival = abs(float(simple.isel(iteration=min(70, simple.size - 1))) / best - 1)
     diverged = float((results.populations["gradient"]["outcome"] == "diverged").mean())
     yield Claim(
         "Gradient adaptation nears the optimal μ in about 70 iterations",
         "the mean of 1000 runs is close by then",
         f"mean μ is {at_70:.0%} off the optimal {best:.3f} at iteration 70, and {last:.0%} in the end; "
-        f"{diverged:.0%} diverge",
+        f"{diverged:.0%} diverge. Simple adaptation is {rival:.0%} off at iteration 70",
         _verdict(at_70 <= 0.1, at_70 <= 0.25 or last <= 0.1),
         "The mean is over the runs that do not diverge, each keeping its last μ. Reproduced within 10% "
         "at iteration 70; "
@@ -219,22 +228,21 @@ def _rules(results: Results) -> Iterator[Claim]:
         simple, gradient = (cells.sel(adaptation=rule, drop=True) for rule in RULES)
         both = (simple["reliability"] >= 0.5) & (gradient["reliability"] >= 0.5)
         where = f"at tolerance {tolerance:g}"
-        printed = "shown for period 5" if tolerance == STRICT else "not examined; this takes round-off out"
-        for what, name in (("time", "mean_evaluations"), ("spread", "std_evaluations")):
-            ratio = (gradient[name] / simple[name]).where(both)
-            count, verdict = _by_share(ratio < 1, both)
+        unexamined = None if tolerance == STRICT else "not examined; this takes round-off out"
+        for (what, name), (scope, periods, printed) in product(_QUANTITIES.items(), _SCOPES):
+            ratio = (gradient[name] / simple[name]).where(both).sel(period=periods)
+            count, verdict = _by_share(ratio < 1, ratio.notnull())
             yield Claim(
-                f"Gradient adaptation has less {what} than simple adaptation, {where}",
-                printed,
-                f"in {count} cases; typically {_typical(ratio):.2f} times as much, and at period 5 "
-                f"{_typical(ratio.sel(period=5)):.2f}",
+                f"Gradient adaptation has less {what} than simple adaptation {scope}, {where}",
+                unexamined or printed,
+                f"in {count} cases; typically {_typical(ratio):.2f} times as much",
                 verdict,
                 f"A case is a period, α and ν₀ at which both rules converge in half of the runs or more. {_BY_SHARE}",
             )
         yield _wider_range(
             cells,
             f"Gradient adaptation is reliable over a wider range of ν₀, {where}",
-            printed.replace("period 5", "all periods"),
+            unexamined or "shown for all periods",
         )
 
 

@@ -9,8 +9,6 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
-import pytest
-
 PASSWORD = "s3cret-word"
 
 
@@ -27,8 +25,8 @@ def find_binaries():
 
 
 class Server:
-    def __init__(self, binaries, folder):
-        self._binaries, self._folder = binaries, folder
+    def __init__(self, binaries, folder, durable):
+        self._binaries, self._folder, self._durable = binaries, folder, durable
         self._numbers = itertools.count()
         # PostgreSQL refuses to run as root.
         self._user = "nobody" if os.geteuid() == 0 else None
@@ -41,7 +39,7 @@ class Server:
         )
 
     def start(self):
-        options = f"-p {self.port} -c listen_addresses=127.0.0.1 -c unix_socket_directories='' -c fsync=off"
+        options = f"-p {self.port} -c listen_addresses=127.0.0.1 -c unix_socket_directories='' -c fsync={self._durable}"
         self._call("pg_ctl", "-w", "-l", "log", "-o", options, "start")
 
     def stop(self, mode="immediate"):
@@ -63,14 +61,19 @@ class Server:
         subprocess.run(command, cwd=self._folder, user=self._user, check=True, stdout=subprocess.DEVNULL)
 
 
-@contextmanager
 def private_server():
-    binaries = find_binaries()
-    if binaries is None:
+    import pytest
+
+    if find_binaries() is None:
         give_up = pytest.fail if os.environ.get("STALLWART_NO_SKIPS") else pytest.skip
         give_up("PostgreSQL's server binaries (initdb, pg_ctl) were not found")
+    return started_server()
+
+
+@contextmanager
+def started_server(*, durable=False):
     with tempfile.TemporaryDirectory() as folder:
-        server = Server(binaries, Path(folder))
+        server = Server(find_binaries(), Path(folder), durable)
         server.start()
         try:
             yield server

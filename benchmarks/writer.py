@@ -1,0 +1,118 @@
+"""The submitter alone: how fast it writes, and how many workers it could feed."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+import sqlalchemy as sa
+
+import stallwart as sw
+from benchmarks.measure import Result, Stopwatch
+from stallwart.engine.attractor import draw_starts
+from stallwart.engine.builtin_maps import BUILTIN_MAPS
+from stallwart.engine.control import Job, simulate
+from stallwart.engine.settings import Control
+from stallwart.outcomes import Runs
+from stallwart.storage import catalogue, results, schema
+from stallwart.storage.bulk import _COPY_HEADER, _COPY_TRAILER, _WIRE_TYPES, _binary_rows
+from stallwart.storage.catalogue import Definition
+from stallwart.storage.results import Computed
+from stallwart.storage.store import Store
+from stallwart.storage.tally import Span, Tally
+from stallwart.sweeps import control_work
+from stallwart.sweeps.control_shard import ControlShard, ShardResult
+from tests.support.postgres import started_server
+
+RUNS, CELLS_A_SHARD, SHARDS = 500, 100, 20
+NEUROMODULE = BUILTIN_MAPS["neuromodule"]
+Columns = dict[str, np.ndarray]
+
+
+def measure() -> Iterator[Result]:
+    parameters = NEUROMODULE.parameter_values()
+    starts = draw_starts(NEUROMODULE, parameters, 0, 0, RUNS)
+    runs = simulate(NEUROMODULE, [Job(Control(5, 5, 1, adaptation="simple", nu0=1e-3), parameters, starts)])
+    with tempfile.TemporaryDirectory() as folder, started_server(durable=True) as server:
+        names = iter(range(99))
+        backends = {"SQLite": lambda: Path(folder) / f"{next(names)}.db", "PostgreSQL": server.new_database}
+        yield _beside("SQLite: run rows / SQLAlchemy Core inserts", backends["SQLite"], runs, _core_insert, 4)
+        yield _beside(
+            "PostgreSQL: run rows / bare binary COPY", backends["PostgreSQL"], runs, _bare_copy, 0.7
+        )
+        for backend, new in backends.items():
+            for keep in ("runs", "summary"):
+                yield _ceiling(backend, new, runs, keep)
+
+
+def _computed(cell: int, runs: Runs, *, keep: bool = True) -> Computed:
+    tally = Tally.of(runs.outcome, runs.steps, runs.found_period == 5)
+    return Computed(cell, 5, Span(0, RUNS, keep, tally), runs if keep else None)
+
+
+def _beside(
+    what: str,
+    new: Callable[[], object],
+    runs: Runs,
+    rival: Callable[[Store, Columns, Stopwatch], None],
+    target: float,
+) -> Result:
+    """Ours is a shard's whole transaction, with its claims and tallies. The rival's rows are made beforehand."""
+    ours, theirs = Stopwatch(), Stopwatch()
+    with closing(Store.open(new())) as store, closing(Store.open(new())) as other:
+        sweep = Definition("bench", "control", catalogue.register_grid(store, b"", "", (), ()), RUNS, True)
+        for first in range(0, SHARDS * CELLS_A_SHARD, CELLS_A_SHARD):
+            shard = [_computed(cell, runs) for cell in range(first, first + CELLS_A_SHARD)]
+            with ours:
+                results.store_results(store, sweep, shard, {})
+            rival(other, results.run_columns(shard, Runs.join([runs] * CELLS_A_SHARD)), theirs)
+    thousands = SHARDS * CELLS_A_SHARD * RUNS / 1e3
+    detail = f"{thousands / ours.seconds:.0f} beside {thousands / theirs.seconds:.0f} thousand rows/s"
+    return Result(what, theirs.seconds / ours.seconds, target, detail)
+
+
+def _core_insert(store: Store, columns: Columns, watch: Stopwatch) -> None:
+    values = zip(*(column.tolist() for column in columns.values()), strict=True)
+    rows = [dict(zip(columns, row, strict=True)) for row in values]
+    with watch, store.writing() as connection:
+        connection.execute(sa.insert(schema.runs), rows)
+
+
+def _bare_copy(store: Store, columns: Columns, watch: Stopwatch) -> None:
+    dialect = sa.create_engine(store.location.url).dialect
+    types = {name: _WIRE_TYPES[schema.runs.c[name].type.compile(dialect)] for name in columns}
+    content = _COPY_HEADER + _binary_rows(columns, types) + _COPY_TRAILER
+    statement = f"COPY sw_runs ({', '.join(columns)}) FROM STDIN (FORMAT BINARY)"
+    with watch, store.writing() as connection, connection.connection.cursor().copy(statement) as copy:
+        copy.write(content)
+
+
+def _ceiling(backend: str, new: Callable[[], object], runs: Runs, keep: str) -> Result:
+    """Whole sweeps whose workers answer at once with ready results, in shards of a set number of cells."""
+    ready = _computed(0, runs, keep=keep == "runs")
+
+    def answer(shard: ControlShard) -> ShardResult:
+        # Copies, as a worker's results would be.
+        parts = [
+            ready._replace(cell=piece.cell, rows=ready.rows and ready.rows.part(0, RUNS))
+            for piece in shard.pieces
+        ]
+        return ShardResult(parts, {}, 0.0)
+
+    rates = {}
+    for cells, shards in ((1, 600), (10, 300), (100, 60)):
+        gains = {"from": 0, "to": 0.5, "count": cells * shards}
+        sweep = sw.Sweep("bench", map=NEUROMODULE, period=5, mu=gains, runs=RUNS, keep=keep)
+        with (
+            patch.object(ControlShard, "__call__", answer),
+            patch.object(control_work, "_MOST_PIECES", cells),
+            sw.connect(new()) as db,
+            Stopwatch() as watch,
+        ):
+            assert sw.run(sweep, db, workers=2, progress=False).computed == cells * shards
+        rates[cells] = shards / watch.seconds
+    cores = ", ".join(f"{rate * control_work.SHARD_SECONDS:.0f}" for rate in rates.values())
+    detail = f"{rates[10]:.0f} with 10 cells, {rates[100]:.0f} with 100; an estimated {cores} cores fed"
+    return Result(f'{backend}, keep = "{keep}": shards of one cell a second', rates[1], None, detail)

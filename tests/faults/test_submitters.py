@@ -1,0 +1,97 @@
+"""Submitters that are killed or interrupted, and that meet each other."""
+
+import signal
+from concurrent.futures import ThreadPoolExecutor
+from threading import Barrier
+
+import psutil
+import pytest
+
+import stallwart as sw
+from stallwart.storage.store import Store
+from tests.support.examples import assert_same_bits, contents
+from tests.support.releases import restore
+
+
+@pytest.mark.parametrize("kind", ["control", "orbits"])
+@pytest.mark.parametrize("moment", ["before-commit", "after-commit"])
+def test_the_submitter_is_killed_in_a_commit(site, study, address, resume, kind, moment):
+    site.stallwart("run", study, "--db", address, fault=f"{moment}:{kind}").ends_with(-signal.SIGKILL)
+    resume(address)
+
+
+@pytest.mark.parametrize(("number", "kind"), [(signal.SIGINT, "control"), (signal.SIGTERM, "orbits")])
+def test_a_signal_stops_a_run_whose_shard_never_ends(site, study, tmp_path, resume, number, kind):
+    submitter = site.stallwart(
+        "run", study, "--db", tmp_path / "x.db", "--workers", 1, fault=f"hold:{kind}:6"
+    )
+    submitter.wait_until_held()
+    children = psutil.Process(submitter.pid).children(recursive=True)
+    submitter.send_signal(number)
+    assert "run the same command again to resume" in submitter.ends_with(128 + number)
+    assert not psutil.wait_procs(children, timeout=10)[1]
+    resume(tmp_path / "x.db")
+
+
+def test_workers_drop_the_shards_of_a_submitter_that_is_gone(site, study, tmp_path, assert_whole):
+    endless = tmp_path / "endless.toml"
+    endless.write_text(
+        '[sweeps.x]\nmap = "neuromodule"\nperiod = 1000\nm = 20\nn = 1\nmu = 0\nruns = 1\nmax_iterations = 1e7'
+    )
+    site.scheduler()
+    worker = site.worker("hold:control:1")
+    submitter = site.stallwart("run", endless, "--db", tmp_path / "endless.db", "--scheduler", site.address)
+    worker.wait_until_held()
+    worker.release()
+    submitter.kill()
+    site.stallwart("run", study, "--db", tmp_path / "x.db", "--scheduler", site.address).ends_with(0)
+    assert_whole(tmp_path / "x.db")
+
+
+def test_rivals_create_one_database_and_store_each_run_once(
+    site, study, address, tmp_path, assert_whole, lite, run
+):
+    wider = tmp_path / "wider.toml"
+    wider.write_text(
+        study.read_text().split("[sweeps.spectrum]")[0].replace("scan", "wider").replace("300", "1100")
+    )
+    both = tmp_path / "both.toml"
+    both.write_text(study.read_text() + wider.read_text())
+    rivals = [site.stallwart("run", each, "--db", address) for each in (study, both)]
+    for rival in rivals:
+        rival.ends_with(0)
+    assert_whole(address)
+    run(wider, lite)
+    with sw.connect(address) as db:
+        assert_same_bits(contents(db, "wider"), contents(lite, "wider"))
+
+
+def test_a_long_reader_holds_nobody_up_and_sees_one_moment(site, study, address, assert_whole):
+    first = site.stallwart("run", study, "--db", address, "--workers", 1, fault="hold:control:4")
+    first.wait_until_held()
+    store = Store.open(address)
+    with store.reading() as connection:
+        before = connection.exec_driver_sql("SELECT count(*) FROM runs").scalar()
+        second = site.stallwart("run", study, "--db", address)
+        second.ends_with(0)
+        first.release()
+        first.ends_with(0)
+        assert 0 < connection.exec_driver_sql("SELECT count(*) FROM runs").scalar() == before < 6000
+    store.close()
+    assert_whole(address)
+
+
+@pytest.mark.parametrize("state", ["empty", "old"])
+def test_rivals_set_up_or_migrate_at_the_same_moment(address, state):
+    if state == "old":
+        restore("0003", address)
+    barrier = Barrier(6)
+
+    def open_it(_):
+        barrier.wait()
+        with sw.connect(address) as db:
+            return len(db.status())
+
+    with ThreadPoolExecutor(6) as pool:
+        (sweeps,) = set(pool.map(open_it, range(6)))
+    assert (sweeps > 0) == (state == "old")

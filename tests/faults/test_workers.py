@@ -1,0 +1,99 @@
+"""Workers and schedulers that die, come, go, or are not what they should be."""
+
+import shutil
+import signal
+
+import pytest
+
+import stallwart as sw
+from tests.support.examples import ROOT
+
+RESUME = "run the same command again"
+
+
+def test_workers_are_killed_leave_and_join(site, study, tmp_path, assert_whole):
+    site.scheduler()
+    submitter = site.stallwart("run", study, "--db", tmp_path / "x.db", "--scheduler", site.address)
+    submitter.wait_for("waiting for a worker")
+    fates = [
+        ("hold:control:3", signal.SIGKILL, {"STALLWART_CACHE": "empty"}),
+        ("hold:control:3", signal.SIGTERM, {}),
+        ("hold:orbits:5", signal.SIGKILL, {"STALLWART_CACHE": "empty"}),
+    ]
+    for fault, fate, settings in fates:
+        worker = site.worker(fault, **settings)
+        worker.wait_until_held()
+        worker.send_signal(fate)
+        worker.release()
+        worker.wait(60)
+    site.worker()
+    site.worker()
+    assert "20 computed, 0 reused, 0 failed" in submitter.ends_with(0)
+    assert_whole(tmp_path / "x.db")
+
+
+def test_a_generic_processor_gives_the_same_bits(site, study, tmp_path, assert_whole):
+    site.scheduler()
+    worker = site.worker(STALLWART_CACHE="empty", NUMBA_CPU_NAME="generic")
+    sw.run(study, tmp_path / "x.db", scheduler=site.address, progress=False)
+    assert list((worker.folder / "empty").rglob("map-*.bin"))
+    assert_whole(tmp_path / "x.db")
+
+
+@pytest.mark.parametrize("kind", ["control", "orbits"])
+def test_the_scheduler_is_killed(site, study, tmp_path, resume, kind):
+    scheduler, worker = site.scheduler(), site.worker(f"hold:{kind}:6")
+    submitter = site.stallwart("run", study, "--db", tmp_path / "x.db", "--scheduler", site.address)
+    worker.wait_until_held()
+    scheduler.kill()
+    output = submitter.ends_with(1)
+    assert "lost the dask scheduler" in output
+    assert RESUME in output
+    resume(tmp_path / "x.db")
+
+
+@pytest.mark.parametrize(
+    ("fault", "error"), [("raise", "ArithmeticError: poisoned"), ("kill", "killed its worker")]
+)
+def test_a_poisoned_cell_fails_alone(site, study, tmp_path, resume, fault, error):
+    # dask's default lets a shard kill four workers, which only takes longer.
+    site.scheduler(DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES="0")
+    site.worker(fault, nanny=True)
+    output = site.stallwart("run", study, "--db", tmp_path / "x.db", "--scheduler", site.address).ends_with(1)
+    assert "scan: 19 computed, 0 reused, 1 failed\nspectrum: 6 computed, 0 reused, 1 failed" in output
+    with sw.connect(tmp_path / "x.db") as db:
+        assert all(error in text for text in db.status().error)
+        failed = db.sql("SELECT period, mu FROM cells WHERE status = 'failed'")
+        assert failed.to_numpy().tolist() == [[5, 0.16]]
+    resume(tmp_path / "x.db")
+
+
+def test_a_worker_without_the_package_is_named_before_any_work(site, study, tmp_path):
+    site.scheduler()
+    site.worker(installed=False)
+    with pytest.raises(sw.InputError, match=r"worker at tcp://127.* cannot import stallwart.*install"):
+        sw.run(study, tmp_path / "x.db", scheduler=site.address)
+    assert not (tmp_path / "x.db").exists()
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new"),
+    [
+        ("sweeps/identity.py", "NUMERICS_VERSION = ", "NUMERICS_VERSION = 1000 + "),
+        ("engine/laws/predictive.py", "+ mu * gap", "+ 1.001 * mu * gap"),
+    ],
+    ids=["another release", "an edited kernel"],
+)
+def test_a_worker_with_other_numerics_that_joins_late_adds_nothing(
+    site, study, tmp_path, resume, file, old, new
+):
+    other = shutil.copytree(ROOT / "stallwart", tmp_path / "other" / "stallwart")
+    (other / file).write_text((other / file).read_text().replace(old, new))
+    site.scheduler()
+    first = site.worker("hold:control:4")
+    submitter = site.stallwart("run", study, "--db", tmp_path / "x.db", "--scheduler", site.address)
+    first.wait_until_held()
+    first.kill()
+    site.worker(PYTHONPATH=str(other.parent))
+    assert "a worker has another stallwart" in submitter.ends_with(1)
+    resume(tmp_path / "x.db")

@@ -1,0 +1,34 @@
+"""A database of any release opens whole, and its study goes on."""
+
+from collections import Counter
+
+import pytest
+
+import stallwart as sw
+from stallwart.storage import version
+from stallwart.storage.export import frame_rows
+from tests.support import releases
+from tests.support.examples import assert_same_bits, contents
+
+
+def test_the_current_schema_has_a_kept_database():
+    assert releases.REVISIONS[-1] == version.REVISIONS[-1]
+
+
+@pytest.mark.parametrize("revision", releases.REVISIONS)
+def test_a_kept_database_opens_whole_and_resumes(address, lite, run, revision):
+    releases.restore(revision, address)
+    study = releases.FOLDER / f"{revision}.toml"
+    with sw.connect(address) as db:
+        for view, kept in releases.kept_views(revision).items():
+            found = db.sql(f"SELECT {', '.join(kept['columns'])} FROM {view}")
+            assert Counter(frame_rows(found)) == Counter(map(tuple, kept["rows"])), view
+        assert run(study, db).computed == 1
+        run(study, lite)
+        for sweep in sw.load(study).sweeps:
+            assert db.dataset(sweep.name).drop_vars("cell").equals(lite.dataset(sweep.name).drop_vars("cell"))
+        assert_same_bits(contents(db), contents(lite))
+        assert (
+            sw.replay(db, "scan", 3, 1).state[-1, 0]
+            == db.sql("SELECT x1 FROM runs WHERE cell = 3 AND run = 1").x1[0]
+        )

@@ -1,0 +1,78 @@
+"""Faults for a real process, named by $FAULT. dask preloads this file; run as a program, it is `stallwart`.
+
+hold:KIND:N     the Nth shard of that kind makes the file `held`, and waits until it is deleted
+raise, kill     shards with a cell of period 5 (at μ = 0.16) raise, or kill their process
+before-commit:KIND, after-commit:KIND     the process is killed at its third commit of such results
+"""
+
+import itertools
+import os
+import signal
+import time
+from pathlib import Path
+
+NAME, *DETAILS = os.environ.get("FAULT", "").split(":")
+
+
+def die():
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def is_poisoned(shard):
+    if hasattr(shard, "state"):
+        return shard.state.census.period == 5
+    controls = [piece.settings.control for piece in shard.pieces]
+    return any((control.period, control.mu) == (5, 0.16) for control in controls)
+
+
+def dask_setup(_worker=None):
+    if NAME not in ("hold", "raise", "kill"):
+        return
+    import pickle
+
+    from stallwart.sweeps import worker
+
+    count = itertools.count(1)
+
+    def run_pickled(pickled):
+        shard = pickle.loads(pickled)
+        kind = "orbits" if hasattr(shard, "state") else "control"
+        if NAME == "hold" and kind == DETAILS[0] and next(count) == int(DETAILS[1]):
+            Path("held").touch()
+            while Path("held").exists():
+                time.sleep(0.02)
+        if NAME == "raise" and is_poisoned(shard):
+            raise ArithmeticError("poisoned")
+        if NAME == "kill" and is_poisoned(shard):
+            die()
+        return shard()
+
+    worker.run_pickled = run_pickled
+
+
+def die_at_a_commit():
+    import sqlalchemy as sa
+
+    table, count = {"control": "sw_tallies", "orbits": "sw_censuses"}[DETAILS[0]], itertools.count(1)
+
+    @sa.event.listens_for(sa.Engine, "commit")
+    def at_commit(connection):
+        cursor = connection.connection.cursor()
+        cursor.execute(f"SELECT count(*) FROM {table}")
+        if cursor.fetchone()[0] and next(count) == 3:
+            if NAME == "after-commit":
+                connection.connection.commit()
+            die()
+
+
+if __name__ == "__main__":
+    from stallwart.cli import main
+    from stallwart.sweeps import control_work, orbit_shard, orbit_work
+
+    # Many small shards, so that a quick study has a middle.
+    control_work._MOST_PIECES = 2
+    orbit_shard.ROUND_SECONDS = orbit_work.ROUND_SECONDS = 1e-3
+    dask_setup()
+    if NAME.endswith("commit"):
+        die_at_a_commit()
+    main(prog_name="stallwart")
