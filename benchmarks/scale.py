@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import stallwart as sw
 from benchmarks.measure import Result, Stopwatch, peak_megabytes
 from tests.support.postgres import started_server
 
@@ -89,6 +90,7 @@ def _growth(what: str, small: Cost, large: Cost) -> Iterator[Result]:
 
 
 def _reading(backend: str, folder: Path, database: object) -> Iterator[Result]:
+    yield _small_reads(backend, database)
     costs = {"lazy mean": _python("-c", LAZY_MEAN, database)}
     for suffix in ("parquet", "nc", "zarr", "csv") if backend == "SQLite" else ("parquet",):
         costs[suffix] = _python(
@@ -99,3 +101,22 @@ def _reading(backend: str, folder: Path, database: object) -> Iterator[Result]:
     )
     peak = max(cost.megabytes for cost in costs.values())
     yield Result(f"{backend}: peak MB to export or open 10⁷ runs", peak, 1000, detail, at_most=True)
+
+
+def _small_reads(backend: str, database: object) -> Result:
+    """A whole scan is the yardstick. tests/storage/test_plans.py checks the plans themselves."""
+    one, summary, whole = Stopwatch(), Stopwatch(), Stopwatch()
+    with sw.connect(database) as db:
+        db.dataset("big")
+        with one:
+            assert len(db.sql("SELECT * FROM runs WHERE sweep = 'big' AND cell = 12345")) == 500
+        with summary:
+            db.dataset("big")
+        with whole:
+            db.sql("SELECT max(residual) FROM runs")
+    detail = (
+        f"{1e3 * one.seconds:.0f} ms beside {whole.seconds:.1f} s; summary dataset {summary.seconds:.1f} s"
+    )
+    return Result(
+        f"{backend}: scanning 10⁷ runs / reading one cell's", whole.seconds / one.seconds, None, detail
+    )

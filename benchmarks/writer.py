@@ -3,11 +3,14 @@
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import closing
+from copy import deepcopy
+from itertools import product
 from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
 import sqlalchemy as sa
+from distributed import Client
 
 import stallwart as sw
 from benchmarks.measure import Result, Stopwatch
@@ -25,6 +28,7 @@ from stallwart.storage.tally import Span, Tally
 from stallwart.sweeps import control_work
 from stallwart.sweeps.control_shard import ControlShard, ShardResult
 from tests.support.postgres import started_server
+from tests.support.processes import Site
 
 RUNS, CELLS_A_SHARD, SHARDS = 500, 100, 20
 NEUROMODULE = BUILTIN_MAPS["neuromodule"]
@@ -42,9 +46,13 @@ def measure() -> Iterator[Result]:
         yield _beside(
             "PostgreSQL: run rows / bare binary COPY", backends["PostgreSQL"], runs, _bare_copy, 0.7
         )
-        for backend, new in backends.items():
-            for keep in ("runs", "summary"):
-                yield _ceiling(backend, new, runs, keep)
+        with Site(Path(folder)) as site:
+            site.scheduler()
+            site.worker()
+            for (backend, new), keep in product(backends.items(), ("runs", "summary")):
+                with Client(site.address) as client:
+                    client.run(_instant_worker(_computed(0, runs, keep=keep == "runs")))
+                    yield _ceiling(backend, new, client, keep)
 
 
 def _computed(cell: int, runs: Runs, *, keep: bool = True) -> Computed:
@@ -89,29 +97,29 @@ def _bare_copy(store: Store, columns: Columns, watch: Stopwatch) -> None:
         copy.write(content)
 
 
-def _ceiling(backend: str, new: Callable[[], object], runs: Runs, keep: str) -> Result:
-    """Whole sweeps whose workers answer at once with ready results, in shards of a set number of cells."""
-    ready = _computed(0, runs, keep=keep == "runs")
+def _instant_worker(ready: Computed) -> Callable[[], None]:
+    """What makes a worker answer every shard at once, with ready results."""
 
     def answer(shard: ControlShard) -> ShardResult:
-        # Copies, as a worker's results would be.
-        parts = [
-            ready._replace(cell=piece.cell, rows=ready.rows and ready.rows.part(0, RUNS))
-            for piece in shard.pieces
-        ]
+        # Copies, or the rows would travel only once a shard.
+        parts = [deepcopy(ready)._replace(cell=piece.cell) for piece in shard.pieces]
         return ShardResult(parts, {}, 0.0)
 
+    return lambda: setattr(ControlShard, "__call__", answer)
+
+
+def _ceiling(backend: str, new: Callable[[], object], client: Client, keep: str) -> Result:
+    """Whole sweeps, in shards of a set number of cells."""
     rates = {}
     for cells, shards in ((1, 600), (10, 300), (100, 60)):
         gains = {"from": 0, "to": 0.5, "count": cells * shards}
         sweep = sw.Sweep("bench", map=NEUROMODULE, period=5, mu=gains, runs=RUNS, keep=keep)
         with (
-            patch.object(ControlShard, "__call__", answer),
             patch.object(control_work, "_MOST_PIECES", cells),
             sw.connect(new()) as db,
             Stopwatch() as watch,
         ):
-            assert sw.run(sweep, db, workers=2, progress=False).computed == cells * shards
+            assert sw.run(sweep, db, client=client, progress=False).computed == cells * shards
         rates[cells] = shards / watch.seconds
     cores = ", ".join(f"{rate * control_work.SHARD_SECONDS:.0f}" for rate in rates.values())
     detail = f"{rates[10]:.0f} with 10 cells, {rates[100]:.0f} with 100; an estimated {cores} cores fed"

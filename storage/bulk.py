@@ -13,7 +13,8 @@ from stallwart.storage.schema import retired_ids
 
 # Below the 999 variables that the oldest SQLite builds allow in a statement.
 _VARIABLES = 990
-_ROWS_AT_ONCE = 20_000
+# Few enough to stay in the processor's cache, and for a server to take one lot while the next is encoded.
+_ROWS_AT_ONCE = 4_000
 _COPY_HEADER, _COPY_TRAILER = b"PGCOPY\n\xff\r\n\0" + bytes(8), b"\xff\xff"
 _WIRE_TYPES = {
     "BOOLEAN": "u1",
@@ -59,7 +60,10 @@ def insert_rows(
         return
     with _cursor(connection) as cursor:
         if connection.dialect.name == "sqlite":
-            cursor.executemany(_insert_statement(table, columns, 1), rows)
+            # Each statement lets go of the GIL, and must then win it back from the local workers.
+            for batch in batches(rows, _VARIABLES // len(columns)):
+                values = list(itertools.chain.from_iterable(batch))
+                cursor.execute(_insert_statement(table, columns, len(batch)), values)
             return
         with cursor.copy(f"COPY {table.name} ({', '.join(columns)}) FROM STDIN") as copy:
             for row in rows:

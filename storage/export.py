@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from stallwart.errors import InputError, StallwartError
+from stallwart.outcomes import OUTCOMES
 from stallwart.storage import schema
 from stallwart.storage.catalogue import StoredSweep
 from stallwart.storage.run_arrays import RUN_FIELDS, outcome_names, read_runs, state_size
@@ -67,8 +68,11 @@ def write_dataset(dataset: xr.Dataset, path: Path) -> None:
             # Version 3 of the format has no settled type for text yet.
             dataset.to_zarr(draft, zarr_format=2)
         else:
-            encoding = {"outcome": {"dtype": "S1"}} if "outcome" in dataset else {}
-            dataset.to_netcdf(draft, engine="netcdf4", encoding=encoding)
+            if "outcome" in dataset:
+                # xarray would encode text all at once. As bytes it goes in chunks, and still reads back as text.
+                as_bytes = dataset["outcome"].astype(f"S{max(map(len, OUTCOMES))}")
+                dataset = dataset.assign(outcome=as_bytes.assign_attrs(_Encoding="utf-8"))
+            dataset.to_netcdf(draft, engine="netcdf4")
 
 
 def whole_numbers(frame: pd.DataFrame) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 import json
 import logging
 import os
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,12 @@ _CONNECT_SECONDS = 4
 _MOST_WORKERS = 4096
 # dask opens a web port on every interface unless it is told otherwise.
 _LOOPBACK = "127.0.0.1:0"
+_LOCAL_SETTINGS = {
+    # Its sampling thread would take the GIL a hundred times a second.
+    "distributed.worker.profile.enabled": False,
+    # These logs would keep the last thousand shards alive.
+    "distributed.admin.low-level-log-length": 0,
+}
 
 
 class Cluster(ExitStack):
@@ -65,13 +71,20 @@ class Cluster(ExitStack):
         log = logging.getLogger("distributed.client")
         self.callback(log.setLevel, log.level)
         log.setLevel(logging.CRITICAL)
+        # Made in two steps, because one that fails to connect must be closed too, or it holds up the exit.
+        client = Client.__new__(Client)
         try:
-            self._client = self.enter_context(Client(address, timeout=_CONNECT_SECONDS, set_as_default=False))
+            Client.__init__(client, address, timeout=_CONNECT_SECONDS, set_as_default=False)
+            self._client = self.enter_context(client)
         except Exception as error:
+            with suppress(Exception):
+                client.close()
             cause = "no answer" if isinstance(error, OSError) else "the address does not work"
+            secure = address.startswith("tls:")
+            advice = "your certificates" if secure else "that the address is like tcp://host:8786"
             raise InputError(
                 f"cannot reach the dask scheduler at {without_password(address)} ({cause}); "
-                "check that it runs, and that the address is like tcp://host:8786"
+                f"check that it runs, and {advice}"
             ) from None
 
     @property
@@ -85,8 +98,7 @@ class Cluster(ExitStack):
         from dask.system import CPU_COUNT
         from distributed import Client, LocalCluster
 
-        # Its sampling thread would take the GIL a hundred times a second.
-        self.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
+        self.enter_context(dask.config.set(_LOCAL_SETTINGS))
         # Kernels release the GIL, so threads do, and they start fifty times as fast as processes.
         options: dict[str, Any] = {
             "processes": False,

@@ -84,6 +84,8 @@ class Dispatcher:
             raise StallwartError(_CLUSTER_GONE) from None
         self._in_flight[future] = shard
         future.add_done_callback(self._finished.put)
+        # A client keeps its last thousand messages for debugging, which is up to a gigabyte of shards.
+        getattr(self._client.scheduler_comm, "recent_message_log", []).clear()
 
     def _count_threads(self) -> None:
         try:

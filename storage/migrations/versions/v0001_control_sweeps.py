@@ -19,9 +19,10 @@ _CURRENT_POINTS = """
     JOIN sw_points p ON p.grid = d.grid
 """
 _IN_USE = f"EXISTS (SELECT 1 FROM {_CURRENT_POINTS} WHERE p.cell = c.id)"
+# The offset keeps PostgreSQL from making one more join of this, after which it would scan all runs for one cell's.
 _KEPT_ONCE = """
     d.keep_runs AND r.run < d.runs AND NOT EXISTS (
-        SELECT 1 FROM sw_points e WHERE e.grid = p.grid AND e.cell = p.cell AND e.point < p.point
+        SELECT 1 FROM sw_points e WHERE e.grid = p.grid AND e.cell = p.cell AND e.point < p.point LIMIT 1 OFFSET 0
     )
 """
 _VIEWS = {

@@ -1,0 +1,44 @@
+"""The recipes of docs/clusters.md, as printed there."""
+
+import re
+import subprocess
+
+import pytest
+
+import stallwart as sw
+from tests.support import postgres
+from tests.support.examples import ROOT, scan
+
+PAGE = (ROOT / "docs" / "clusters.md").read_text()
+
+
+def recipe(heading):
+    return re.search(rf"## {heading}\n.*?```\w+\n(.*?)```", PAGE, re.DOTALL)[1]
+
+
+def test_tls(site, study, tmp_path, assert_whole):
+    script = recipe("TLS") + "env"
+    lines = subprocess.run(
+        ["bash", "-ec", script], cwd=tmp_path, capture_output=True, text=True, check=True
+    ).stdout
+    settings = dict(line.split("=", 1) for line in lines.splitlines() if line.startswith("DASK_"))
+    site.scheduler("--protocol", "tls", protocol="tls", **settings)
+    site.worker(**settings)
+    command = ["run", study, "--db", tmp_path / "x.db", "--scheduler", site.address]
+    anonymous = {name: value for name, value in settings.items() if "CLIENT" not in name}
+    assert "cannot reach" in site.stallwart(*command, settings=anonymous).ends_with(2)
+    site.stallwart(*command, settings=settings).ends_with(0)
+    assert_whole(tmp_path / "x.db")
+
+
+def test_a_writer_and_a_reader(run):
+    with postgres.private_server() as server:
+        command = [postgres.find_binaries() / "psql", "-v", "ON_ERROR_STOP=1", server.url("postgres")]
+        subprocess.run(command, input=recipe("PostgreSQL"), text=True, check=True, capture_output=True)
+        place = f"127.0.0.1:{server.port}/chaos"
+        run(scan(), f"postgresql://writer:choose%20one@{place}")
+        with sw.connect(f"postgresql://reader:choose%20another@{place}") as db:
+            assert db.dataset("scan", runs=True).iterations.notnull().all()
+            assert sw.replay(db, "scan", 1).sizes["iteration"] > 1
+            with pytest.raises(sw.InputError, match=r"cannot write.*permission denied"):
+                run(scan(period=4), db)

@@ -1,0 +1,52 @@
+"""Reading a little of a large database must not scan its runs."""
+
+import re
+
+import pytest
+import sqlalchemy as sa
+
+from tests.support.examples import scan
+
+
+@pytest.fixture
+def large(db, run):
+    gains = {"from": 0.1, "to": 0.5, "count": 400}
+    run([scan(), scan("other", map="henon", period=1, mu=gains, max_iterations=1)], db)
+    if not db._store.location.is_sqlite:
+        with db._store.writing() as connection:
+            connection.exec_driver_sql("ANALYZE")
+    return db
+
+
+def plan(db, query):
+    explain = "EXPLAIN QUERY PLAN" if db._store.location.is_sqlite else "EXPLAIN"
+    return "\n".join(db.sql(f"{explain} {query}").iloc[:, -1])
+
+
+def scans_runs(text):
+    return bool(re.search(r"SCAN (r|sw_runs)\b|Seq Scan on sw_runs", text))
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        "SELECT * FROM runs WHERE sweep = 'scan' AND cell = 2",
+        "SELECT * FROM runs WHERE cell = 2",
+        "SELECT r.* FROM cells c JOIN runs r USING (sweep, cell) WHERE sweep = 'scan' AND period = 5 AND mu = 0.3",
+    ],
+)
+def test_one_cells_runs_are_found_by_index(large, query):
+    assert scans_runs(plan(large, "SELECT * FROM sw_runs WHERE iterations = 1"))
+    assert not scans_runs(plan(large, query))
+    assert len(large.sql(query)) == 40
+
+
+def test_a_summary_dataset_reads_no_run(large):
+    statements = []
+    sa.event.listen(large._store._engine, "before_cursor_execute", lambda *call: statements.append(call[2]))
+    large.dataset("scan")
+    assert any("FROM cells" in statement for statement in statements)
+    assert not any("sw_runs" in statement or "FROM runs" in statement for statement in statements)
+    assert not re.search(
+        r"sw_runs|(SCAN|SEARCH) r\b", plan(large, "SELECT * FROM cells WHERE sweep = 'scan'")
+    )
