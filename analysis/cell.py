@@ -2,13 +2,13 @@
 
 import json
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stallwart.engine.laws import ADAPTATIONS
+from stallwart.engine.laws import METHODS
 from stallwart.engine.maps import Map
 from stallwart.engine.settings import Control
 from stallwart.errors import InputError
@@ -58,6 +58,8 @@ def g2_landscape(
 
     cell = only(cell)
     map, parameters = system_of(cell)
+    if control_of(cell).method.law_module != "predictive":
+        raise InputError("G2 belongs to the predictive law with m and n; select such a cell")
     if point is None:
         sample = attractor_sample(map, parameters)
         point = sample[0] if len(sample) else map.anchor
@@ -98,12 +100,30 @@ def system_of(dataset: xr.Dataset) -> tuple[Map, tuple[float, ...]]:
     return map, map.parameter_values(swept)
 
 
+def pair_of(cells: xr.Dataset) -> tuple[str, str]:
+    """The law and the rule of a dataset that is down to one of each."""
+    return cells["law"].item() if "law" in cells.coords else "predictive", cells["adaptation"].item()
+
+
 def control_of(cell: xr.Dataset) -> Control:
     if "adaptation" not in cell.coords:
         raise InputError("this is no cell of a control sweep; select one from its dataset")
-    gain = ADAPTATIONS[cell["adaptation"].item()].gain
-    settings = {name: cell[name].item() for name in ("period", "m", "n", "adaptation", gain, "tolerance")}
-    return Control(**settings, max_iterations=int(cell.attrs["max_iterations"]))
+    if not cell["cell"].item():
+        raise InputError("the sweep has no cell at this place; select one whose coordinate `cell` is not 0")
+    law, rule = pair_of(cell)
+    method = METHODS[law, rule]
+    names = (
+        "period",
+        *(("m", "n") if method.stalling else ()),
+        *method.axes,
+        "tolerance",
+        "max_perturbation",
+    )
+    settings: dict[str, Any] = method.defaults | {
+        name: cell[name].item() for name in names if name in cell.variables
+    }
+    settings["max_iterations"] = int(cell.attrs.get("max_iterations", settings["max_iterations"]))
+    return Control(law=law, adaptation=rule, **settings)
 
 
 def attractor_sample(map: Map, parameters: tuple[float, ...]) -> "Floats":

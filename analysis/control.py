@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from stallwart.engine.laws import METHODS
 from stallwart.errors import InputError
 
 RELIABLE = 0.95
@@ -16,6 +17,8 @@ def fastest_mu(cells: xr.Dataset, reliability: float = RELIABLE) -> xr.Dataset:
     """
     along = "trial" if "trial" in cells.dims else _require(cells, "mu")
     eligible = _reliable(cells, reliability) & (cells["adaptation"] == "none")
+    if "law" in cells.coords:
+        eligible &= cells["law"].isin([law for (law, _), method in METHODS.items() if method.gain == "mu"])
     place = cells["mean_evaluations"].where(eligible).fillna(np.inf).argmin(along)
     found = eligible.any(along)
     chosen = cells[["reliability", "mean_evaluations", "std_evaluations"]].assign_coords(mu=cells["mu"])
@@ -64,7 +67,7 @@ def best_nu0(cells: xr.Dataset) -> xr.Dataset:
     _require(cells, "period")
     shares = _adaptive(cells)["reliability"].drop_vars(["cell", "m", "n"], errors="ignore")
     reachable = (shares > 0).any(
-        [dim for dim in ("nu0", "alpha", "adaptation", "tolerance") if dim in shares.dims]
+        [dim for dim in ("nu0", "alpha", "law", "adaptation", "tolerance") if dim in shares.dims]
     )
     counted = shares.fillna(-1).where(reachable, 2)
     place = counted.min("period").argmax("nu0")
@@ -76,7 +79,8 @@ def best_nu0(cells: xr.Dataset) -> xr.Dataset:
 
 
 def _adaptive(cells: xr.Dataset) -> xr.Dataset:
-    return cells.sel(adaptation=cells["adaptation"] != "none") if "adaptation" in cells.dims else cells
+    rules = [rule for (_, rule), method in METHODS.items() if method.gain == "nu0"]
+    return cells.sel(adaptation=cells["adaptation"].isin(rules)) if "adaptation" in cells.dims else cells
 
 
 def _reliable(cells: xr.Dataset, reliability: float) -> xr.DataArray:

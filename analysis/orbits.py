@@ -111,6 +111,12 @@ def require_orbits(dataset: xr.Dataset) -> None:
         raise InputError('this is not the dataset of an orbit sweep; run one with kind = "orbits"')
 
 
+def require_points(dataset: xr.Dataset) -> None:
+    require_orbits(dataset)
+    if "points" not in dataset:
+        raise InputError("the dataset has no points; get it with db.dataset(name, points=True)")
+
+
 def _counted(orbits: xr.Dataset, on_attractor: bool) -> xr.DataArray:
     require_orbits(orbits)
     return orbits["on_attractor"] == 1 if on_attractor else orbits["on_attractor"].notnull()

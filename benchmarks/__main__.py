@@ -3,7 +3,7 @@
 import sys
 from importlib import import_module
 
-SUITES = ("kernels", "sweeps", "orbits", "writer", "scale")
+SUITES = ("kernels", "sweeps", "orbits", "laws", "writer", "scale")
 
 
 def main() -> None:

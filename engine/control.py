@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from stallwart.engine import lanes as layout
+from stallwart.engine.kernel import kernel_of, memory_rows
 from stallwart.engine.lanes import Lanes, Queue
-from stallwart.engine.laws import ADAPTATIONS
 from stallwart.engine.laws.objective import workspace_rows
 from stallwart.engine.maps import Map
 from stallwart.engine.native.jit import Floats, Integers
-from stallwart.engine.settings import Control
+from stallwart.engine.settings import PERIOD_TOLERANCE, Control
 from stallwart.engine.system import System, distances, images
 from stallwart.outcomes import Outcome, Runs
 
@@ -50,8 +50,10 @@ def trace(map: Map, job: Job) -> tuple[Runs, Floats]:
 
 def empty_lanes(map: Map, control: Control, order: int) -> Lanes:
     workspace = workspace_rows(map.dimension) if order else 0
-    timing = (control.period, control.m, control.n)
-    return Lanes.empty(System.of(map, order), timing, len(map.parameters), workspace)
+    memory = memory_rows(control.method, map.dimension)
+    lanes = Lanes.empty(System.of(map, order), control, len(map.parameters), memory, workspace)
+    lanes.record_by_lane[layout.BOUND] = control.squared_bound
+    return lanes
 
 
 def storable(values: Floats) -> Floats:
@@ -59,13 +61,20 @@ def storable(values: Floats) -> Floats:
     return np.where(np.isfinite(values), values + 0.0, np.nan)
 
 
+def mu_of(control: Control, records: Floats) -> Floats:
+    """The records' μ, which is missing for a law that has none."""
+    return storable(records[..., layout.MU] * (1.0 if control.epsilon is None else math.nan))
+
+
 def _queue(map: Map, jobs: Sequence[Job], traced: int) -> Queue:
     if len({job.control.schedule for job in jobs}) != 1:
         raise ValueError("jobs that share lanes must have one schedule")
     cell_of_run = np.repeat(np.arange(len(jobs)), [len(job.starts) for job in jobs])
     initial = np.zeros((len(jobs), layout.X + map.dimension))
-    initial[:, [layout.MU, layout.NU0, layout.TOLERANCE, layout.MAX_ITERATIONS]] = [
-        (c.mu or 0.0, c.nu0 or 0.0, c.tolerance, c.max_iterations) for c, _, _ in jobs
+    last_counts = jobs[0].control.method.is_automatic
+    initial[:, [layout.MU, layout.RATE, layout.TOLERANCE, layout.MAX_ITERATIONS, layout.BOUND]] = [
+        (c.mu or 0.0, c.nu0 or c.epsilon or 0.0, c.tolerance, c.max_iterations - last_counts, c.squared_bound)
+        for c, _, _ in jobs
     ]
     records = initial[cell_of_run]
     records[:, layout.RUN] = np.arange(len(records))
@@ -75,8 +84,7 @@ def _queue(map: Map, jobs: Sequence[Job], traced: int) -> Queue:
 
 
 def _drive(map: Map, control: Control, queue: Queue, out_of_time: Callable[[], bool]) -> int:
-    rule = ADAPTATIONS[control.adaptation]
-    run, lanes = rule.kernel(), empty_lanes(map, control, rule.order)
+    run, lanes = kernel_of(control.method), empty_lanes(map, control, control.method.order)
     counters = lanes.counters
     counters[layout.QUEUE_END] = len(queue.records)
     rounds = math.ceil(2000 / control.steps_per_iteration)
@@ -103,8 +111,8 @@ def _classify(map: Map, control: Control, records: Floats, parameters: Floats) -
     return Runs(
         outcome=outcome.astype(np.int8),
         iterations=iterations,
-        steps=iterations * control.steps_per_iteration,
-        final_mu=storable(records[:, layout.MU]),
+        steps=(iterations + control.method.is_automatic) * control.steps_per_iteration,
+        final_mu=mu_of(control, records),
         residual=np.where(diverged, np.nan, storable(records[:, layout.RESIDUAL])),
         found_period=found.astype(np.int16),
         largest_perturbation=storable(np.sqrt(records[:, layout.LARGEST_PERTURBATION])),
@@ -118,5 +126,5 @@ def _found_periods(map: Map, parameters: Floats, state: Floats, period: int) -> 
     image, done = state, 0
     for divisor in (q for q in range(1, period + 1) if period % q == 0):
         image, done = images(map, parameters, image, divisor - done), divisor
-        found[(found == 0) & (distances(map, state, image) <= layout.PERIOD_TOLERANCE)] = divisor
+        found[(found == 0) & (distances(map, state, image) <= PERIOD_TOLERANCE)] = divisor
     return found

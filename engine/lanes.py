@@ -12,18 +12,17 @@ import numpy as np
 
 from stallwart.engine.native.codegen import LANES
 from stallwart.engine.native.jit import Floats, Integers, inlined, lane_rows, step
-from stallwart.engine.native.packs import WIDTH, Mask, Packs, any_of, larger, packed, splat, where
-from stallwart.engine.system import ESCAPE_RADIUS, System, from_lane, to_lane
+from stallwart.engine.native.packs import WIDTH, Mask, Pack, Packs, any_of, larger, packed, splat, where
+from stallwart.engine.settings import ESCAPE_RADIUS, PERIOD_TOLERANCE, Control, signed_places
+from stallwart.engine.system import System, displacement, from_lane, to_lane
 
-# A run's record: these fields, then its state. It is a row of the queue, or a column of the lanes.
-MU, NU0, TOLERANCE, MAX_ITERATIONS, ITERATIONS, LARGEST_PERTURBATION, RESIDUAL, G1, VERDICT, RUN, X = range(
-    11
-)
+# A run's record: these fields, then its state. It is a row of the queue, or a column of the lanes, where its
+# law's memory follows, at first all zero. RATE is ν₀ or ε. Perturbations and their bound are squared.
+MU, RATE, TOLERANCE, MAX_ITERATIONS, BOUND = range(5)
+ITERATIONS, LARGEST_PERTURBATION, RESIDUAL, G1, VERDICT, RUN, X = range(5, 12)
 RUNNING, STOPPED, TIMED_OUT, DIVERGED = range(4)
 # The places in Lanes.counters.
 LIVE, NEXT_RUN, QUEUE_END, ROUNDS_LEFT = range(4)
-
-PERIOD_TOLERANCE = 1e-6
 
 
 class Queue(NamedTuple):
@@ -37,38 +36,47 @@ class Queue(NamedTuple):
 
 
 class Lanes(NamedTuple):
-    """The runs in progress. A law fills `next_x`, `next_mu`, `perturbation`, RESIDUAL and G1."""
+    """The runs in progress. A law fills `next_x`, `perturbation`, RESIDUAL and G1; a rule `next_mu`."""
 
     system: System
     period: int
     m: int
     n: int
+    q: int
+    k: int
+    matrix: Integers
+    # A run whose μ reaches this has diverged.
+    mu_limit: float
     counters: Integers
     parameters: Floats
     # The same memory twice: by lane, to move single runs, and by pack, to compute.
     record_by_lane: Floats
     record: Packs
     x: Packs
+    memory: Packs
     next_x: Packs
     next_mu: Packs
     # The largest squared perturbation within this iteration.
     perturbation: Packs
     image: Packs
-    # The law's own rows.
+    # The rule's own rows.
     workspace: Packs
 
     @classmethod
-    def empty(cls, system: System, timing: tuple[int, int, int], parameters: int, workspace: int) -> "Lanes":
+    def empty(cls, system: System, control: Control, parameters: int, memory: int, workspace: int) -> "Lanes":
         size = len(system.moduli)
-        record = lane_rows(X + size)
+        record = lane_rows(X + size + memory)
         return cls(
             system,
-            *timing,
+            *(control.period, control.m, control.n, control.q or 0, control.k or 0),
+            matrix=np.array(signed_places(control.matrix) if control.matrix else [], dtype=np.int64),
+            mu_limit=math.inf if control.method.is_automatic else 1.0,
             counters=np.zeros(4, dtype=np.int64),
             parameters=lane_rows(parameters),
             record_by_lane=record,
             record=packed(record),
-            x=packed(record[X:]),
+            x=packed(record[X : X + size]),
+            memory=packed(record)[X + size :],
             next_x=packed(lane_rows(size)),
             next_mu=packed(lane_rows()),
             perturbation=packed(lane_rows()),
@@ -95,12 +103,23 @@ def apply_map(lanes: Lanes, source: Packs, target: Packs, steps: int) -> None:
 
 
 @inlined
+def squared_distance(lanes: Lanes, origin: Packs, target: Packs, at: int) -> Pack:
+    squared = splat(0.0)
+    for i in range(dimension(lanes)):
+        gap = displacement(origin[i, at], target[i, at], lanes.system.moduli[i])
+        squared += gap * gap
+    return squared
+
+
+@inlined
 def admit(lanes: Lanes, queue: Queue) -> bool:
     """Fill free lanes from the queue. False when nothing is left, or it is time to return to Python."""
     counters = lanes.counters
     while counters[LIVE] < LANES and counters[NEXT_RUN] < counters[QUEUE_END]:
         run = counters[NEXT_RUN]
         to_lane(queue.records, run, lanes.record_by_lane, counters[LIVE])
+        for row in range(queue.records.shape[1], len(lanes.record_by_lane)):
+            lanes.record_by_lane[row, counters[LIVE]] = 0.0
         to_lane(queue.cell_parameters, queue.cell_of_run[run], lanes.parameters, counters[LIVE])
         counters[LIVE] += 1
         counters[NEXT_RUN] += 1
@@ -138,7 +157,7 @@ def _tests(lanes: Lanes, at: int) -> tuple[Mask, Mask, Mask]:
     record, size = lanes.record, splat(0.0)
     for i in range(dimension(lanes)):
         size += lanes.x[i, at] * lanes.x[i, at]
-    bounded = (size <= ESCAPE_RADIUS**2) & (record[MU, at] < 1.0)
+    bounded = (size <= ESCAPE_RADIUS**2) & (record[MU, at] < lanes.mu_limit)
     # Without free steps h is the identity at mu = 0, and every point would pass for a fixed one.
     largest_g1 = math.inf if lanes.n else PERIOD_TOLERANCE**2
     stopped = (record[RESIDUAL, at] <= record[TOLERANCE, at]) & (record[G1, at] <= largest_g1)

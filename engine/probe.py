@@ -48,7 +48,7 @@ def _in_blocks(
     for first in range(0, len(points), LANES):
         live = min(LANES, len(points) - first)
         lanes.counters[LIVE] = live
-        lanes.record_by_lane[X:, :live] = points[first : first + live].T
+        lanes.record_by_lane[X : X + map.dimension, :live] = points[first : first + live].T
         lanes.record_by_lane[MU, :live] = gains[first : first + live]
         _probe(lanes, moved)
         rows = [lanes.record[G1], lanes.workspace[G2], lanes.workspace[SLOPE], lanes.next_mu, lanes.next_x]

@@ -11,8 +11,8 @@ from stallwart.engine.native.codegen import LANES
 from stallwart.engine.native.jit import Floats, Function, inlined, kernel, lane_rows, step
 from stallwart.engine.native.packs import Pack, nearest_whole, wrap
 from stallwart.engine.native.routines import routine_address
+from stallwart.engine.settings import ESCAPE_RADIUS
 
-ESCAPE_RADIUS = 1e6
 _MOST_UNROLLED = 3
 
 
@@ -31,9 +31,11 @@ class System(NamedTuple):
         return cls(routine_address(map.program, 0), routine_address(map.program, order), moduli)
 
 
-def lane_kernel(function: Function) -> Function:
+def lane_kernel(function: Function, variant: str = "") -> Function:
     """Compile a kernel whose first argument has a `system`: once for each low dimension, and once for the rest."""
-    compiled = cache(lambda size: kernel(function, variant=f"{size}d" if size <= _MOST_UNROLLED else "nd"))
+    compiled = cache(
+        lambda size: kernel(function, variant + (f"{size}d" if size <= _MOST_UNROLLED else "nd"))
+    )
 
     def call(first: Any, *others: Any) -> Any:
         return compiled(min(len(first.system.moduli), _MOST_UNROLLED + 1))(first, *others)

@@ -7,13 +7,16 @@ if TYPE_CHECKING:
     from stallwart import analysis, stability
     from stallwart.analysis import plots
     from stallwart.api import lyapunov, replay, run
+    from stallwart.controller import Controller
     from stallwart.database import Database, connect
     from stallwart.engine.maps import Map
     from stallwart.errors import InputError, StallwartError
     from stallwart.sweeps.study import load
     from stallwart.sweeps.sweep import Sweep
+    from stallwart.targeting import target
 
 __all__ = [
+    "Controller",
     "Database",
     "InputError",
     "Map",
@@ -27,17 +30,20 @@ __all__ = [
     "replay",
     "run",
     "stability",
+    "target",
 ]
 
 # Imported on first use, so that a query does not wait for numba and dask.
 _MODULES = {"analysis": "analysis", "plots": "analysis.plots", "stability": "stability"}
 _HOMES = {
     "api": ["lyapunov", "replay", "run"],
+    "controller": ["Controller"],
     "database": ["Database", "connect"],
     "engine.maps": ["Map"],
     "errors": ["InputError", "StallwartError"],
     "sweeps.study": ["load"],
     "sweeps.sweep": ["Sweep"],
+    "targeting": ["target"],
 }
 
 

@@ -204,6 +204,27 @@ def paper(db: str | None, quick: bool, out: Path, **cluster: Any) -> None:
 
 
 @main.command()
+@click.argument("orbit", type=int)
+@_database
+@_cluster
+@_format
+@click.option("--max-steps", type=int, default=20, show_default=True, help="The bound on m + n.")
+@click.option("--runs", type=int, default=500, show_default=True, help="Runs of the confirming sweep.")
+@click.option("--confirm/--no-confirm", default=True, help="Whether to run that sweep.")
+@stopping_promptly()
+def target(orbit: int, db: str | None, layout: str, **options: Any) -> None:
+    """Recommend m, n and mu that single out a stored orbit, and confirm them by a sweep."""
+    from stallwart import targeting
+
+    found = vars(targeting.target(db, orbit, **options))
+    found = found | {"rivals": " ".join(map(str, found["rivals"])) or None}
+    if layout == "table":
+        # A narrow interval of mu needs all its digits.
+        found["mu"] = repr(found["mu"])
+    _print_rows(list(found), [list(found.values())], layout)
+
+
+@main.command()
 @click.argument("sweeps", nargs=-1, required=True, metavar="SWEEP...")
 @_database
 @click.option("--dry-run", is_flag=True, help="Only say what would be removed.")

@@ -104,11 +104,14 @@ class Database:
         the same name there is an error, unless `replace` is set.
         """
         from stallwart.storage.copying import copy_sweeps
+        from stallwart.sweeps.linking import link_runs
 
         self._store.read(with_companions, sweeps)
         with store_of(to, create=True) as target:
             target.require_writable()
-            return copy_sweeps(self._store, target, sweeps, replace=replace)
+            copied = copy_sweeps(self._store, target, sweeps, replace=replace)
+            link_runs(target)
+        return copied
 
 
 def connect(database: Address = None) -> Database:

@@ -1,5 +1,11 @@
 """The stability of an orbit under control, from its multipliers: stored, computed or measured."""
 
+from stallwart.engine.law_stability import (
+    fractional_radius,
+    matrix_multipliers,
+    matrix_optimum,
+    polyak_multipliers,
+)
 from stallwart.engine.local_stability import locally_stabilizable, regions, stability_domain
 from stallwart.engine.stability import (
     best_mu,
@@ -13,8 +19,12 @@ from stallwart.engine.stability import (
 __all__ = [
     "best_mu",
     "best_steps",
+    "fractional_radius",
     "locally_stabilizable",
+    "matrix_multipliers",
+    "matrix_optimum",
     "pfc_optimum",
+    "polyak_multipliers",
     "regions",
     "spfc_optimum",
     "stability_domain",

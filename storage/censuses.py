@@ -128,6 +128,11 @@ def store_census(
             connection.execute(censuses.update().where(censuses.c.cell == cell).values(values))
 
 
+def read_ids(connection: sa.Connection, cell: int, period: int) -> NDArray[np.int64]:
+    query = f"SELECT id FROM sw_orbits WHERE {of_cell('id', cell)} AND period = {period:d} ORDER BY id"
+    return select_numbers(connection, query, 1)[:, 0].astype(np.int64)
+
+
 def read_multipliers(connection: sa.Connection, cell: int, period: int) -> NDArray[np.float64]:
     """The real and imaginary parts for the cell's orbits of one period, orbit by orbit."""
     return select_numbers(

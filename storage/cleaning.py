@@ -19,10 +19,23 @@ _UNUSED_ORBITS = f"SELECT id FROM sw_orbits WHERE cell IN ({_UNUSED_CELLS})"
 _UNUSED_SYSTEMS = "SELECT id FROM sw_systems EXCEPT SELECT system FROM sw_cells"
 # In an order in which each condition still has the rows that it reads.
 _DELETIONS = (
-    *(f"{table} WHERE orbit IN ({_UNUSED_ORBITS})" for table in ("sw_multipliers", "sw_orbit_points")),
+    *(
+        f"{table} WHERE orbit IN ({_UNUSED_ORBITS})"
+        for table in ("sw_multipliers", "sw_orbit_points", "sw_links")
+    ),
+    f"sw_linked WHERE census IN ({_UNUSED_CELLS})",
     *(
         f"sw_{table} WHERE cell IN ({_UNUSED_CELLS})"
-        for table in ("orbits", "censuses", "runs", "further_coordinates", "tallies", "failures")
+        for table in (
+            "orbits",
+            "censuses",
+            "runs",
+            "further_coordinates",
+            "tallies",
+            "failures",
+            "links",
+            "linked",
+        )
     ),
     f"sw_cells WHERE id IN ({_UNUSED_CELLS})",
     *(f"{table} WHERE system IN ({_UNUSED_SYSTEMS})" for table in ("sw_parameters", "sw_exponents")),

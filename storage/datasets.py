@@ -24,6 +24,8 @@ def control_dataset(store: Store, sweep: StoredSweep, *, runs: bool, chunks: Chu
     with store.reading() as connection:
         frame = point_frame(connection, sweep)
     frame = frame.drop(columns="alpha").rename(columns={"alpha_label": "alpha"})
+    # No bound is a value of that axis, and not a sign that it does not apply.
+    frame["max_perturbation"] = frame["max_perturbation"].fillna(np.inf)
     kind, axes = sweep.description["kind"], sweep.description["axes"]
     if kind == "trials":
         frame["trial"] = frame.groupby(list(axes), dropna=False).cumcount()
@@ -32,10 +34,10 @@ def control_dataset(store: Store, sweep: StoredSweep, *, runs: bool, chunks: Chu
     dataset = on_grid(sweep, frame, _VARIABLES if kind == "control" else ("mu", *_VARIABLES))
     if kind == "tune":
         dataset["found"] = dataset["mu"].notnull()
-    stalling = frame.drop_duplicates(["period", "alpha"])
-    for count in ("m", "n"):
+    stalling = frame[frame["alpha"].notna()].drop_duplicates(["period", "alpha"])
+    for count in ("m", "n") if "alpha" in axes else ():
         rows = _row_at_each_place(stalling, {axis: axes[axis] for axis in ("period", "alpha")})
-        dataset.coords[count] = (("period", "alpha"), _pick(stalling[count], rows))
+        dataset.coords[count] = (("period", "alpha"), _pick(stalling[count].astype(int), rows))
     if runs:
         dataset = dataset.assign(run_variables(store, sweep, dataset["cell"], chunks))
         dataset.coords["run"] = np.arange(sweep.definition.runs)

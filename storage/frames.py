@@ -39,4 +39,9 @@ def point_frame(connection: sa.Connection, sweep: StoredSweep, view: str = "cell
 def _typed(frame: pd.DataFrame) -> pd.DataFrame:
     """Give a column of nothing but NULL the type that it has otherwise."""
     empty = [column for column in frame if frame[column].dtype == object and frame[column].isna().all()]
-    return frame.astype({column: "string" if column in ("regime", "error") else float for column in empty})
+    return frame.astype(
+        {
+            column: "string" if column in ("regime", "error", "alpha_label", "matrix") else float
+            for column in empty
+        }
+    )

@@ -79,7 +79,8 @@ cells = _table(
     dict.fromkeys(["m", "n", "max_iterations"], sa.Integer)
     | dict.fromkeys(["law", "adaptation"], sa.Text)
     | dict.fromkeys(["mu", "nu0", "tolerance"], sa.Double)
-    | {"seed": sa.BigInteger},
+    | {"seed": sa.BigInteger, "q": sa.Integer, "k": sa.Integer, "matrix": sa.Text}
+    | dict.fromkeys(["epsilon", "max_perturbation"], sa.Double),
 )
 failures = _table("sw_failures", {"cell": _ID}, {"error": sa.Text}, {})
 # The sums are exact and can pass 64 bits, so they are text.
@@ -136,6 +137,10 @@ orbit_points = _table(
     {"value": sa.Double},
     {},
 )
+
+# Which orbit each converged run reached, and how far a cell's runs have been compared with a census.
+links = _table("sw_links", {"cell": _ID, "run": sa.Integer, "orbit": _ID}, {}, {})
+linked = _table("sw_linked", {"cell": _ID, "census": _ID}, {"runs": sa.Integer, "orbits": sa.BigInteger}, {})
 
 # By table, the highest id that was in use before rows were deleted.
 retired_ids = _table("sw_retired_ids", {"name": sa.Text}, {"highest": sa.BigInteger}, {})

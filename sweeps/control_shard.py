@@ -69,8 +69,10 @@ class ControlShard:
 
     def _compile(self) -> None:
         """Load the kernels before the clock starts, or the next shards would be cut too small."""
-        for map, rule in {(piece.settings.map, piece.settings.control.adaptation) for piece in self.pieces}:
-            _load_kernels(map, rule)
+        for map, law, rule in {
+            (map, c.law, c.adaptation) for map, _, c in (piece.settings for piece in self.pieces)
+        }:
+            _load_kernels(map, law, rule)
 
     def _out_of_time(self) -> bool:
         stop_if_abandoned()
@@ -119,7 +121,8 @@ _cached_starts = lru_cache(maxsize=1024)(draw_starts)
 
 
 @lru_cache(maxsize=256)
-def _load_kernels(map: Map, rule: str) -> None:
-    control = Control(period=1, adaptation=rule, max_iterations=0)
+def _load_kernels(map: Map, law: str, rule: str) -> None:
+    identity = ",".join(str(place + 1) for place in range(map.dimension))
+    control = Control(period=1, law=law, adaptation=rule, max_iterations=0, matrix=identity)
     simulate(map, [Job(control, map.parameter_values(), np.array([map.anchor]))])
     measure_dynamics(map, map.parameter_values())

@@ -9,15 +9,16 @@ from functools import cached_property, lru_cache
 from itertools import accumulate, product
 from typing import Any, ClassVar, NamedTuple
 
-from stallwart.engine.laws import ADAPTATIONS
+from stallwart.engine.laws import METHOD_AXES
 from stallwart.engine.maps import Map
 from stallwart.engine.settings import Control
 from stallwart.storage.catalogue import PARAMETER_PREFIX, PointEntry, SystemEntry
 from stallwart.sweeps import identity
-from stallwart.sweeps.stalling import Stalling
+from stallwart.sweeps.controls import Block, control_from
 from stallwart.sweeps.sweep import Sweep
 
 Axes = Sequence[Sequence[Any]]
+_SCHEDULE = ("period", "stalling", "q", "k", "matrix")
 
 
 class Systems(Sequence[tuple[float, ...]]):
@@ -101,50 +102,60 @@ class ControlCell(NamedTuple):
 
 
 class ControlGrid(Grid):
-    """A block for each map and rule, as rules differ in their axes. Cells that share lanes are neighbours."""
+    """A block for each map and method, as methods differ in their axes. Cells that share lanes are neighbours."""
 
     columns = (*Control._fields, "seed")
 
     def __init__(self, sweep: Sweep) -> None:
+        self._methods = sweep.blocks(sweep.dimension)
         super().__init__(sweep)
         self._starts_key = identity.starts_key(sweep.seed, sweep.start_points)
-        self._steps = lru_cache(maxsize=16)(Stalling.steps)
 
     def cell(self, number: int) -> ControlCell:
-        systems, period, stalling, system, *rest = self._values_at(number)
-        return ControlCell(systems.map, systems[system], self._control(period, stalling, *rest))
+        systems, system, settings = self._sorted_out(self._values_at(number))
+        return ControlCell(systems.map, systems[system], control_from(settings))
 
     def _blocks_of(self, systems: Systems) -> list[Axes]:
-        sweep = self.sweep
-        shared = [[systems], sweep.period, sweep.stallings, range(len(systems))]
-        return [
-            [*shared, [rule], getattr(sweep, ADAPTATIONS[rule].gain), sweep.tolerance]
-            for rule in sweep.adaptation
-        ]
+        return [self._block(systems, range(len(systems)), block) for block in self._methods]
 
-    def _control(self, period: int, stalling: Stalling, rule: str, gain: float, tolerance: float) -> Control:
-        mu, nu0 = (gain, None) if ADAPTATIONS[rule].gain == "mu" else (None, gain)
-        m, n = self._steps(stalling, period)
-        return Control(period, m, n, "predictive", rule, mu, nu0, tolerance, self.sweep.max_iterations)
+    def _block(self, systems: Systems, numbers: Sequence[int], block: Block) -> Axes:
+        """The systems come after the axes that lanes must share. The first two axes say what the others are."""
+        settings = (
+            {name: values for name, values in block.items() if name in _SCHEDULE}
+            | {"system": numbers}
+            | block
+        )
+        return [[systems], [tuple(settings)], *settings.values()]
+
+    def _sorted_out(self, values: Sequence[Any]) -> tuple[Systems, int, dict[str, Any]]:
+        settings = dict(zip(values[1], values[2:], strict=True))
+        return values[0], settings.pop("system"), settings
 
     def _entry(self, *values: Any) -> PointEntry:
-        systems, period, stalling, number, *rest = values
-        system, control = systems.entry(number), self._control(period, stalling, *rest)
+        systems, number, settings = self._sorted_out(values)
+        system, control, stalling = systems.entry(number), control_from(settings), settings["stalling"]
         key = identity.control_key(system.key, self._starts_key, control)
+        stored = control if stalling else (control.period, None, None, *control[3:])
         seed = None if self.sweep.starts else self.sweep.seed
-        return PointEntry(key, system, (*control, seed), systems.map.name, stalling.label)
+        return PointEntry(key, system, (*stored, seed), systems.map.name, stalling and stalling.label)
 
     def _describe(self) -> dict[str, Any]:
-        sweep = self.sweep
-        optional = {name: getattr(sweep, name) for name in ("adaptation", "mu", "nu0", "tolerance")}
-        named = {name: values for name, values in optional.items() if name in sweep.model_fields_set}
+        sweep, labels = self.sweep, [stalling.label for stalling in self.sweep.stallings]
+        optional = ("law", "adaptation", *METHOD_AXES, "max_perturbation", "tolerance")
+        named = {name: sweep.values(name, sweep.dimension) for name in optional if sweep.has(name)}
+        # What is not named is at its default, which is a constant unless the methods differ in it.
+        defaults = {
+            name: {block[name][0] for block in self._methods if block.get(name)}
+            for name in (*optional, "max_iterations")
+        }
+        shared = {
+            name: values.pop() for name, values in defaults.items() if len(values) == 1 and None not in values
+        }
+        limit = {"max_iterations": shared.pop("max_iterations")} if "max_iterations" in shared else {}
         return {
-            "axes": {"alpha": [stalling.label for stalling in sweep.stallings], **named},
-            "constants": {
-                name: values[0] for name, values in optional.items() if values and name not in named
-            },
-            "settings": {"max_iterations": sweep.max_iterations}
-            | ({} if sweep.starts else {"seed": sweep.seed}),
+            "axes": ({"alpha": labels} if labels else {}) | named,
+            "constants": {name: value for name, value in shared.items() if name not in (*named, "law")},
+            "settings": limit | ({} if sweep.starts else {"seed": sweep.seed}),
             "stallings": sweep.stallings,
             "starts": sweep.start_points,
         }

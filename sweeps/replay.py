@@ -8,7 +8,7 @@ import xarray as xr
 
 from stallwart.engine import lanes
 from stallwart.engine.attractor import draw_starts
-from stallwart.engine.control import Job, storable, trace
+from stallwart.engine.control import Job, mu_of, storable, trace
 from stallwart.engine.maps import Map
 from stallwart.engine.probe import probe
 from stallwart.engine.settings import Control
@@ -37,16 +37,19 @@ def replay_run(store: Store, name: str, cell: Any, run: Any) -> xr.Dataset:
     for padded, (_, rows) in zip(records, traces, strict=True):
         padded[: len(rows)] = rows
     state, mu, lived = records[..., lanes.X :], records[..., lanes.MU], np.isfinite(records[..., lanes.RUN])
-    g2 = np.full(mu.shape, np.nan)
-    g2[lived] = probe(map, job.parameters, job.control, state[lived], mu[lived]).g2
+    g2, method = np.full(mu.shape, np.nan), job.control.method
+    # G2 belongs to the paper's h.
+    if method.law_module == "predictive":
+        g2[lived] = probe(map, job.parameters, job.control, state[lived], mu[lived]).g2
     series = {
-        "mu": storable(mu),
+        "mu": mu_of(job.control, records),
         "g1": records[..., lanes.G1],
         "g2": g2,
         "residual": records[..., lanes.RESIDUAL],
     }
+    absent = ("mu",) if method.stalling else ("mu", "m", "n")
     settings = {
-        key: value for key, value in job.control._asdict().items() if value is not None and key != "mu"
+        key: value for key, value in job.control._asdict().items() if value is not None and key not in absent
     }
     dataset = xr.Dataset(
         {
@@ -82,4 +85,5 @@ def _job_of(connection: sa.Connection, sweep: StoredSweep, cell: int, runs: list
         raise InputError(f"the map escapes in cell {cell}, so it has no runs; take another cell", "cell")
     else:
         start = np.vstack([draw_starts(map, parameters, row.seed, run, run + 1) for run in runs])
-    return map, Job(Control._make(getattr(row, field) for field in Control._fields), parameters, start)
+    settings = {field: value for field in Control._fields if (value := getattr(row, field)) is not None}
+    return map, Job(Control(**settings), parameters, start)

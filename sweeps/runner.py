@@ -21,6 +21,7 @@ from stallwart.sweeps.control_work import ControlWork
 from stallwart.sweeps.dispatch import Dispatcher
 from stallwart.sweeps.grid import ControlGrid, Grid, OrbitGrid, Systems
 from stallwart.sweeps.identity import NUMERICS_VERSION
+from stallwart.sweeps.linking import link_runs
 from stallwart.sweeps.orbit_work import OrbitWork
 from stallwart.sweeps.progress import Progress
 from stallwart.sweeps.study import Study
@@ -104,12 +105,11 @@ class Plan:
                     break
             return Report(computed, sum(cells.values()) - computed, stage.failed)
 
-        return Report.total(
-            {
-                plan.sweep.name: tune(plan) if isinstance(plan, Tuner) else complete(plan)
-                for plan in self._plans
-            }
-        )
+        reports = {
+            plan.sweep.name: tune(plan) if isinstance(plan, Tuner) else complete(plan) for plan in self._plans
+        }
+        link_runs(store)
+        return Report.total(reports)
 
     def _check_some_map_stays(self, sweep: Sweep, systems: list[Systems]) -> None:
         seeks_orbits = sweep.kind == "orbits"

@@ -80,6 +80,11 @@ def from_counts(m: str, n: str) -> Stalling:
     return Stalling(f"{above}/({m}+{above})", m, n)
 
 
+def fractional(m: str) -> Stalling:
+    """m control steps, labelled by the α that they make with q free steps of the map."""
+    return Stalling("q/(p+q)" if m == "1" else f"q/({m if m.isalnum() else f'({m})'}*p+q)", m, "0")
+
+
 def one_stalling(alpha: Any, m: Any, n: Any) -> Stalling:
     """A single α, or a single pair, as a sweep would take it. The default is PFC."""
     if (m is None) != (n is None) or (alpha is not None and m is not None):

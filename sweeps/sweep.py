@@ -1,7 +1,7 @@
 """A sweep: a name over a grid of cells, checked whole when it is made."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from decimal import Decimal
 from functools import cached_property
@@ -11,23 +11,22 @@ from pydantic import PlainValidator, model_validator
 
 from stallwart import limits
 from stallwart.engine.builtin_maps import BUILTIN_MAPS, loose_name
-from stallwart.engine.laws import ADAPTATIONS
+from stallwart.engine.laws import METHOD_AXES
 from stallwart.engine.maps import Map
-from stallwart.engine.settings import DEFAULT_MAX_ITERATIONS, DEFAULT_TOLERANCE
 from stallwart.errors import InputError, brief, located, unknown
-from stallwart.inputs import Form, as_choice, as_list, as_number, as_table, as_text, as_whole, is_list
+from stallwart.inputs import as_choice, as_list, as_number, as_table, as_text, is_list
 from stallwart.sweeps.axes import axis_length, listed, read_axis, snap
-from stallwart.sweeps.stalling import Stalling, from_counts, read_alphas, read_counts
+from stallwart.sweeps.controls import Controls, whole
 
 DEFAULT_RUNS = 500
 _COMMON_KEYS = {"name", "kind", "map", "parameters", "period", "seed"}
 _RUN_KEYS = {"alpha", "m", "n", "tolerance", "max_iterations", "runs", "keep"}
 _OWN_KEYS = {
-    "control": _RUN_KEYS | {"adaptation", "mu", "nu0", "starts"},
+    "control": _RUN_KEYS | {"law", "adaptation", *METHOD_AXES, "max_perturbation", "starts"},
     "orbits": {"effort"},
     "tune": _RUN_KEYS | {"reliability"},
 }
-_PLAIN_AXES = ("map", "period", "alpha", "m", "n", "tolerance")
+_PLAIN_AXES = ("map", "period", "alpha", "m", "n", "tolerance", "max_perturbation")
 
 
 def find_maps(given: Any, own: Mapping[str, Map]) -> tuple[Map, ...]:
@@ -46,20 +45,6 @@ def find_maps(given: Any, own: Mapping[str, Map]) -> tuple[Map, ...]:
     return tuple(found.values())
 
 
-def _real(advice: str, holds: Callable[[float], bool]) -> PlainValidator:
-    def convert(value: Any) -> float:
-        number = snap(as_number(value))
-        if not holds(number):
-            raise InputError(f"{number} is out of range; {advice}")
-        return number
-
-    return PlainValidator(lambda given: read_axis(given, convert))
-
-
-def _whole(least: int, most: int) -> PlainValidator:
-    return PlainValidator(lambda value: as_whole(value, least, most))
-
-
 def _choice(what: str, *choices: str) -> PlainValidator:
     return PlainValidator(lambda value: as_choice(value, what, choices))
 
@@ -76,14 +61,6 @@ def _share(value: Any) -> float:
     if not 0 < share <= 1:
         raise InputError(f"{share} is no share; take one such as 0.95")
     return share
-
-
-def _periods(given: Any) -> tuple[int, ...]:
-    return read_axis(given, lambda value: as_whole(value, 1, limits.PERIOD), unit_step=True)
-
-
-def _adaptations(given: Any) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(as_choice(rule, "adaptation", ADAPTATIONS) for rule in as_list(given)))
 
 
 def _parameter_value(value: Any) -> float:
@@ -109,7 +86,14 @@ def _starts(given: Any) -> tuple[tuple[float, ...], ...]:
     return tuple(tuple(map(as_number, as_list(row))) for row in rows)
 
 
-class Sweep(Form):
+def _refuse_if_large(cells: int) -> None:
+    if cells > limits.CELLS:
+        raise InputError(
+            f"the grid has {Decimal(cells):.3g} cells and the limit is {limits.CELLS:,}; coarsen an axis"
+        )
+
+
+class Sweep(Controls):
     """A named grid of cells. Each axis takes one value, any sequence, or a range such as
     `{"from": 0, "to": 0.3, "count": 61}`. docs/studies.md describes every key.
 
@@ -123,10 +107,16 @@ class Sweep(Form):
         alpha: Axis of stalling parameters, such as "1/3" or "1/(p+1)". The default, 0, is plain PFC.
         m: With `n` and in place of `alpha`, the axis of control steps in an iteration.
         n: Axis of free steps in an iteration.
-        adaptation: Axis of "none", "simple" and "gradient".
+        law: Axis of "predictive", "fractional", "polyak" and "schmelcher-diakonos".
+        adaptation: Axis of "none", "simple", "gradient", "newton" and "auto".
         mu: Axis of fixed control parameters, for "none".
-        nu0: Axis of adaptation parameters, for the other rules.
-        tolerance: Axis of distances ‖x - h(x)‖ at which a run stops.
+        nu0: Axis of adaptation parameters, for the rules other than "auto".
+        q: Axis of free steps of the map in an iteration, for "fractional".
+        k: Axis of periods that "polyak" looks ahead.
+        epsilon: Axis of its gains.
+        matrix: Axis of signed permutations, for "schmelcher-diakonos".
+        max_perturbation: Axis of bounds; a control step that would pass it is a free step.
+        tolerance: Axis of residuals at which a run stops.
         max_iterations: When a run times out.
         runs: Runs in each cell: 500, or one for each of `starts`.
         starts: Points to start from, in place of random ones on the attractor.
@@ -140,26 +130,13 @@ class Sweep(Form):
     kind: Annotated[str, _choice("kind", *_OWN_KEYS)] = "control"
     map: Annotated[tuple[Map, ...], PlainValidator(lambda given: find_maps(given, {}))]
     parameters: Annotated[Mapping[str, tuple[float, ...]], PlainValidator(_parameters)] = {}
-    period: Annotated[tuple[int, ...], PlainValidator(_periods)]
-    alpha: Annotated[tuple[str, ...], PlainValidator(read_alphas)] = ()
-    m: Annotated[tuple[str, ...], PlainValidator(read_counts)] = ()
-    n: Annotated[tuple[str, ...], PlainValidator(read_counts)] = ()
-    adaptation: Annotated[tuple[str, ...], PlainValidator(_adaptations)] = ("none",)
-    mu: Annotated[tuple[float, ...], _real("mu lies strictly between -1 and 1", lambda mu: abs(mu) < 1)] = ()
-    nu0: Annotated[tuple[float, ...], _real("nu0 is positive, like 1e-4", lambda nu0: nu0 > 0)] = ()
-    tolerance: Annotated[
-        tuple[float, ...],
-        _real("take a positive one up to 1e-8", lambda value: 0 < value <= limits.TOLERANCE),
-    ] = (DEFAULT_TOLERANCE,)
-    max_iterations: Annotated[int, _whole(1, limits.ITERATIONS)] = DEFAULT_MAX_ITERATIONS
-    runs: Annotated[int | None, _whole(1, limits.RUNS)] = None
+    runs: Annotated[int | None, whole(1, limits.RUNS)] = None
     starts: Annotated[tuple[tuple[float, ...], ...], PlainValidator(_starts)] = ()
-    seed: Annotated[int, _whole(0, limits.SEED)] = 0
+    seed: Annotated[int, whole(0, limits.SEED)] = 0
     keep: Annotated[str, _choice("choice", "runs", "summary")] = "runs"
     effort: Annotated[float, PlainValidator(_effort)] = 1.0
     reliability: Annotated[float, PlainValidator(_share)] = 0.95
 
-    spellings: ClassVar = {"α": "alpha", "μ": "mu", "ν0": "nu0", "ν_0": "nu0", "ν": "nu0"}
     examples: ClassVar = {"name": '"scan"', "map": '"neuromodule"', "period": "[2, 5]"}
 
     def __init__(self, /, name: str | None = None, **keys: Any) -> None:
@@ -171,17 +148,15 @@ class Sweep(Form):
     __str__ = __repr__
 
     @cached_property
-    def stallings(self) -> tuple[Stalling, ...]:
-        if self.m:
-            return tuple(from_counts(m, n) for m in self.m for n in self.n)
-        return tuple(Stalling(label) for label in self.alpha or ["0"])
-
-    @cached_property
     def start_points(self) -> tuple[tuple[float, ...], ...]:
         """The user's starts, one a row. For a map of one variable, a flat list is many starts."""
         if len(self.starts) == 1 and all(map.dimension == 1 for map in self.map):
             return tuple((x,) for x in self.starts[0])
         return self.starts
+
+    @property
+    def dimension(self) -> int:
+        return max(map.dimension for map in self.map)
 
     @property
     def run_count(self) -> int:
@@ -202,6 +177,8 @@ class Sweep(Form):
     @model_validator(mode="before")
     @classmethod
     def _check_size(cls, keys: dict[str, Any]) -> dict[str, Any]:
+        """An estimate that needs no axis to be read."""
+
         def length(key: str, given: Any) -> int:
             with located(key):
                 return 0 if given is None else 1 if isinstance(given, Map) else axis_length(given)
@@ -210,11 +187,10 @@ class Sweep(Form):
         if isinstance(keys.get("parameters"), Mapping):
             sizes += [length(f"parameters.{name}", axis) for name, axis in keys["parameters"].items()]
         mu, nu0, rules = (length(key, keys.get(key)) for key in ("mu", "nu0", "adaptation"))
-        cells = math.prod(sizes) * max(1, mu + nu0 * max(1, rules - bool(mu)))
-        if cells > limits.CELLS:
-            raise InputError(
-                f"the grid has {Decimal(cells):.3g} cells and the limit is {limits.CELLS:,}; coarsen an axis"
-            )
+        gains = max(
+            1, mu + nu0 * max(1, rules - bool(mu)), *(length(key, keys.get(key)) for key in METHOD_AXES)
+        )
+        _refuse_if_large(math.prod(sizes) * gains)
         return keys
 
     @model_validator(mode="after")
@@ -229,35 +205,22 @@ class Sweep(Form):
             raise InputError(f"orbits are sought up to period {limits.ORBIT_PERIOD}; take fewer", "period")
         if self.kind == "tune" and len(self.tolerance) > 1:
             raise InputError("μ is tuned for one tolerance; make a sweep for each", "tolerance")
-        self._check_stalling()
+        self.check_stalling()
         if self.kind != "control":
             return self
-        self._check_gains()
+        self.check_methods()
+        for map in self.map:
+            self.check_matrices(map.dimension)
+        controls = sum(
+            math.prod(len(values) for values in block.values()) for block in self.blocks(self.dimension)
+        )
+        systems = sum(
+            math.prod(len(axis) for name, axis in self.parameters.items() if name in map.parameters)
+            for map in self.map
+        )
+        _refuse_if_large(controls * systems)
         self._check_starts()
         return self
-
-    def _check_stalling(self) -> None:
-        if self.alpha and (self.m or self.n):
-            raise InputError("alpha says the same as m and n; give one or the other", "alpha")
-        if bool(self.m) != bool(self.n):
-            raise InputError("m and n go together; give both, or alpha", "n" if self.m else "m")
-        for stalling in self.stallings:
-            for period in self.period if "p" in stalling.label else self.period[:1]:
-                try:
-                    stalling.steps(period)
-                except InputError as error:
-                    raise InputError(error.cause, error.key or ("m" if self.m else "alpha")) from None
-
-    def _check_gains(self) -> None:
-        for gain, example in (("nu0", "1e-4"), ("mu", "0.1")):
-            users = [rule for rule in self.adaptation if ADAPTATIONS[rule].gain == gain]
-            if users and not getattr(self, gain):
-                raise InputError(
-                    f'adaptation "{users[0]}" needs {gain}; add, for example, {gain} = {example}', gain
-                )
-            if getattr(self, gain) and not users:
-                rules = " or ".join(f'"{name}"' for name, rule in ADAPTATIONS.items() if rule.gain == gain)
-                raise InputError(f"no rule here uses {gain}; add {rules} to adaptation, or remove it", gain)
 
     def _check_starts(self) -> None:
         for map in self.map:

@@ -39,7 +39,9 @@ class ListedGrid(ControlGrid):
 
     def _blocks_of(self, systems: Systems) -> list[Axes]:
         return [
-            [[systems], [period], [stalling], [system], ["none"], mus, self.sweep.tolerance]
+            self._block(
+                systems, [system], self._methods[0] | {"period": [period], "stalling": [stalling], "mu": mus}
+            )
             for (map, system, period, stalling), mus in self._gains.items()
             if self.systems[map] is systems and mus
         ]

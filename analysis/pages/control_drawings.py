@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stallwart.analysis.cell import control_of, pair_of
 from stallwart.analysis.control import best_nu0, reliable_range
 from stallwart.analysis.pages.drawing import Drawing, Selection, table_of
 from stallwart.analysis.pages.page import Table
 from stallwart.analysis.pages.slices import MOST_CLOSE_UPS, Block, blocks, left_out, place_of, spread, symbol
-from stallwart.engine.laws import ADAPTATIONS
+from stallwart.engine.laws import METHODS
+from stallwart.engine.settings import Control
 from stallwart.outcomes import OUTCOMES
 
 _COLUMNS = (
@@ -38,14 +40,14 @@ def control_parts(cells: xr.Dataset) -> Iterator[Drawing | Table | str]:
     filled = [block for block, mask in zip(every, masks, strict=True) if mask.any()]
     yield from _gain_tables([block for block in filled if block.data.sizes.get("nu0", 0) > 1])
     if len(filled) > MOST_CLOSE_UPS:
-        yield f"The closer looks below are at the first {MOST_CLOSE_UPS} of {len(filled)} pairs of a map and a rule."
+        yield f"The closer looks below are at the first {MOST_CLOSE_UPS} of {len(filled)} pairs of a map and a method."
     for block in filled[:MOST_CLOSE_UPS]:
         yield from _close_up(block)
 
 
 def _drawn_axes(block: Block) -> list[str]:
     """The gain against the period where both vary; otherwise the longest axes."""
-    gain, sizes = ADAPTATIONS[block.data["adaptation"].item()].gain, block.data["cell"].sizes
+    gain, sizes = METHODS[pair_of(block.data)].gain or "period", block.data["cell"].sizes
     varying = [str(axis) for axis, size in sizes.items() if size > 1]
     return sorted(varying, key=lambda axis: (axis != gain, axis != "period", -sizes[axis]))[:2] or [gain]
 
@@ -68,16 +70,18 @@ def _close_up(block: Block) -> Iterator[Drawing | str]:
     if others:
         yield _overview(block, {axis: value for axis, value in place.items() if axis != x}, x)
     about, table = f"{block.describe(place)} (cell {cell['cell'].item()})", table_of(cell, *_COLUMNS)
-    size, limit = _affordable_size(cell, block.dimension), cell.attrs["max_iterations"]
+    control = control_of(cell)
+    size, has_g2 = _affordable_size(control, block.dimension), control.method.law_module == "predictive"
     if size < _COARSEST_GRID:
         yield f"{about}: its runs can be so long that its basins are left out; sw.plots.basins draws them."
         return
     plane = ", in the plane of the first two variables" if block.dimension > 2 else ""
     text = f"{about}: how a run ends from each start{plane}. The table has the cell's stored runs."
     yield Drawing("basins", text, where, {"size": size}, table=table)
-    if cell["adaptation"] != "none" and limit <= _LONGEST_REPLAY:
-        yield Drawing("adaptation", f"{about}: μ and the objective G2 during run 0.", where, source="replay")
-    if cell["adaptation"] == "gradient":
+    if control.adaptation != "none" and control.max_iterations <= _LONGEST_REPLAY:
+        shown = "μ and the objective G2" if has_g2 else "μ"
+        yield Drawing("adaptation", f"{about}: {shown} during run 0.", where, source="replay")
+    if control.method.order:
         yield Drawing("g2_landscape", f"{about}: the objective G2 along μ, at one point.", where)
 
 
@@ -89,10 +93,10 @@ def _best_place(cells: xr.Dataset) -> Selection:
     return place_of(shares, np.lexsort([key.to_numpy().ravel() for key in keys])[0])
 
 
-def _affordable_size(cell: xr.Dataset, dimension: int) -> int:
+def _affordable_size(control: Control, dimension: int) -> int:
     """Starts along each side of the basins' grid, such that even timeouts everywhere end soon."""
-    steps = cell.attrs["max_iterations"] * int(cell["m"] + cell["n"]) * int(cell["period"])
-    effort = max(1, dimension**2 / 4) * (2 * dimension if cell["adaptation"] == "gradient" else 1)
+    steps = control.max_iterations * control.steps_per_iteration
+    effort = max(1, dimension**2 / 4) * (2 * dimension if control.method.order else 1)
     sides = min(2, dimension)
     return int(min(_STEPS_A_PICTURE / (steps * effort), _FINEST_GRID**2, 1000**sides) ** (1 / sides))
 

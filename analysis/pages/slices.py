@@ -2,37 +2,40 @@
 
 import json
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from stallwart.analysis.cell import pair_of
 from stallwart.analysis.pages.drawing import Selection
-from stallwart.engine.laws import ADAPTATIONS
+from stallwart.engine.laws import METHOD_AXES, METHODS
 from stallwart.storage.catalogue import PARAMETER_PREFIX
 
 MOST_OVERVIEWS = 8
 MOST_CLOSE_UPS = 2
-_SYMBOLS = {"alpha": "α", "mu": "μ", "nu0": "ν₀", "period": "p"}
+_SYMBOLS = {"alpha": "α", "mu": "μ", "nu0": "ν₀", "period": "p", "epsilon": "ε", "max_perturbation": "bound"}
 
 
 class Block(NamedTuple):
-    """The part of a grid with one map and one rule. Unlike the whole, it repeats no cell along a foreign axis."""
+    """The part of a grid with one map, law and rule. Unlike the whole, it repeats no cell along a foreign axis."""
 
     data: xr.Dataset
     where: Selection
     foreign: Selection
     dimension: int
+    # The values of α that apply, where others do not.
+    within: Selection
 
     def select(self, place: Selection) -> Selection:
         """The selection from the whole dataset. Any value of a foreign axis gives the same cells."""
-        return self.where | place | self.foreign
+        return self.within | self.where | place | self.foreign
 
     def describe(self, place: Selection) -> str:
         settings = {axis: value for axis, value in (self.where | place).items() if axis != "map"}
-        if settings.get("adaptation") == "none":
-            del settings["adaptation"]
-        named = [f"{symbol(axis)} = {value}" for axis, value in settings.items()]
+        usual = {"adaptation": "none", "law": "predictive"}
+        named = [f"{symbol(axis)} = {value}" for axis, value in settings.items() if value != usual.get(axis)]
         return ", ".join([f"Map {self.where['map']}", *named])
 
 
@@ -42,16 +45,33 @@ def symbol(axis: str) -> str:
 
 def blocks(dataset: xr.Dataset) -> Iterator[Block]:
     swept = [str(dim) for dim in dataset.dims if str(dim).startswith(PARAMETER_PREFIX)]
-    rules = dataset["adaptation"].to_numpy().tolist() if "adaptation" in dataset.dims else [None]
+    choices = {
+        axis: dataset[axis].to_numpy().tolist() for axis in ("law", "adaptation") if axis in dataset.dims
+    }
     for map in json.loads(dataset.attrs["maps"]):
         lacking = [axis for axis in swept if symbol(axis) not in map.get("parameters", {})]
-        for rule in rules:
-            where = {"map": map["name"]} | ({"adaptation": rule} if rule else {})
-            gains = {law.gain for law in ADAPTATIONS.values()} - {ADAPTATIONS[rule].gain} if rule else set()
-            foreign = {
-                axis: dataset[axis].item(0) for axis in [*lacking, *sorted(gains)] if axis in dataset.dims
-            }
-            yield Block(dataset.sel(where | foreign), where, foreign, len(map["variables"]))
+        for chosen in product(*choices.values()):
+            where = {"map": map["name"]} | dict(zip(choices, chosen, strict=True))
+            unused, within = _unused(dataset.sel(where)) if choices else ([], {})
+            if unused is not None:
+                foreign = {
+                    axis: dataset[axis].item(0) for axis in [*lacking, *unused] if axis in dataset.dims
+                }
+                yield Block(
+                    dataset.sel(within | where | foreign), where, foreign, len(map["variables"]), within
+                )
+
+
+def _unused(cells: xr.Dataset) -> tuple[list[str] | None, Selection]:
+    """The axes that one law and rule do not take, or None if there is no such pair; and their values of α."""
+    method = METHODS.get(pair_of(cells))
+    if method is None:
+        return None, {}
+    unused = [axis for axis in METHOD_AXES if axis not in method.axes]
+    if method.stalling is None:
+        return [*unused, "alpha"], {}
+    applies = (cells["cell"] > 0).any([dim for dim in cells["cell"].dims if dim != "alpha"])
+    return unused, {} if applies.all() else {"alpha": cells["alpha"][applies].to_numpy().tolist()}
 
 
 def place_of(values: xr.DataArray, flat_index: int) -> Selection:

@@ -8,9 +8,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from stallwart.analysis.cell import attractor_sample, only, system_of
-from stallwart.analysis.orbits import convergence_time, orbit_statistics, require_orbits
+from stallwart.analysis.orbits import convergence_time, orbit_statistics, require_points
 from stallwart.analysis.plots import style
-from stallwart.errors import InputError
 from stallwart.inputs import as_choice
 
 _METHODS = {"pfc": ("g", style.RED, "o", "#C4C4C4"), "spfc": ("h", style.BLUE, "s", "#EBEBEB")}
@@ -93,9 +92,7 @@ def theoretical_times(
 
 def orbits(orbits: xr.Dataset, ax: Axes | None = None) -> Axes:
     """One period's orbits on the attractor, in the first two variables; in one, each point against the next."""
-    require_orbits(orbits)
-    if "points" not in orbits:
-        raise InputError("the dataset has no points; get it with db.dataset(name, points=True)")
+    require_points(orbits)
     orbits, ax = only(orbits), style.axes(ax)
     (map, parameters), period = system_of(orbits), int(orbits["period"])
     sample = attractor_sample(map, parameters)

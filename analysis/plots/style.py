@@ -88,7 +88,7 @@ def lay_out(ax: Axes, which: str, labels: xr.DataArray) -> tuple[NDArray[Any], N
     logarithmic = False
     # Periods with gaps between them must not paint over the ones that were never run.
     gapped = labels.name == "period" and (np.diff(values) != 1).any()
-    if values.dtype.kind not in "if" or len(values) == 1 or gapped:
+    if values.dtype.kind not in "if" or len(values) == 1 or gapped or not np.isfinite(values).all():
         places = np.arange(len(values), dtype=float)
         every = -(-len(values) // 10)
         axis.set_ticks(places[::every], [plain(value) for value in values[::every]])

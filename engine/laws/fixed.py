@@ -1,14 +1,10 @@
-"""PFC and SPFC at a fixed μ."""
+"""No adaptation."""
 
-from stallwart.engine.lanes import MU, Lanes, Queue, admit, conclude, live_packs
-from stallwart.engine.laws.predictive import iterate
-from stallwart.engine.system import lane_kernel
+from stallwart.engine.lanes import MU, Lanes, live_packs
+from stallwart.engine.native.jit import inlined
 
 
-@lane_kernel
-def run(lanes: Lanes, queue: Queue) -> None:
-    while admit(lanes, queue):
-        iterate(lanes)
-        for at in live_packs(lanes):
-            lanes.next_mu[at] = lanes.record[MU, at]
-        conclude(lanes, queue)
+@inlined
+def adapt(lanes: Lanes) -> None:
+    for at in live_packs(lanes):
+        lanes.next_mu[at] = lanes.record[MU, at]

@@ -2,25 +2,20 @@
 
 import math
 
-from stallwart.engine.lanes import G1, MU, NU0, Lanes, Queue, admit, conclude, live_packs
+from stallwart.engine.lanes import G1, MU, RATE, Lanes, live_packs
 from stallwart.engine.laws.objective import SLOPE, measure_g2
-from stallwart.engine.laws.predictive import iterate
 from stallwart.engine.native.jit import inlined
 from stallwart.engine.native.packs import Pack, where
-from stallwart.engine.system import lane_kernel
 
 
-@lane_kernel
-def run(lanes: Lanes, queue: Queue) -> None:
+@inlined
+def adapt(lanes: Lanes) -> None:
     record, p = lanes.record, lanes.period
-    while admit(lanes, queue):
-        iterate(lanes)
-        measure_g2(lanes, lanes.next_x)
-        for at in live_packs(lanes):
-            nu = record[NU0, at] / p
-            mu = record[MU, at] + nu * direction(record[G1, at], lanes.workspace[SLOPE, at], p)
-            lanes.next_mu[at] = where(mu < 0.0, 0.0, mu)
-        conclude(lanes, queue)
+    measure_g2(lanes, lanes.next_x)
+    for at in live_packs(lanes):
+        nu = record[RATE, at] / p
+        mu = record[MU, at] + nu * direction(record[G1, at], lanes.workspace[SLOPE, at], p)
+        lanes.next_mu[at] = where(mu < 0.0, 0.0, mu)
 
 
 @inlined

@@ -7,14 +7,14 @@ of two, which changes no digit.
 
 import math
 
-from stallwart.engine.lanes import LIVE, MU, Lanes, dimension, live_packs
+from stallwart.engine.lanes import BOUND, LIVE, MU, Lanes, dimension, live_packs, squared_distance
 from stallwart.engine.native.jit import inlined, step
 from stallwart.engine.native.packs import Pack, Packs, any_of, larger, splat, where
 from stallwart.engine.system import displacement, on_circle
 
 # Rows of the workspace; two jets follow them. The true Jacobian is SCALE times the jet's,
 # and the jet's derivatives are UNIT times the true ones.
-G2, SLOPE, _SCALE, _UNIT, _JETS = range(5)
+G2, SLOPE, NEWTON_STEP, _SCALE, _UNIT, _JETS = range(6)
 _TOO_LARGE = 2.0**128
 
 
@@ -24,7 +24,7 @@ def workspace_rows(size: int) -> int:
 
 @inlined
 def measure_g2(lanes: Lanes, y: Packs) -> None:
-    """Set the rows G2 and SLOPE of the workspace, for the points y."""
+    """Set the rows G2, SLOPE and NEWTON_STEP of the workspace, for the points y."""
     size, work = dimension(lanes), lanes.workspace
     rows = 2 * size * (size + 1)
     jet, image = work[_JETS : _JETS + rows], work[_JETS + rows : _JETS + 2 * rows]
@@ -48,20 +48,25 @@ def measure_g2(lanes: Lanes, y: Packs) -> None:
         jet, image = image, jet
 
     for at in live_packs(lanes):
-        squares, products = splat(0.0), splat(0.0)
+        squares, products, rates = splat(0.0), splat(0.0), splat(0.0)
         for column in range(2 * size, rows, 2 * size):
             for row in range(column, column + size):
                 squares += jet[row, at] * jet[row, at]
                 products += jet[row, at] * jet[row + size, at]
+                rates += jet[row + size, at] * jet[row + size, at]
         norm = math.sqrt(squares)
         work[G2, at] = norm * work[_SCALE, at]
         work[SLOPE, at] = where(norm == 0.0, 0.0, products / norm * work[_SCALE, at] / work[_UNIT, at])
+        work[NEWTON_STEP, at] = -products / rates * work[_UNIT, at]
 
 
 @inlined
 def _control_step(lanes: Lanes, jet: Packs, image: Packs, at: int) -> None:
     """Turn the jet of f_p in `image` into that of g. By the product rule each gap enters its derivative."""
     size, mu, unit = dimension(lanes), lanes.record[MU, at], lanes.workspace[_UNIT, at]
+    # A step that the bound forbids is a free one, which does not depend on μ.
+    excessive = (1.0 - mu) * (1.0 - mu) * squared_distance(lanes, jet, image, at) > lanes.record[BOUND, at]
+    mu, unit = where(excessive, 1.0, mu), where(excessive, 0.0, unit)
     for vector in range(0, 2 * size * (size + 1), 2 * size):
         for i in range(size):
             value, rate = vector + i, vector + size + i

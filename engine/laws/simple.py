@@ -1,16 +1,12 @@
 """Simple adaptation: Δμ = ν G1, with ν = ν₀ / p."""
 
-from stallwart.engine.lanes import G1, MU, NU0, Lanes, Queue, admit, conclude, live_packs
-from stallwart.engine.laws.predictive import iterate
-from stallwart.engine.system import lane_kernel
+from stallwart.engine.lanes import G1, MU, RATE, Lanes, live_packs
+from stallwart.engine.native.jit import inlined
 
 
-@lane_kernel
-def run(lanes: Lanes, queue: Queue) -> None:
+@inlined
+def adapt(lanes: Lanes) -> None:
     record = lanes.record
-    while admit(lanes, queue):
-        iterate(lanes)
-        for at in live_packs(lanes):
-            nu = record[NU0, at] / lanes.period
-            lanes.next_mu[at] = record[MU, at] + nu * record[G1, at]
-        conclude(lanes, queue)
+    for at in live_packs(lanes):
+        nu = record[RATE, at] / lanes.period
+        lanes.next_mu[at] = record[MU, at] + nu * record[G1, at]

@@ -105,6 +105,11 @@ def larger(a: Pack, b: Pack) -> Pack:
     return np.fmax(a, b)
 
 
+def smaller(a: Pack, b: Pack) -> Pack:
+    """The smaller of the two, passing over a NaN."""
+    return np.fmin(a, b)
+
+
 def any_of(mask: Mask) -> bool:
     return bool(np.any(mask))
 
@@ -133,6 +138,7 @@ _define(math.tanh, elementary.tanh, _PACK, _PACK)
 _define(math.log, elementary.log, _PACK, _PACK)
 _define(nearest_whole, lambda x: x.call("rint"), _PACK, _PACK)
 _define(larger, lambda a, b: a.call("maxnum", b), _PACK, _PACK, _PACK)
+_define(smaller, lambda a, b: a.call("minnum", b), _PACK, _PACK, _PACK)
 _define(wrap, elementary.wrap, _PACK, _PACK, _PACK)
 _define(where, vector.where, _PACK, _MASK, _PACK, _PACK)
 _define(splat, lambda x: x, _PACK, _PACK)

@@ -11,14 +11,9 @@ from stallwart.engine.probe import probe
 from stallwart.engine.settings import Control
 from stallwart.outcomes import OUTCOMES, Outcome, Runs
 from tests.support import scalar
-from tests.support.examples import KICKED_ROTOR, reference
+from tests.support.examples import KICKED_ROTOR, PLAIN_HENON, SAWTOOTH, reference
 
 NEUROMODULE, HENON = BUILTIN_MAPS["neuromodule"], BUILTIN_MAPS["henon"]
-# Products instead of squares, so that Python rounds as the engine does.
-PLAIN_HENON = sw.Map("h", variables=["x", "y"], equations=["1 - 1.4*(x*x) + y", "0.3*x"])
-SAWTOOTH = sw.Map(
-    "saw", variables=["x", "y"], equations=["-2.3*x + 0.1*y", "0.2*y + x*(1 - x)"], modulo={"x": 1}
-)
 
 
 def job(map, control, count, seed=0):

@@ -18,6 +18,11 @@ KICKED_ROTOR = sw.Map(
     modulo={"angle": "2*pi"},
     start=[1.0, 0.5],
 )
+# Products instead of squares, so that Python rounds as the engine does.
+PLAIN_HENON = sw.Map("h", variables=["x", "y"], equations=["1 - 1.4*(x*x) + y", "0.3*x"])
+SAWTOOTH = sw.Map(
+    "saw", variables=["x", "y"], equations=["-2.3*x + 0.1*y", "0.2*y + x*(1 - x)"], modulo={"x": 1}
+)
 EVERY_FUNCTION = sw.Map(
     "every function",
     variables=["x", "y"],

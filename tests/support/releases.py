@@ -54,7 +54,7 @@ def keep_current():
         with closing(sqlite3.connect(path)) as connection:
             connection.execute("UPDATE sw_submissions SET host = 'localhost', source = 'study.toml'")
             # Leave one cell as if its shard had been lost, so that there is something to resume.
-            for table in ("sw_runs", "sw_tallies"):
+            for table in ("sw_runs", "sw_tallies", "sw_links", "sw_linked"):
                 connection.execute(f"DELETE FROM {table} WHERE cell = 2")
             connection.commit()
             connection.execute("VACUUM")

@@ -1,0 +1,99 @@
+"""Automatic control beside the paper's rules, on a seed that played no part in choosing its constants."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+import stallwart as sw
+from benchmarks.measure import Result
+
+SEED = 2027
+RIVALS = {
+    "alpha": "1/(p+1)",
+    "adaptation": ["simple", "gradient"],
+    "nu0": {"from": 1e-5, "to": 1e-1, "count": 9, "scale": "log"},
+}
+FAMILIES = {
+    "logistic": {"r": {"from": 3.571, "to": 4, "step": 0.003}},
+    "lozi": {"a": {"from": 1.12, "to": 1.97, "step": 0.05}, "b": {"from": -0.55, "to": 0.65, "step": 0.1}},
+}
+
+
+def measure() -> Iterator[Result]:
+    with sw.connect(":memory:") as db:
+        for map in ("neuromodule", "henon", "ikeda", "henon3d"):
+            yield from _beside_the_rules(db, map)
+        for map, parameters in FAMILIES.items():
+            yield _family(db, map, parameters)
+
+
+def _dataset(db: sw.Database, **keys: object) -> xr.Dataset:
+    sw.run(sw.Sweep("bench", seed=SEED, **keys), db, progress=False)
+    return db.dataset("bench").squeeze()
+
+
+def _control(db: sw.Database, **keys: object) -> xr.Dataset:
+    return _dataset(db, tolerance=1e-10, keep="summary", **keys)
+
+
+def _beside_the_rules(db: sw.Database, map: str) -> Iterator[Result]:
+    census = _dataset(db, kind="orbits", map=map, period=range(1, 21), effort=0.01)
+    periods = census["period"][census["orbits"] > 0].to_numpy()
+    auto = _control(db, map=map, period=periods, adaptation="auto")
+    rivals = _control(db, map=map, period=periods, **RIVALS)
+    target = {"neuromodule": 0.99}.get(map)
+    yield Result(f"auto, {map} to period 20: least reliability", _least(auto), target, _summary(auto))
+    if map == "henon":
+        early = auto.sel(period=slice(12))
+        yield Result("… to period 12", _least(early), 0.95, _summary(early))
+    for rule in RIVALS["adaptation"]:
+        cells = rivals.sel(adaptation=rule)
+        # Where every ν₀ fails at some period, the worst case cannot choose, and the mean does.
+        merit = cells["reliability"].min("period") + 1e-3 * cells["reliability"].mean("period")
+        best = cells.sel(nu0=merit.idxmax("nu0"))
+        behind = auto["period"][auto["reliability"] < best["reliability"]].to_numpy()
+        losses = ", ".join(
+            f"{p} ({auto['reliability'].sel(period=p):.3f} to {best['reliability'].sel(period=p):.3f})"
+            for p in behind
+        )
+        detail = f"ν₀ = {best['nu0'].item():.2g}: {_summary(best)}; auto is behind at {losses or 'no period'}"
+        lead = float(auto["reliability"].mean() - best["reliability"].mean())
+        yield Result(f"… mean reliability above {rule} adaptation's", lead, 0, detail)
+    if map == "neuromodule":
+        ratio = auto["mean_evaluations"] / rivals["mean_evaluations"].sel(adaptation="gradient", nu0=1e-4)
+        detail = f"{np.exp(np.log(ratio).mean()):.2f} in the geometric mean"
+        yield Result(
+            "… evaluations / gradient's at ν₀ = 1e-4, worst period",
+            float(ratio.max()),
+            0.5,
+            detail,
+            at_most=True,
+        )
+
+
+def _family(db: sw.Database, map: str, parameters: dict[str, object]) -> Result:
+    keys = {"map": map, "parameters": parameters, "period": range(1, 11)}
+    census, auto = _dataset(db, kind="orbits", **keys), _control(db, adaptation="auto", **keys)
+    counted = (census["orbits"] > 0) & (census["regime"] == "chaotic")
+    shares = (
+        auto["reliability"]
+        .reset_coords(drop=True)
+        .where(counted.reset_coords(drop=True))
+        .to_series()
+        .dropna()
+    )
+    misses = "; ".join(
+        f"{share:.2f} at {place}" for place, share in shares[shares < 0.9].nsmallest(4).items()
+    )
+    detail = f"{(shares < 0.9).sum()} of {len(shares)} cells below 0.9. {misses}"
+    return Result(f"auto, chaotic {map} maps to period 10: least reliability", shares.min(), 0.9, detail)
+
+
+def _least(cells: xr.Dataset) -> float:
+    return float(cells["reliability"].min())
+
+
+def _summary(cells: xr.Dataset) -> str:
+    evaluations = float(np.exp(np.log(cells["mean_evaluations"]).mean()))
+    return f"least {_least(cells):.3f}, mean {cells['reliability'].mean():.3f}, {evaluations:.0f} evaluations"

@@ -1,0 +1,70 @@
+"""Aiming control at one stored orbit."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from stallwart import api, limits
+from stallwart.database import Database, store_of
+from stallwart.errors import StallwartError, located
+from stallwart.inputs import as_whole
+from stallwart.storage.location import Address
+from stallwart.sweeps.rivalry import TOLERANCE, Rivalry
+from stallwart.sweeps.sweep import DEFAULT_RUNS, Sweep
+
+_REACHED = "SELECT count(*) FROM run_orbits WHERE sweep = :sweep AND orbit = :orbit"
+
+
+@dataclass(frozen=True)
+class Target:
+    """A recommendation: the orbit's ϱ there, the other orbits that are stable too, and its confirmation."""
+
+    orbit: int
+    m: int
+    n: int
+    mu: float
+    radius: float
+    rivals: tuple[int, ...]
+    shorter_rivals: int
+    sweep: str | None
+    # Of that sweep's runs, those that reached the orbit.
+    share: float | None
+
+
+def target(
+    db: Database | Address,
+    orbit: int,
+    *,
+    max_steps: int = 20,
+    runs: int = DEFAULT_RUNS,
+    confirm: bool = True,
+    **cluster: Any,
+) -> Target:
+    """Recommend m, n and μ that stabilize a stored orbit and as few others as possible.
+
+    Args:
+        db: An open database, a file name or a URL.
+        orbit: Its number in the view `orbits`, or a dataset's `orbit_id`.
+        max_steps: The bound on m + n.
+        runs: The size of the confirming sweep, which is stored as "target-ORBIT".
+        confirm: Whether to run that sweep.
+        **cluster: Passed on to `run`.
+    """
+    with located("orbit"):
+        orbit = as_whole(orbit, 1, 2**63 - 1)
+    with located("max_steps"):
+        max_steps = as_whole(max_steps, 1, 200)
+    with located("runs"):
+        runs = as_whole(runs, 1, limits.RUNS)
+    with store_of(db, create=False) as store:
+        rivalry = store.read(Rivalry.of, orbit)
+        m, n, mu, radius, places = rivalry.recommend(max_steps)
+        name, share = f"target-{orbit}" if confirm else None, None
+        if confirm:
+            settings = {"period": len(rivalry.points), "m": m, "n": n, "mu": mu, "tolerance": TOLERANCE}
+            sweep = Sweep(name, map=rivalry.map, runs=runs, starts=rivalry.starts(0, runs), **settings)
+            database = Database(store)
+            if api.run(sweep, database, **cluster).failed:
+                raise StallwartError("the confirming sweep failed; `stallwart status` shows why")
+            share = int(database.sql(_REACHED, {"sweep": name, "orbit": orbit}).to_numpy().item()) / runs
+    ids = rivalry.rival_ids[list(places)].tolist()
+    return Target(orbit, m, n, mu, radius, tuple(filter(None, ids)), ids.count(0), name, share)

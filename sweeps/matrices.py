@@ -1,0 +1,58 @@
+"""The axis of signed permutation matrices. "(2,-1)" is the one that turns r into (r₂, -r₁)."""
+
+import re
+from itertools import permutations, product
+from typing import Any
+
+from stallwart.engine.formulas.syntax import plain_text
+from stallwart.errors import InputError, brief
+from stallwart.inputs import as_list, as_number, is_list
+
+ALL = "all"
+# There are 384 in four dimensions, and ten times as many in five.
+MOST_DIMENSIONS_FOR_ALL = 5
+
+
+def read_matrices(given: Any) -> tuple[str, ...]:
+    """Labels, from text, lists of signed places or whole matrices; or `ALL` alone."""
+    entries = as_list(given)
+    if len(entries) == 1 and str(entries[0]).strip().lower() == ALL:
+        return (ALL,)
+    is_one = not any(isinstance(entry, str) or is_list(entry) for entry in entries) or _is_whole_matrix(
+        entries
+    )
+    return tuple(dict.fromkeys(map(_label, [entries] if is_one else entries)))
+
+
+def every_matrix(size: int) -> tuple[str, ...]:
+    if size > MOST_DIMENSIONS_FOR_ALL:
+        raise InputError(f'"all" is too many in {size} dimensions; list the matrices that you want', "matrix")
+    return tuple(
+        _label([sign * place for sign, place in zip(signs, order, strict=True)])
+        for order in permutations(range(1, size + 1))
+        for signs in product((1, -1), repeat=size)
+    )
+
+
+def _is_whole_matrix(rows: list[Any]) -> bool:
+    """No place is 0, so rows with zeros are a matrix's."""
+    return all(map(is_list, rows)) and any(not is_list(entry) and entry == 0 for entry in as_list(rows[0]))
+
+
+def _label(given: Any) -> str:
+    entries = (
+        re.split(r"[,\s]+", plain_text(given).strip("()[] ")) if isinstance(given, str) else as_list(given)
+    )
+    if all(map(is_list, entries)):
+        rows = [[as_number(entry) for entry in as_list(row)] for row in entries]
+        proper = all(sorted(map(abs, row)) == [0] * (len(rows) - 1) + [1] for row in rows)
+        places = (
+            [sum(entry * column for column, entry in enumerate(row, 1)) for row in rows] if proper else [0.0]
+        )
+    else:
+        places = [as_number(entry) for entry in entries]
+    if sorted(map(abs, places)) != list(range(1, len(places) + 1)):
+        raise InputError(
+            f'{brief(given)} is no signed permutation; write "(2,-1)" for the matrix [[0, 1], [-1, 0]], or "all"'
+        )
+    return f"({','.join(str(int(place)) for place in places)})"

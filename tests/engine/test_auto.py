@@ -1,0 +1,85 @@
+"""Automatic control. The seed is not the one that its constants were chosen on."""
+
+import numpy as np
+import pytest
+
+import stallwart as sw
+from stallwart.engine.attractor import draw_starts
+from stallwart.engine.builtin_maps import BUILTIN_MAPS
+from stallwart.engine.control import Job, simulate
+from stallwart.engine.settings import Control
+from stallwart.outcomes import Outcome, Runs
+from tests.support.examples import KICKED_ROTOR
+
+
+def auto(map, period, count=500, **parameters):
+    map = BUILTIN_MAPS.get(map, map)
+    values = map.parameter_values(parameters)
+    control = Control(period, adaptation="auto", tolerance=1e-10, max_iterations=9000)
+    return simulate(map, [Job(control, values, draw_starts(map, values, 7, 0, count))])
+
+
+def reliability(runs):
+    return np.mean(runs.outcome == Outcome.CONVERGED)
+
+
+@pytest.mark.parametrize(
+    ("map", "parameters", "periods", "least"),
+    [
+        ("neuromodule", {}, [1, 2, *range(4, 21)], 0.99),
+        ("henon", {}, [1, 2, 4, *range(6, 21)], 0.95),
+        ("ikeda", {}, range(1, 15), 0.95),
+        ("lozi", {}, [1, 2, 4, 6, 7, 8, 9, 10], 0.9),
+        ("logistic", {"r": 4}, range(1, 11), 0.9),
+        # The attractor is three narrow bands, and most orbits lie between them.
+        ("logistic", {"r": 3.8496}, range(1, 11), 0.9),
+        # The orbits of periods 3 and 9 lie far outside the attractor.
+        ("lozi", {"a": 1.506, "b": -0.298}, [1, 2, 3, 4, 6, 8, 9, 10], 0.9),
+        (KICKED_ROTOR, {}, range(1, 5), 0.9),
+    ],
+    ids=lambda value: getattr(value, "name", None),
+)
+def test_it_is_reliable_at_each_period_that_has_an_orbit(map, parameters, periods, least):
+    assert {p: share for p in periods if (share := reliability(auto(map, p, **parameters))) < least} == {}
+
+
+def test_it_reaches_orbits_that_need_a_negative_gain():
+    runs = auto("neuromodule", 5)
+    # The orbit with the multiplier 16.698 has a point with x1 = -13.2.
+    assert (np.abs(runs.state[:, 0] + 13.2) < 0.1).any()
+
+
+def test_every_evaluation_is_counted_and_9000_are_allowed():
+    calls = []
+    controller = sw.Controller(lambda x: calls.append(x) or 3.9 * x * (1 - x), 5)
+    ending = controller.run(0.3)
+    # Five more calls tell the outcome.
+    assert (ending.outcome, len(calls)) == ("converged", 5 * ending.evaluations + 5)
+    rotation = sw.Map("rotation", variables="x", equations="x + 0.3", modulo={"x": 1})
+    assert set(auto(rotation, 2, count=3).steps) == {2 * 9000}
+
+
+def test_a_shorter_orbit_that_attracts_ends_the_run():
+    assert set(auto("logistic", 4, count=20, r=3.2).outcome) == {Outcome.WRONG_PERIOD}
+
+
+def test_it_does_not_depend_on_the_scale_of_the_map():
+    def gains(scale):
+        controller, x = sw.Controller(lambda x: scale * (3.9 * (x / scale) * (1 - x / scale)), 6), 0.3 * scale
+        found = []
+        while not controller.residual < 1e-9 * scale:
+            x = controller.step(x)
+            found.append(controller.mu)
+        return found
+
+    assert gains(1.0) == gains(2.0**12) == gains(2.0**-9)
+
+
+def test_a_run_does_not_depend_on_its_company():
+    map = BUILTIN_MAPS["henon"]
+    control = Control(12, adaptation="auto", tolerance=1e-10)
+    job = Job(control, map.parameter_values(), draw_starts(map, map.parameter_values(), 0, 0, 250))
+    job.starts[[3, 99]] = [[np.nan, 0], [5, 5]]
+    alone = Runs.join([simulate(map, [job._replace(starts=start[None])]) for start in job.starts])
+    for one, other in zip(simulate(map, [job]), alone, strict=True):
+        np.testing.assert_array_equal(one, other)

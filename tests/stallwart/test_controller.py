@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+
+import stallwart as sw
+
+
+def henon(x):
+    return 1 - 1.4 * x[0] ** 2 + x[1], 0.3 * x[0]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"mu": 0.25, "alpha": "1/3"}, {"law": "fractional", "mu": 0.22}, {"law": "polyak", "epsilon": -0.2}],
+    ids=str,
+)
+def test_a_system_that_adds_the_perturbation_reaches_the_orbit(settings):
+    controller, x = sw.Controller(henon, 2, **settings), np.array([-0.45, 0.29])
+    for _ in range(300):
+        planned = controller.step(x)
+        for _ in range(controller.advance):
+            x = np.array(henon(x))
+        x = x + controller.perturbation
+        np.testing.assert_allclose(x, planned, atol=1e-15)
+    assert min(abs(x[0] - 0.97580005), abs(x[0] + 0.47580005)) < 1e-7
+    assert np.abs(controller.perturbation).max() < 1e-10
+
+
+def test_automatic_control_holds_its_orbit_for_good_and_through_noise():
+    for noise in (0.0, 1e-7):
+        controller, x, rng = (
+            sw.Controller(henon, 7, noise=noise),
+            np.array([0.1, 0.1]),
+            np.random.default_rng(0),
+        )
+        residuals = []
+        for _ in range(2000):
+            x = controller.step(x) + noise * rng.normal(size=2)
+            residuals.append(controller.residual)
+        assert max(residuals[500:]) < 1e-9 + 1e4 * noise
+
+
+def test_states_keep_their_shape_and_the_callable_cannot_spoil_them():
+    def in_place(x):
+        x *= 3.9 * (1 - x)
+        return x
+
+    start = np.full((1, 1), 0.3)
+    ending = sw.Controller(in_place, 3).run(start)
+    assert (ending.outcome, ending.state.shape, start.item()) == ("converged", (1, 1), 0.3)
+    assert sw.Controller(in_place, 3).run(0.3).state == ending.state.item()
+
+
+def test_an_overflow_is_a_divergence():
+    assert sw.Controller(lambda x: x**2, 20, mu=0.5).run(3.0).outcome == "diverged"
+
+
+@pytest.mark.parametrize(
+    ("settings", "state", "message"),
+    [
+        ({"adaptation": "gradient", "nu0": 1e-4}, [0, 0], "needs the derivatives"),
+        ({"mu": [0.1, 0.2]}, [0, 0], "mu: this takes one value"),
+        ({"mew": 0.1}, [0, 0], "unknown key 'mew'"),
+        ({"alpha": "1/3"}, [0, 0], "no law or rule here takes alpha"),
+        ({}, [0, 0, 0], "turned 3 numbers into 2"),
+        ({}, "text", "is no state"),
+        ({"modulo": [1, 2, 3]}, [0, 0], "a length for each"),
+        ({"law": "sd", "matrix": [1, 2, 3], "mu": 0.1}, [0, 0], "does not fit 2 variables"),
+    ],
+)
+def test_mistakes_are_named(settings, state, message):
+    with pytest.raises(sw.InputError, match=message):
+        sw.Controller(henon, 2, **settings).step(state)
