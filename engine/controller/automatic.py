@@ -8,7 +8,6 @@ from stallwart.engine.controller.plant import Plant, Vector, dot
 from stallwart.engine.laws import auto_constants as c
 from stallwart.engine.settings import PERIOD_TOLERANCE
 
-
 # An orbit is caught at a residual below this share of the attractor's size, or this many times the noise.
 _CAUGHT, _NOISES = 1e-7, 10.0
 _LOST = 0.1
