@@ -20,7 +20,6 @@ class Controller:
         f: Takes a state (a number or an array) and returns the next.
         period: The period to stabilize.
         modulo: For each coordinate the length of its circle, or 0 if it is no angle.
-        noise: How far the system may miss a planned state, so that automatic control knows when it is done.
         **settings: A sweep's keys for the law, with one value each. With no gain, control is automatic.
 
     After each `step`, these describe it:
@@ -37,7 +36,6 @@ class Controller:
         period: int,
         *,
         modulo: Sequence[float] | float = 0,
-        noise: float = 0,
         **settings: Any,
     ) -> None:
         if not callable(f):
@@ -55,10 +53,6 @@ class Controller:
             self._moduli = np.array([as_number(length) for length in as_list(modulo)])
             if (self._moduli < 0).any():
                 raise InputError("a length is negative; give 0 for a coordinate that is no angle")
-        with located("noise"):
-            self._noise = as_number(noise)
-            if self._noise < 0:
-                raise InputError("it is negative; give its typical size")
         self.reset()
 
     def reset(self) -> None:
@@ -70,7 +64,7 @@ class Controller:
     def step(self, state: Any) -> Any:
         """The next state, after one control step or free step from this one."""
         x = _as_vector(state)
-        plant, stepper = self._running = self._running or self._begin(state, self._noise)
+        plant, stepper = self._running = self._running or self._begin(state, holds=True)
         if len(x) != len(plant.moduli):
             raise InputError(
                 f"it has {len(x)} numbers, and had {len(plant.moduli)}; call reset() first", "state"
@@ -85,15 +79,15 @@ class Controller:
     def run(self, start: Any) -> Ending:
         """A whole run, as in a sweep: its `outcome`, last `state`, `iterations`, `evaluations` and `residual`."""
         with np.errstate(all="ignore"):
-            return self._begin(start, None)[1].run(_as_vector(start))
+            return self._begin(start, holds=False)[1].run(_as_vector(start))
 
-    def _begin(self, state: Any, noise: float | None) -> tuple[Plant, Stepper]:
+    def _begin(self, state: Any, *, holds: bool) -> tuple[Plant, Stepper]:
         x = _as_vector(state)
         if len(self._moduli) not in (1, len(x)):
             raise InputError(f"the state has {len(x)} coordinates; give a length for each", "modulo")
         self._choices.check_matrices(len(x))
         plant = Plant(self._f, np.shape(state), np.broadcast_to(self._moduli, len(x)))
-        return plant, Stepper(plant, self._control, x, noise)
+        return plant, Stepper(plant, self._control, x, holds=holds)
 
 
 def _as_vector(state: Any) -> Vector:

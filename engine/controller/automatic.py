@@ -8,18 +8,9 @@ from stallwart.engine.controller.plant import Plant, Vector, dot
 from stallwart.engine.laws import auto_constants as c
 from stallwart.engine.settings import PERIOD_TOLERANCE
 
-# An orbit is caught at a residual below this share of the attractor's size, or this many times the noise.
-_CAUGHT, _NOISES = 1e-7, 10.0
-_LOST = 0.1
-
 
 class Automatic:
-    """A sweep's run stops on its orbit. Given a `noise`, this stays on it, though it makes no more progress."""
-
-    def __init__(
-        self, plant: Plant, period: int, start: Vector, squared_bound: float, noise: float | None
-    ) -> None:
-        self._noise = noise
+    def __init__(self, plant: Plant, period: int, start: Vector, squared_bound: float) -> None:
         self._plant, self._period, self._bound = plant, period, squared_bound
         self._low, self._high = start, start
         self._last_gap, self._last_residual, self._last_gain = 0 * start, 0.0, 0.0
@@ -43,12 +34,6 @@ class Automatic:
         self._strikes += 1
         if residual < c.PROGRESS * self._least:
             self._least, self._strikes = residual, 0
-        if (
-            self._noise is not None
-            and self._least < _CAUGHT * size + _NOISES * self._noise
-            and residual < _LOST * size
-        ):
-            self._strikes = 0
         if not self._age:
             gain = self._wait(residual, size, room, shorter=shorter, allowed=squared <= self._bound)
         elif shorter or self._strikes > c.PATIENCE:
@@ -86,11 +71,14 @@ class Automatic:
                 return -min(c.PUSH * self._phase, room)
         elif allowed and not shorter and residual < self._window * size:
             self._age, self._strikes, self._least = 1, 0, residual
-            self._estimate = min(c.LARGEST_PROBE, c.PROBE * size / residual)
+            self._estimate = min(c.LARGEST_PROBE, self._probe(size) / residual)
             return self._estimate
         else:
             self._window *= c.WIDENING
         return 1.0
+
+    def _probe(self, size: float) -> float:
+        return c.PROBE * size
 
     def _attempt(self, gap: Vector, residual: float, room: float, nearest: float) -> float:
         self._age += 1

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stallwart.engine.controller.automatic import Automatic
+from stallwart.engine.controller.holding import Holding
 from stallwart.engine.controller.plant import Plant, Vector, dot
 from stallwart.engine.settings import ESCAPE_RADIUS, PERIOD_TOLERANCE, Control, signed_places
 
@@ -30,11 +31,12 @@ class Ending(NamedTuple):
 
 
 class Stepper:
-    def __init__(self, plant: Plant, control: Control, start: Vector, noise: float | None) -> None:
+    def __init__(self, plant: Plant, control: Control, start: Vector, *, holds: bool) -> None:
         self._plant, self._control = plant, control
         self._automatic = None
         if control.method.is_automatic:
-            self._automatic = Automatic(plant, control.period, start, control.squared_bound, noise)
+            law = Holding if holds else Automatic
+            self._automatic = law(plant, control.period, start, control.squared_bound)
         self._mu, self._place = control.mu or 0.0, 0
         self._length = control.m + control.n + bool(control.q)
         # ‖f_p(x) - x‖² at the beginning of the latest iteration.

@@ -25,18 +25,27 @@ def test_a_system_that_adds_the_perturbation_reaches_the_orbit(settings):
     assert np.abs(controller.perturbation).max() < 1e-10
 
 
-def test_automatic_control_holds_its_orbit_for_good_and_through_noise():
-    for noise in (0.0, 1e-7):
-        controller, x, rng = (
-            sw.Controller(henon, 7, noise=noise),
-            np.array([0.1, 0.1]),
-            np.random.default_rng(0),
-        )
-        residuals = []
-        for _ in range(2000):
-            x = controller.step(x) + noise * rng.normal(size=2)
-            residuals.append(controller.residual)
-        assert max(residuals[500:]) < 1e-9 + 1e4 * noise
+@pytest.mark.parametrize("noise", [0.0, 1e-7])
+@pytest.mark.parametrize(
+    ("f", "period", "start"),
+    [(henon, 2, [0.1, 0.1]), (henon, 7, [0.1, 0.1]), (lambda x: 3.9 * x * (1 - x), 6, [0.3])],
+)
+def test_automatic_control_holds_its_orbit_for_good_and_through_noise(f, period, start, noise):
+    controller, x, rng = sw.Controller(f, period), np.array(start), np.random.default_rng(0)
+    residuals = []
+    for _ in range(2000):
+        x = controller.step(x) + noise * rng.normal(size=len(x))
+        residuals.append(controller.residual)
+    assert max(residuals[500:]) < 1e-9 + 1e4 * noise
+
+
+def test_automatic_control_returns_after_a_kick():
+    controller, x = sw.Controller(henon, 4), np.array([0.1, 0.1])
+    for _ in range(3):
+        for _ in range(300):
+            x = controller.step(x)
+        assert controller.residual < 1e-12
+        x = x - [0.05, 0]
 
 
 def test_states_keep_their_shape_and_the_callable_cannot_spoil_them():
