@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from stallwart.decoding import as_text
 from stallwart.errors import InputError, StallwartError, as_path
 from stallwart.interrupts import stopping_promptly
 
@@ -83,16 +84,19 @@ def run(study: str, db: str | None, dry_run: bool, **cluster: Any) -> None:
         )
 
 
-@main.command()
+# A statement may begin with a comment, which looks like an option.
+@main.command(context_settings={"ignore_unknown_options": True})
 @click.argument("statement")
 @_database
 @_format
 @click.option("--param", "params", multiple=True, metavar="NAME=VALUE", help="Bind :NAME in the statement.")
 def sql(statement: str, db: str | None, layout: str, params: tuple[str, ...]) -> None:
-    """Run one read-only SQL statement on the views."""
+    """Run one read-only SQL statement on the views; - reads it from standard input."""
     from stallwart.database import store_of
     from stallwart.storage.queries import query
 
+    if statement == "-":
+        statement = _standard_input()
     bound = dict(map(_read_binding, params))
     with store_of(db, create=False) as store, query(store, statement, bound) as (columns, rows):
         _print_rows(columns, rows, layout)
@@ -265,6 +269,13 @@ def _open(address: str | None) -> "Database":
     from stallwart.storage.store import Store
 
     return Database(Store.open(address, create=False))
+
+
+def _standard_input() -> str:
+    text = as_text(sys.stdin.buffer.read())
+    if text is None:
+        raise InputError("standard input is not text; give a statement, saved as UTF-8")
+    return text
 
 
 def _read_binding(text: str) -> tuple[str, Any]:

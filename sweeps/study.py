@@ -1,22 +1,20 @@
 """Study files: TOML with sweeps and the user's own maps."""
 
-import codecs
 import os
 import re
 import tomllib
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from stallwart import limits
+from stallwart.decoding import as_text
 from stallwart.engine.maps import Map
 from stallwart.errors import InputError, as_path, brief, located, unknown
 from stallwart.inputs import as_whole
 from stallwart.sweeps.sweep import Sweep, find_maps
 
 _TOP_KEYS = ("seed", "sweeps", "maps")
-_UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 # What a line that is not TOML may show, and what to do about it. The first that fits is given.
 _HINTS = {
     "[“”„‘’]": 'replace the curly quotes by straight ones (")',
@@ -54,12 +52,10 @@ def _read_text(path: Path) -> str:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read the study: {error.strerror}; check the path") from None
-    for encoding in ["utf-16"] if content.startswith(_UTF16_MARKS) else ["utf-8-sig", "cp1252"]:
-        with suppress(UnicodeDecodeError):
-            text = content.decode(encoding)
-            if "\0" not in text:
-                return re.sub("\r\n?", "\n", text)
-    raise InputError("this is not a text file; give a TOML study, saved as UTF-8")
+    text = as_text(content)
+    if text is None:
+        raise InputError("this is not a text file; give a TOML study, saved as UTF-8")
+    return text
 
 
 def _parse(text: str) -> dict[str, Any]:

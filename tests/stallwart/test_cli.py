@@ -52,6 +52,14 @@ def test_csv_and_json_keep_every_digit(results):
         pd.testing.assert_frame_equal(found, expected, check_exact=True)
 
 
+def test_a_statement_may_begin_with_a_comment_and_come_from_a_file(results):
+    statement = "-- Hénon's cells = all\r\nSELECT count(*) AS n FROM cells;\r\n"
+    assert stallwart("sql", statement, "--format", "csv").stdout == "n\n2\n"
+    for encoding in ("utf-8-sig", "utf-16", "cp1252"):
+        piped = CliRunner().invoke(main, ["sql", "-", "--format", "csv"], input=statement.encode(encoding))
+        assert piped.stdout == "n\n2\n", piped.output
+
+
 def test_the_other_commands(results):
     stats = json.loads(stallwart("stats", "scan", "--format", "json").stdout)
     assert [row["reliability"] for row in stats] == list(

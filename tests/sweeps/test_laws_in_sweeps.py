@@ -7,7 +7,7 @@ import stallwart as sw
 from stallwart.analysis.cell import control_of
 from stallwart.report import write_report
 from stallwart.sweeps.grid import ControlGrid
-from tests.support.examples import assert_same_bits, contents, spectrum
+from tests.support.examples import ROOT, assert_same_bits, contents, spectrum
 
 EVERY_LAW = {
     "map": "henon",
@@ -142,3 +142,15 @@ def test_matrices_reach_orbits_with_multipliers_of_both_signs(lite, run):
     }
     run(sw.Sweep("near", map="henon3d", period=2, **keys), lite)
     np.testing.assert_allclose(lite.dataset("near", runs=True).state.squeeze(), point, atol=1e-7)
+
+
+def test_the_shipped_comparison_ranks_every_method(db, run, tmp_path):
+    study = (ROOT / "studies" / "laws.toml").read_text(encoding="utf-8")
+    small = study.replace("runs = 200", "runs = 4").replace("[2, 4, 8]", "2").replace('"neuromodule", ', "")
+    (tmp_path / "laws.toml").write_text(small, encoding="utf-8")
+    run(tmp_path / "laws.toml", db)
+    table = db.sql((ROOT / "studies" / "laws.sql").read_text()).set_index("method")
+    assert len(table) == 10
+    assert (table.least_reliability == 1).all()
+    assert table.perturbation["auto, bounded"] <= 0.1 < table.perturbation["auto"]
+    assert table.evaluations["fixed, alpha 1/3"] < table.evaluations["fixed, alpha 0"]
