@@ -25,6 +25,9 @@ LANES = 96
 SIGNATURE = ir.FunctionType(ir.VoidType(), [*[DOUBLE.as_pointer()] * 3, INT64, INT64])
 SYMBOL = "routine"
 _LONG_FORMULA = 300
+# A map this small keeps its state in registers, for enough lanes to hide its latency. They divide LANES.
+_CHEAP_OPERATIONS = {"add", "sub", "mul", "neg", "abs", "min", "max"}
+_FEW_OPERATIONS, _FEW_VARIABLES, _REGISTER_LANES = 12, 3, 32
 
 
 def routine_source(program: Program, order: int) -> str:
@@ -34,6 +37,9 @@ def routine_source(program: Program, order: int) -> str:
     source, target, parameters, steps, live = function.args
     builder = ir.IRBuilder(function.append_basic_block())
     needed = graph.needed_for(shared + column)
+    if not order and _fits_in_registers(graph, needed, len(shared)):
+        _step_in_registers(builder, graph, needed, shared)
+        return str(module)
     per_column = _column_nodes(graph, needed)
 
     def step_lanes(current: Any, first: Any, stop: Any, width: int) -> None:
@@ -60,6 +66,36 @@ def routine_source(program: Program, order: int) -> str:
         step_lanes(current, wide, live, 4)
     builder.ret_void()
     return str(module)
+
+
+def _fits_in_registers(graph: Graph, needed: list[int], size: int) -> bool:
+    operations = [graph.nodes[n].op for n in needed if graph.nodes[n].operands]
+    return (
+        size <= _FEW_VARIABLES and len(operations) <= _FEW_OPERATIONS and set(operations) <= _CHEAP_OPERATIONS
+    )
+
+
+def _step_in_registers(builder: Any, graph: Graph, needed: list[int], outputs: list[int]) -> None:
+    """All steps for some lanes, then for the next. Storing so cheap a step would take longer than making it."""
+    source, target, parameters, steps, live = builder.function.args
+    stop = builder.select(builder.icmp_signed(">", steps, INT64(0)), live, INT64(0))
+    with _loop(builder, INT64(0), stop, _REGISTER_LANES) as lane:
+        chunk = _Chunk(builder, graph, _REGISTER_LANES)
+        start, before = [chunk.load(source, lane, row) for row in range(len(outputs))], builder.block
+        with _loop(builder, INT64(0), steps, 1) as step:
+            # The loop's head carries the state from one step to the next.
+            with builder.goto_block(step.parent):
+                builder.position_after(step)
+                state = [builder.phi(value.type) for value in start]
+            chunk.assume(
+                {n: state[int(graph.nodes[n].value)] for n in needed if graph.nodes[n].op == "state"}
+            )
+            chunk.evaluate([n for n in needed if graph.nodes[n].op != "state"], source, parameters, lane)
+            for phi, first, number in zip(state, start, outputs, strict=True):
+                phi.add_incoming(first, before)
+                phi.add_incoming(chunk.value(number), builder.block)
+        chunk.store_values(state, target, lane)
+    builder.ret_void()
 
 
 def _with_derivatives(program: Program, order: int) -> tuple[Graph, list[int], list[int]]:
@@ -119,12 +155,25 @@ class _Chunk:
             elif op == "constant":
                 self._values[number] = Vector(self._builder, self._type([value] * self._type.count))
             else:
-                address = self._address(parameters if op == "parameter" else state, offset, int(value))
-                self._values[number] = Vector(self._builder, self._builder.load(address, align=8))
+                self.assume(
+                    {number: self.load(parameters if op == "parameter" else state, offset, int(value))}
+                )
+
+    def assume(self, values: dict[int, Any]) -> None:
+        self._values |= {number: Vector(self._builder, value) for number, value in values.items()}
+
+    def value(self, number: int) -> Any:
+        return self._values[number].value
+
+    def load(self, array: Any, offset: Any, row: int) -> Any:
+        return self._builder.load(self._address(array, offset, row), align=8)
 
     def store(self, numbers: list[int], state: Any, offset: Any) -> None:
-        for row, number in enumerate(numbers):
-            self._builder.store(self._values[number].value, self._address(state, offset, row), align=8)
+        self.store_values([self.value(number) for number in numbers], state, offset)
+
+    def store_values(self, values: list[Any], state: Any, offset: Any) -> None:
+        for row, value in enumerate(values):
+            self._builder.store(value, self._address(state, offset, row), align=8)
 
     def _address(self, array: Any, offset: Any, row: int) -> Any:
         element = self._builder.gep(array, [self._builder.add(offset, INT64(row * LANES))])
