@@ -119,15 +119,23 @@ def _insert_many_a_statement(cursor: Any, table: sa.Table, columns: Mapping[str,
 
 def _binary_rows(columns: Mapping[str, NDArray[Any]], types: Mapping[str, str]) -> bytes:
     """Rows in PostgreSQL's binary COPY format: a field count, then each field's length and bytes."""
-    fields = [field for name in columns for field in ((f"{name} length", ">i4"), (name, types[name]))]
-    rows = np.empty(len(next(iter(columns.values()))), dtype=[("field count", ">i2"), *fields])
+    nulls = {name: np.isnan(values) for name, values in columns.items()}
+    # A NULL is a length of -1 and no bytes. Cutting those out is slow, so a column of NULLs gets none at all.
+    filled = {name for name, null in nulls.items() if not null.all()}
+    layout = [("field count", ">i2")]
+    for name in columns:
+        layout += [(f"{name} length", ">i4"), *[(name, types[name])] * (name in filled)]
+    rows = np.empty(len(next(iter(columns.values()))), dtype=layout)
     present = np.ones((len(rows), rows.itemsize), dtype=bool)
     rows["field count"] = len(columns)
     offset = 2
-    for name, values in columns.items():
-        size, null = rows.dtype[name].itemsize, np.isnan(values)
-        rows[name] = np.where(null, 0, values)
-        rows[f"{name} length"] = np.where(null, -1, size)
-        present[null, offset + 4 : offset + 4 + size] = False
-        offset += 4 + size
-    return rows.view(np.uint8)[present.ravel()].tobytes()
+    for name, null in nulls.items():
+        size = rows.dtype[name].itemsize if name in filled else -1
+        rows[f"{name} length"] = size
+        if name in filled:
+            some = np.flatnonzero(null)
+            rows[name] = np.where(null, 0, columns[name]) if len(some) else columns[name]
+            rows[f"{name} length"][some] = -1
+            present[some, offset + 4 : offset + 4 + size] = False
+        offset += 4 + max(0, size)
+    return rows.tobytes() if present.all() else rows.view(np.uint8)[present.ravel()].tobytes()
