@@ -26,6 +26,12 @@ class Result(NamedTuple):
         return f"| {self.what} | {float(f'{self.value:.3g}'):g} | {target} | {met} | {self.detail} |"
 
 
+def median_of(rounds: list[Result]) -> Result:
+    ordered = sorted(rounds, key=lambda result: result.value)
+    middle, span = ordered[len(ordered) // 2], f"{ordered[0].value:.3g} to {ordered[-1].value:.3g}"
+    return middle._replace(detail=f"{middle.detail}; {span} in {len(rounds)} rounds")
+
+
 class Stopwatch:
     """Adds up the time spent inside its `with` blocks."""
 

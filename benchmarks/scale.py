@@ -49,9 +49,10 @@ def measure() -> Iterator[Result]:
             ("PostgreSQL", lambda _: server.new_database()),
         ):
             few, many, rows = new("few"), new("many"), new("rows")
-            small, large = _run(folder, few, 10**5, 8, "summary"), _run(folder, many, 10**6, 8, "summary")
+            # The rerun comes first, as a server stays busy for a while after the large sweep.
+            small, again = _run(folder, few, 10**5, 8, "summary"), _run(folder, few, 10**5, 8, "summary")
+            large = _run(folder, many, 10**6, 8, "summary")
             yield from _growth(f"{backend}: time per cell, 10⁶ / 10⁵ cells", small, large)
-            again = _run(folder, few, 10**5, 8, "summary")
             yield Result(
                 f"{backend}: seconds to rerun 10⁵ finished cells", again.seconds, 5, "", at_most=True
             )

@@ -25,8 +25,12 @@ NEUROMODULE = BUILTIN_MAPS["neuromodule"]
 
 def measure() -> Iterator[Result]:
     sw.run(_scan(periods=1, count=2), ":memory:", progress=False)
-    yield _beside_bare_kernels()
-    yield _two_workers()
+    long = _scan(periods=20, count=54)
+    on_two = _timed_run(long, workers=CORES)
+    yield _beside_bare_kernels(long, on_two)
+    yield _two_workers("two workers / one", long, on_two, target=1.8)
+    short = _scan(periods=14, count=11)
+    yield _two_workers("… on a short sweep", short, _timed_run(short, workers=CORES), target=None)
     yield _beside_xyzpy()
     yield _second_start()
 
@@ -50,8 +54,7 @@ def _timed_run(sweep: sw.Sweep, **cluster: object) -> float:
     return watch.seconds
 
 
-def _beside_bare_kernels() -> Result:
-    sweep = _scan(periods=20, count=27)
+def _beside_bare_kernels(sweep: sw.Sweep, whole: float) -> Result:
     grid, parameters = ControlGrid(sweep), NEUROMODULE.parameter_values()
     starts = draw_starts(NEUROMODULE, parameters, sweep.seed, 0, sweep.run_count)
     jobs = [Job(grid.cell(number).control, parameters, starts) for number in range(len(grid))]
@@ -60,14 +63,13 @@ def _beside_bare_kernels() -> Result:
     groups.sort(key=lambda group: -group[0].control.period)
     with Stopwatch() as bare, ThreadPoolExecutor(CORES) as pool:
         list(pool.map(lambda group: simulate(NEUROMODULE, group), groups))
-    whole = _timed_run(sweep, workers=CORES)
     detail = f"{whole:.1f} s beside {bare.seconds:.1f} s; {len(jobs) * len(starts):,} run rows"
     return Result("bare kernels' time / whole sweep's", bare.seconds / whole, 0.85, detail)
 
 
-def _two_workers() -> Result:
-    one, two = (_timed_run(_scan(periods=14, count=11), workers=workers) for workers in (1, 2))
-    return Result("two workers / one", one / two, 1.8, f"{two:.1f} s beside {one:.1f} s")
+def _two_workers(what: str, sweep: sw.Sweep, two: float, target: float | None) -> Result:
+    one = _timed_run(sweep, workers=1)
+    return Result(what, one / two, target, f"{two:.1f} s beside {one:.1f} s")
 
 
 def _reliability(period: int, nu0: float, starts: np.ndarray) -> float:

@@ -13,7 +13,7 @@ import sqlalchemy as sa
 from distributed import Client
 
 import stallwart as sw
-from benchmarks.measure import Result, Stopwatch
+from benchmarks.measure import Result, Stopwatch, median_of
 from stallwart.engine.attractor import draw_starts
 from stallwart.engine.builtin_maps import BUILTIN_MAPS
 from stallwart.engine.control import Job, simulate
@@ -31,6 +31,8 @@ from tests.support.postgres import started_server
 from tests.support.processes import Site
 
 RUNS, CELLS_A_SHARD, SHARDS = 500, 100, 20
+# The disk makes one round's ratio vary by a third.
+ROUNDS = 5
 NEUROMODULE = BUILTIN_MAPS["neuromodule"]
 Columns = dict[str, np.ndarray]
 
@@ -42,10 +44,12 @@ def measure() -> Iterator[Result]:
     with tempfile.TemporaryDirectory() as folder, started_server(durable=True) as server:
         names = iter(range(99))
         backends = {"SQLite": lambda: Path(folder) / f"{next(names)}.db", "PostgreSQL": server.new_database}
-        yield _beside("SQLite: run rows / SQLAlchemy Core inserts", backends["SQLite"], runs, _core_insert, 4)
-        yield _beside(
-            "PostgreSQL: run rows / bare binary COPY", backends["PostgreSQL"], runs, _bare_copy, 0.7
-        )
+        for backend, name, rival, target in (
+            ("SQLite", "SQLAlchemy Core inserts", _core_insert, 4),
+            ("PostgreSQL", "bare binary COPY", _bare_copy, 0.7),
+        ):
+            what = f"{backend}: run rows / {name}"
+            yield median_of([_beside(what, backends[backend], runs, rival, target) for _ in range(ROUNDS)])
         with Site(Path(folder)) as site:
             site.scheduler()
             site.worker()
