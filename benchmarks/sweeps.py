@@ -13,26 +13,32 @@ import numpy as np
 
 import stallwart as sw
 from benchmarks import scalar
-from benchmarks.measure import Result, Stopwatch
+from benchmarks.measure import Result, Stopwatch, median_of
 from stallwart.engine.attractor import draw_starts
 from stallwart.engine.builtin_maps import BUILTIN_MAPS
 from stallwart.engine.control import Job, simulate
 from stallwart.sweeps.grid import ControlGrid
 
 CORES = 2
+# A shared machine's speed drifts by a tenth from one minute to the next.
+ROUNDS = 3
 NEUROMODULE = BUILTIN_MAPS["neuromodule"]
 
 
 def measure() -> Iterator[Result]:
     sw.run(_scan(periods=1, count=2), ":memory:", progress=False)
-    long = _scan(periods=20, count=54)
+    for rounds in zip(*(list(_round()) for _ in range(ROUNDS)), strict=True):
+        yield median_of(list(rounds))
+    yield _beside_xyzpy()
+    yield _second_start()
+
+
+def _round() -> Iterator[Result]:
+    long, short = _scan(periods=20, count=54), _scan(periods=14, count=11)
     on_two = _timed_run(long, workers=CORES)
     yield _beside_bare_kernels(long, on_two)
     yield _two_workers("two workers / one", long, on_two, target=1.8)
-    short = _scan(periods=14, count=11)
     yield _two_workers("… on a short sweep", short, _timed_run(short, workers=CORES), target=None)
-    yield _beside_xyzpy()
-    yield _second_start()
 
 
 def _scan(periods: int, count: int) -> sw.Sweep:
