@@ -25,7 +25,7 @@ def kernel_of(method: Method) -> Callable[[Lanes, Queue], None]:
     # They go in as globals: numba never finds a function in its cache if it takes or closes over another.
     parts = {"iterate": _module(method.law_module).iterate, "adapt": _module(method.rule_module).adapt}
     run = FunctionType(_run.__code__, globals() | parts)
-    return lane_kernel(run, variant=f"{method.law_module}-{method.rule_module}-")
+    return lane_kernel(run, variant=f"{method.law_module}_{method.rule_module}_")
 
 
 def memory_rows(method: Method, dimension: int) -> int:

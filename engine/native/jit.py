@@ -1,7 +1,9 @@
 """numba's side of the engine: how kernels are compiled, and how they call a map."""
 
 import math
+import threading
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -18,19 +20,25 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, which spares every call the atomic counting of references to its arrays.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+# numba has one cache folder for the whole process, and a worker's threads define kernels at once.
+_cache_setting = threading.Lock()
 
 
 def kernel(function: Function, variant: str = "") -> Function:
     """Compile a function that Python calls. It releases the GIL and is cached in the user's folder.
 
-    Each set of argument types needs a variant of its own: processes that add different ones to
-    one numba cache at the same moment can mix them up.
+    Each set of argument types or of globals needs a variant of its own: processes that add different
+    ones to one numba cache at the same moment can mix them up.
     """
-    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder() / variant)
-    try:
-        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
-    finally:
-        numba.config.CACHE_DIR = usual
+    # numba names both the cache's files and the compiled symbols after the function.
+    named = FunctionType(function.__code__, function.__globals__)
+    named.__qualname__ = f"{function.__qualname__}_{variant}"
+    with _cache_setting:
+        usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
+        try:
+            return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(named))
+        finally:
+            numba.config.CACHE_DIR = usual
 
 
 def inlined(function: Function) -> Function:

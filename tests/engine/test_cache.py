@@ -31,6 +31,36 @@ def test_a_second_start_compiles_nothing_and_damage_is_mended(tmp_path):
     assert python(SCRIPT, tmp_path) == first
 
 
+VARIANTS = """
+import sys, threading, types, numba
+from concurrent.futures import ThreadPoolExecutor
+from stallwart.engine.native.jit import kernel
+
+def answer():
+    return NUMBER
+
+def variant(number):
+    function = types.FunctionType(answer.__code__, globals() | {"NUMBER": number})
+    together.wait()
+    return kernel(function, str(number))()
+
+def main(threads):
+    global together
+    together = threading.Barrier(threads)
+    sys.setswitchinterval(1e-6)
+    with ThreadPoolExecutor(threads) as pool:
+        print(list(pool.map(variant, range(24))), repr(numba.config.CACHE_DIR))
+"""
+
+
+def test_threads_that_compile_at_once_keep_their_kernels_apart(tmp_path):
+    (tmp_path / "variants.py").write_text(VARIANTS)
+    for threads in (8, 1):
+        printed = python(f"import variants; variants.main({threads})", tmp_path, NUMBA_CACHE_DIR="")
+        assert printed.strip() == f"{list(range(24))} ''"
+        assert len(list((tmp_path / "cache").rglob("*.nbc"))) == len(list(tmp_path.rglob("*.nbc"))) == 24
+
+
 def test_any_edit_of_the_engine_moves_the_cache(tmp_path):
     shutil.copytree(ROOT / "stallwart", tmp_path / "stallwart", ignore=shutil.ignore_patterns("__pycache__"))
     script = "from stallwart.engine.native.cache import cache_folder; print(cache_folder())"
