@@ -36,7 +36,7 @@ class Automatic:
             self._least, self._strikes = residual, 0
         if not self._age:
             gain = self._wait(residual, size, room, shorter=shorter, allowed=squared <= self._bound)
-        elif shorter or self._strikes > c.PATIENCE:
+        elif shorter or self._strikes > self._patience(residual):
             gain = self._give_up(shorter=shorter)
         else:
             gain = self._attempt(gap, residual, room, nearest)
@@ -77,6 +77,14 @@ class Automatic:
             self._window *= c.WIDENING
         return 1.0
 
+    def _gentle_share(self) -> float:
+        due = self._failures > c.BRISK_FAILURES and self._returns <= c.CAUTIOUS_RETURNS
+        return c.GENTLE_SLOPE * (1 - self._phase) if due and self._phase > c.GENTLE else 0.0
+
+    def _patience(self, residual: float) -> float:
+        creeping = self._estimate > c.LEAST_GENTLE_GAIN and residual < c.SLACK * self._least
+        return c.GENTLE_PATIENCE if creeping and self._gentle_share() else c.PATIENCE
+
     def _probe(self, size: float) -> float:
         return c.PROBE * size
 
@@ -85,13 +93,14 @@ class Automatic:
         change = self._last_gap - gap
         overlap, squared = dot(self._last_gap, change), dot(change, change)
         if self._last_gain != 1:
-            if self._age > 2 and np.sqrt(squared) < c.STILL * residual:
+            matching = (-1 if overlap < 0 else 1) * self._last_residual / np.sqrt(squared)
+            gentle_gain = self._gentle_share() * abs(self._last_gain * matching)
+            gentle = gentle_gain > c.LEAST_GENTLE_GAIN
+            if not gentle and self._age > 2 and np.sqrt(squared) < c.STILL * residual:
                 return 1.0
             if squared > 0:
-                matching = (-1 if overlap < 0 else 1) * self._last_residual / np.sqrt(squared)
-                self._estimate = self._last_gain * (
-                    overlap / squared if self._phase < c.MINIMISING else matching
-                )
+                factor = overlap / squared if self._phase < c.MINIMISING else matching
+                self._estimate = gentle_gain if gentle else self._last_gain * factor
         gain = -self._estimate if self._estimate < -room else self._estimate
         gain = max(c.LEAST_GAIN, min(c.GREATEST_GAIN, gain))
         return gain * c.DAMPING if nearest < c.SUSPECT * residual else gain

@@ -104,11 +104,21 @@ def _choose_gain(lanes: Lanes, at: int) -> Pack:
     progress = residual < c.PROGRESS * memory[LEAST, at]
     memory[LEAST, at] = where(progress, residual, memory[LEAST, at])
     memory[STRIKES, at] = where(progress, 0.0, memory[STRIKES, at] + 1.0)
-    failed = trying & (shorter | (memory[STRIKES, at] > c.PATIENCE))
+    creeping = (memory[ESTIMATE, at] > c.LEAST_GENTLE_GAIN) & (residual < c.SLACK * memory[LEAST, at])
+    patience = where(creeping & (_gentle_share(lanes, at) > 0.0), c.GENTLE_PATIENCE, c.PATIENCE)
+    failed = trying & (shorter | (memory[STRIKES, at] > patience))
 
     attempting = _attempt(lanes, at, trying & ~failed, room)
     waiting = _wait(lanes, at, ~trying, shorter, size, room)
     return where(failed, _give_up(lanes, at, failed, shorter), where(trying, attempting, waiting))
+
+
+@inlined
+def _gentle_share(lanes: Lanes, at: int) -> Pack:
+    """The share of the matching gain that this attempt takes if it is a gentle one, else 0."""
+    memory, phase = lanes.memory, lanes.memory[PHASE, at]
+    due = (memory[FAILURES, at] > c.BRISK_FAILURES) & (memory[RETURNS, at] <= c.CAUTIOUS_RETURNS)
+    return where(due & (phase > c.GENTLE), c.GENTLE_SLOPE * (1.0 - phase), 0.0)
 
 
 @inlined
@@ -139,11 +149,13 @@ def _attempt(lanes: Lanes, at: int, mask: Mask, room: Pack) -> Pack:
     change, last = math.sqrt(squared), memory[LAST_GAIN, at]
     matching = where(overlap < 0.0, -1.0, 1.0) * memory[LAST_RESIDUAL, at] / change
     secant = last * where(memory[PHASE, at] < c.MINIMISING, overlap / squared, matching)
+    gentle_gain = _gentle_share(lanes, at) * abs(last * matching)
+    gentle = gentle_gain > c.LEAST_GENTLE_GAIN
 
     controlled = ~(last == 1.0)
-    stalls = controlled & (memory[AGE, at] > 1.0) & (change < c.STILL * residual)
+    stalls = controlled & ~gentle & (memory[AGE, at] > 1.0) & (change < c.STILL * residual)
     learns = mask & controlled & ~stalls & (squared > 0.0)
-    estimate = memory[ESTIMATE, at] = where(learns, secant, memory[ESTIMATE, at])
+    estimate = memory[ESTIMATE, at] = where(learns, where(gentle, gentle_gain, secant), memory[ESTIMATE, at])
     memory[AGE, at] += where(mask, 1.0, 0.0)
 
     # An orbit that lies too far back has a neighbour ahead.

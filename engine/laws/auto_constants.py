@@ -26,3 +26,10 @@ REST = 0.04
 TURN = 0.6180339887498949
 # Below this phase, the gain is the one that minimises the residual; above, the one that matches its length.
 MINIMISING = 0.3
+# After so many failures, attempts above this phase are gentle: they spiral in slowly, and never stall.
+# They end with the caution, since they would keep a run from leaving the attractor.
+BRISK_FAILURES, GENTLE = 24.0, 0.85
+# Their gain is the matching one times this and (1 - phase). Orbits too unstable for the least are tried as usual.
+GENTLE_SLOPE, LEAST_GENTLE_GAIN = 2.0, 0.005
+# They have this patience, as long as the residual stays within this factor of its least.
+GENTLE_PATIENCE, SLACK = 48.0, 1.5

@@ -11,6 +11,8 @@ from stallwart.engine.settings import Control
 from stallwart.outcomes import Outcome, Runs
 from tests.support.examples import KICKED_ROTOR
 
+HENON_4D = sw.Map("henon4d", variables=list("xyzw"), equations=["1.76 - z*z - 0.1*w", "x", "y", "z"])
+
 
 def auto(map, period, count=500, **parameters):
     map = BUILTIN_MAPS.get(map, map)
@@ -36,6 +38,8 @@ def reliability(runs):
         # The orbits of periods 3 and 9 lie far outside the attractor.
         ("lozi", {"a": 1.506, "b": -0.298}, [1, 2, 3, 4, 6, 8, 9, 10], 0.9),
         (KICKED_ROTOR, {}, range(1, 5), 0.9),
+        # Three directions expand, and the best gain contracts by only 3% to 6% a step.
+        (HENON_4D, {}, [1, 2, 4], 0.95),
     ],
     ids=lambda value: getattr(value, "name", None),
 )
@@ -57,6 +61,14 @@ def test_every_evaluation_is_counted_and_9000_are_allowed():
     assert (ending.outcome, len(calls)) == ("converged", 5 * ending.evaluations + 5)
     rotation = sw.Map("rotation", variables="x", equations="x + 0.3", modulo={"x": 1})
     assert set(auto(rotation, 2, count=3).steps) == {2 * 9000}
+
+
+@pytest.mark.parametrize("period", [1, 4])
+def test_the_controller_makes_the_same_gentle_attempts(period):
+    controller = sw.Controller(lambda s: [1.76 - s[2] * s[2] - 0.1 * s[3], *s[:3]], period)
+    runs = auto(HENON_4D, period, count=3)
+    for start, state in zip(draw_starts(HENON_4D, (), 7, 0, 3), runs.state, strict=True):
+        np.testing.assert_array_equal(controller.run(start).state, state)
 
 
 def test_a_shorter_orbit_that_attracts_ends_the_run():
