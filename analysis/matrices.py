@@ -6,8 +6,8 @@ import xarray as xr
 from stallwart.analysis.cell import only, system_of
 from stallwart.analysis.orbits import require_points
 from stallwart.engine.law_stability import matrix_optimum
+from stallwart.engine.matrices import every_matrix
 from stallwart.engine.settings import signed_places
-from stallwart.sweeps.matrices import every_matrix
 
 
 def jacobians(orbits: xr.Dataset) -> xr.DataArray:
@@ -39,9 +39,7 @@ def matrix_optima(orbits: xr.Dataset) -> xr.Dataset:
     labels = [label for label in every_matrix(size) if signed_places(label)[0] > 0]
     radius, mu = np.ones((2, count, period, len(labels)))
     for k, label in enumerate(labels):
-        places = np.array(signed_places(label))
-        matrix = np.sign(places)[:, None] * np.eye(size)[np.abs(places) - 1]
-        radius[..., k], _, mu[..., k] = matrix_optimum(values.to_numpy(), matrix)
+        radius[..., k], _, mu[..., k] = matrix_optimum(values.to_numpy(), label)
     step, which = np.divmod(radius.reshape(count, period * len(labels)).argmin(axis=1), len(labels))
     best = np.arange(count), step, which
     found = {

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stallwart.engine.matrices import written_out
 from stallwart.engine.stability import (
     Complexes,
     Floats,
@@ -39,8 +40,8 @@ def matrix_multipliers(
 ) -> Complexes:
     """The eigenvalues of Jⁿ (I + μ M (J - I))^m, for the Jacobian J of f_p at one point of an orbit.
 
-    J and the signed permutation M lie along the last two axes. They do not commute, so each point of an
-    orbit has its own stability.
+    J and the signed permutation M lie along the last two axes; M may also be a label such as "(2,-1)". They
+    do not commute, so each point of an orbit has its own stability.
     """
     free, shift = _matrices(jacobian, matrix)
     controlled = np.eye(free.shape[-1]) + np.asarray(mu)[..., None, None] * shift
@@ -54,7 +55,8 @@ def matrix_optimum(jacobian: ArrayLike, matrix: ArrayLike) -> Optimum:
 
 
 def _matrices(jacobian: ArrayLike, matrix: ArrayLike) -> tuple[Floats, Floats]:
-    free, turn = np.asarray(jacobian, dtype=float), np.asarray(matrix, dtype=float)
+    free, turn = np.asarray(jacobian, dtype=float), np.asarray(matrix)
+    turn = written_out(turn.tolist()) if turn.ndim < 2 else turn.astype(float)
     if free.ndim < 2 or len({*free.shape[-2:]}) > 1 or free.shape[-2:] != turn.shape[-2:]:
         raise InputError("give the Jacobian and M as square arrays of one size, such as [[0, 1], [-1, 0]]")
     return free, turn @ (free - np.eye(free.shape[-1]))

@@ -12,6 +12,8 @@ from stallwart.errors import InputError, brief, located
 from stallwart.inputs import as_list, as_number
 from stallwart.sweeps.controls import Controls
 
+_KEYS_OF_AUTO = {"period", "max_perturbation", "tolerance", "max_iterations"}
+
 
 class Controller:
     """Steers one trajectory of any callable onto an orbit of the period.
@@ -40,9 +42,9 @@ class Controller:
     ) -> None:
         if not callable(f):
             raise InputError(f"{brief(f)} cannot be called; give a function from a state to the next", "f")
-        if not {"adaptation", "law", "mu", "nu0", "epsilon"} & set(settings):
-            settings["adaptation"] = "auto"
         self._choices = Controls(period=period, **settings)
+        if self._choices.model_fields_set <= _KEYS_OF_AUTO:
+            self._choices = Controls(period=period, adaptation="auto", **settings)
         self._f, self._control = f, self._choices.only()
         if self._control.method.order:
             raise InputError(

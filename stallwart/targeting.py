@@ -1,7 +1,8 @@
 """Aiming control at one stored orbit."""
 
+import os
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from stallwart import api, limits
 from stallwart.database import Database, store_of
@@ -10,6 +11,9 @@ from stallwart.inputs import as_whole
 from stallwart.storage.location import Address
 from stallwart.sweeps.rivalry import TOLERANCE, Rivalry
 from stallwart.sweeps.sweep import DEFAULT_RUNS, Sweep
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _REACHED = "SELECT count(*) FROM run_orbits WHERE sweep = :sweep AND orbit = :orbit"
 
@@ -37,7 +41,11 @@ def target(
     max_steps: int = 20,
     runs: int = DEFAULT_RUNS,
     confirm: bool = True,
-    **cluster: Any,
+    client: "Client | None" = None,
+    scheduler: str | None = None,
+    scheduler_file: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    progress: bool = True,
 ) -> Target:
     """Recommend m, n and μ that stabilize a stored orbit and as few others as possible.
 
@@ -47,7 +55,8 @@ def target(
         max_steps: The bound on m + n.
         runs: The size of the confirming sweep, which is stored as "target-ORBIT".
         confirm: Whether to run that sweep.
-        **cluster: Passed on to `run`.
+
+    The other arguments are those of `run`.
     """
     with located("orbit"):
         orbit = as_whole(orbit, 1, 2**63 - 1)
@@ -63,7 +72,16 @@ def target(
             settings = {"period": len(rivalry.points), "m": m, "n": n, "mu": mu, "tolerance": TOLERANCE}
             sweep = Sweep(name, map=rivalry.map, runs=runs, starts=rivalry.starts(0, runs), **settings)
             database = Database(store)
-            if api.run(sweep, database, **cluster).failed:
+            done = api.run(
+                sweep,
+                database,
+                client=client,
+                scheduler=scheduler,
+                scheduler_file=scheduler_file,
+                workers=workers,
+                progress=progress,
+            )
+            if done.failed:
                 raise StallwartError("the confirming sweep failed; `stallwart status` shows why")
             share = int(database.sql(_REACHED, {"sweep": name, "orbit": orbit}).to_numpy().item()) / runs
     ids = rivalry.rival_ids[list(places)].tolist()

@@ -10,11 +10,11 @@ from pydantic import PlainValidator
 from stallwart import limits
 from stallwart.engine.builtin_maps import loose_name
 from stallwart.engine.laws import ADAPTATIONS, LAWS, METHOD_AXES, METHODS, Method
+from stallwart.engine.matrices import ALL, every_matrix, read_matrices
 from stallwart.engine.settings import Control, signed_places
 from stallwart.errors import InputError, unknown
 from stallwart.inputs import Form, as_list, as_number, as_whole
 from stallwart.sweeps.axes import read_axis, snap
-from stallwart.sweeps.matrices import ALL, every_matrix, read_matrices
 from stallwart.sweeps.stalling import Stalling, fractional, from_counts, read_alphas, read_counts
 
 # The values of each setting of one method. Its cells are their product.
@@ -52,6 +52,8 @@ def _names(what: str, known: Sequence[str]) -> PlainValidator:
 
     def convert(value: Any) -> str:
         if (name := spellings.get(loose_name(str(value)), "")) not in known:
+            if (rule := loose_name(str(value))) in ADAPTATIONS:
+                raise InputError(f'"{rule}" is a rule for the gain; write adaptation = "{rule}"')
             raise InputError(unknown(what, value, known))
         return name
 
@@ -148,7 +150,7 @@ class Controls(Form):
                 advice = "give m and q" if "fractional" in kinds else "remove it"
                 raise InputError(f"no law or rule here takes {key}; {advice}", key)
         # Fractional stalling takes m alone, so beside it alpha can serve the other laws.
-        own_m = bool(self.m) and "fractional" not in kinds
+        own_m = bool(self.m) and "whole" in kinds and not (self.alpha and "fractional" in kinds)
         if self.alpha and (own_m or self.n):
             raise InputError("alpha says the same as m and n; give one or the other", "alpha")
         if (own_m and not self.n) or (self.n and not self.m):
@@ -161,12 +163,16 @@ class Controls(Form):
                     raise InputError(error.cause, error.key or ("m" if stalling.m else "alpha")) from None
 
     def check_methods(self) -> None:
+        # A key without a use tells more about what was meant than a missing one, so it comes first.
+        lacking = []
         for axis in sorted(METHOD_AXES, reverse=True):
             users = [pair for pair, method in self.methods.items() if axis in method.axes]
             if users and not getattr(self, axis):
                 key, name = _owner(axis, users[0])
-                raise InputError(
-                    f'{key} "{name}" needs {axis}; add, for example, {axis} = {_EXAMPLES[axis]}', axis
+                lacking.append(
+                    InputError(
+                        f'{key} "{name}" needs {axis}; add, for example, {axis} = {_EXAMPLES[axis]}', axis
+                    )
                 )
             if self.has(axis) and not users:
                 owners = [_owner(axis, pair) for pair, method in METHODS.items() if axis in method.axes]
@@ -177,6 +183,8 @@ class Controls(Form):
                     else f"add {names} to {key}, or remove it"
                 )
                 raise InputError(f"no {'law' if key == 'law' else 'rule'} here uses {axis}; {advice}", axis)
+        if lacking:
+            raise lacking[0]
 
     def check_matrices(self, dimension: int) -> None:
         for matrix in self.values("matrix", dimension):

@@ -99,6 +99,9 @@ def lay_out(ax: Axes, which: str, labels: xr.DataArray) -> tuple[NDArray[Any], N
             getattr(ax, f"set_{which}scale")("log")
         elif labels.name == "period":
             axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+        else:
+            # matplotlib's own choice leaves no room for labels like -0.225.
+            axis.set_major_locator(MaxNLocator(nbins=5, steps=[1, 2, 5, 10]))
     even = np.log(places) if logarithmic else places
     halves = np.diff(even) / 2 if len(even) > 1 else np.array([0.5])
     edges = np.concatenate(

@@ -1,12 +1,13 @@
 """A Python callable as a map."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stallwart.errors import InputError
+from stallwart.errors import InputError, brief
 
 Vector = NDArray[np.float64]
 
@@ -25,7 +26,7 @@ class Plant:
         for _ in range(steps):
             self.calls += 1
             try:
-                image = np.array(self._f(self.shaped(x)), dtype=float).ravel()
+                image = _as_image(self._f(self.shaped(x)))
             except OverflowError:
                 image = np.full(len(x), np.inf)
             if len(image) != len(x):
@@ -44,6 +45,13 @@ class Plant:
 
     def wrapped(self, x: Vector) -> Vector:
         return np.where(self.moduli > 0, x % self.moduli, x)
+
+
+def _as_image(returned: Any) -> Vector:
+    if returned is not None and not np.iscomplexobj(returned):
+        with suppress(TypeError, ValueError):
+            return np.array(returned, dtype=float).ravel()
+    raise InputError(f"it returned {brief(returned)}; return the next state, as real numbers", "f")
 
 
 def dot(a: Vector, b: Vector) -> Any:

@@ -152,3 +152,16 @@ def test_g2_takes_a_forbidden_step_for_a_free_one():
     )
     free = jacobians(NEUROMODULE, NEUROMODULE.parameter_values(), bounded.h, 6)
     assert (bounded.g2[0], bounded.g2_slope[0]) == (pytest.approx(np.linalg.norm(free)), 0)
+
+
+@pytest.mark.parametrize("matrix", ["(2,-1)", [2, -1], np.array("(2, −1)"), [[0, 1], [-1, 0]]], ids=str)
+def test_stability_takes_a_matrix_in_any_spelling(matrix):
+    # I + μ M (J - I) is [[1, -0.1], [0.4, 1]].
+    found = sw.stability.matrix_multipliers(np.diag([-3.0, 0.0]), matrix, 0.1)
+    np.testing.assert_allclose(np.sort_complex(found), [1 - 0.2j, 1 + 0.2j])
+    # Transposing M leaves those as they are, but not these.
+    full = np.array([[-3.0, 1.0], [0.5, 0.0]])
+    expected = np.linalg.eigvals([[1.05, -0.1], [0.4, 0.9]])
+    np.testing.assert_allclose(
+        np.sort_complex(sw.stability.matrix_multipliers(full, matrix, 0.1)), np.sort_complex(expected)
+    )

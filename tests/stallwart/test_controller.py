@@ -69,7 +69,8 @@ def test_an_overflow_is_a_divergence():
         ({"adaptation": "gradient", "nu0": 1e-4}, [0, 0], "needs the derivatives"),
         ({"mu": [0.1, 0.2]}, [0, 0], "mu: this takes one value"),
         ({"mew": 0.1}, [0, 0], "unknown key 'mew'"),
-        ({"alpha": "1/3"}, [0, 0], "no law or rule here takes alpha"),
+        ({"alpha": "1/3"}, [0, 0], "needs mu"),
+        ({"epsilon": -0.2}, [0, 0], 'add "polyak" to law'),
         ({}, [0, 0, 0], "turned 3 numbers into 2"),
         ({}, "text", "is no state"),
         ({"modulo": [1, 2, 3]}, [0, 0], "a length for each"),
@@ -79,3 +80,15 @@ def test_an_overflow_is_a_divergence():
 def test_mistakes_are_named(settings, state, message):
     with pytest.raises(sw.InputError, match=message):
         sw.Controller(henon, 2, **settings).step(state)
+
+
+@pytest.mark.parametrize("returned", [None, 1j, "text"])
+def test_a_callable_that_returns_no_state_is_named(returned):
+    with pytest.raises(sw.InputError, match="f: it returned"):
+        sw.Controller(lambda _: returned, 2).run(0.3)
+
+
+def test_a_gain_under_its_greek_name_is_not_taken_for_automatic_control():
+    controller = sw.Controller(henon, 2, **{"μ": 0.25})
+    controller.step([0.1, 0.1])
+    assert controller.mu == 0.25

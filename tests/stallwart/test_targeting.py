@@ -31,6 +31,17 @@ def assert_linked(db, sweep="auto"):
     assert len(db.sql("SELECT 1 FROM run_orbits WHERE sweep = :sweep", {"sweep": sweep})) == len(rows)
 
 
+def test_a_run_has_a_link_for_each_census(lite, run):
+    censuses = [
+        spectrum(name, map="neuromodule", period=[5, 12], seed=seed) for seed, name in enumerate("ab")
+    ]
+    run([auto(), *censuses], lite)
+    converged = lite.sql("SELECT sum(converged) AS n FROM cells").n[0]
+    assert len(lite.sql("SELECT 1 FROM run_orbits")) == 2 * converged > 0
+    one = "SELECT 1 FROM run_orbits WHERE orbit IN (SELECT orbit FROM orbits WHERE sweep = 'b')"
+    assert len(lite.sql(one)) == converged
+
+
 def test_runs_are_linked_whichever_came_first(db, lite, run, monkeypatch):
     monkeypatch.setattr(linking, "_RUNS_AT_ONCE", 25)
     run(auto(), db)

@@ -101,6 +101,9 @@ def test_a_matrix_may_be_written_in_several_ways(given):
     ("keys", "message"),
     [
         ({"law": "poliak"}, "law: unknown law 'poliak'; did you mean polyak"),
+        ({"law": "auto"}, 'write adaptation = "auto"'),
+        ({"epsilon": 0.1}, 'add "polyak" to law'),
+        ({"law": ["predictive", "fractional"], "m": 2, "mu": 0.1}, "m and n go together"),
         ({"law": "polyak"}, 'epsilon: law "polyak" needs epsilon'),
         ({"law": "polyak", "epsilon": 0.1, "mu": 0.1}, "mu: no rule here uses mu; remove it"),
         ({"law": "polyak", "epsilon": 0.1, "alpha": "1/3"}, "alpha: no law or rule here takes alpha"),

@@ -1,10 +1,14 @@
-"""The axis of signed permutation matrices. "(2,-1)" is the one that turns r into (r₂, -r₁)."""
+"""Signed permutation matrices as people write them. "(2,-1)" is the one that turns r into (r₂, -r₁)."""
 
 import re
 from itertools import permutations, product
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from stallwart.engine.formulas.syntax import plain_text
+from stallwart.engine.settings import signed_places
 from stallwart.errors import InputError, brief
 from stallwart.inputs import as_list, as_number, is_list
 
@@ -32,6 +36,12 @@ def every_matrix(size: int) -> tuple[str, ...]:
         for order in permutations(range(1, size + 1))
         for signs in product((1, -1), repeat=size)
     )
+
+
+def written_out(given: Any) -> NDArray[np.float64]:
+    """The matrix for a label or a list of signed places."""
+    places = np.array(signed_places(_label(given)))
+    return np.asarray(np.eye(len(places))[np.abs(places) - 1] * np.sign(places)[:, None])
 
 
 def _is_whole_matrix(rows: list[Any]) -> bool:
