@@ -140,6 +140,7 @@ orbit_points = _table(
 
 # Which orbit each converged run reached, and how far a cell's runs have been compared with a census.
 links = _table("sw_links", {"cell": _ID, "run": sa.Integer, "orbit": _ID}, {}, {})
+sa.Index("ix_sw_links_orbit", links.c.orbit)
 linked = _table("sw_linked", {"cell": _ID, "census": _ID}, {"runs": sa.Integer, "orbits": sa.BigInteger}, {})
 
 # By table, the highest id that was in use before rows were deleted.

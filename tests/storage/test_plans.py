@@ -5,7 +5,8 @@ import re
 import pytest
 import sqlalchemy as sa
 
-from tests.support.examples import scan
+import stallwart as sw
+from tests.support.examples import scan, spectrum
 
 
 @pytest.fixture
@@ -50,3 +51,12 @@ def test_a_summary_dataset_reads_no_run(large):
     assert not re.search(
         r"sw_runs|(SCAN|SEARCH) r\b", plan(large, "SELECT * FROM cells WHERE sweep = 'scan'")
     )
+
+
+@pytest.mark.parametrize("view", ["multipliers", "orbit_points"])
+def test_postgresql_lists_the_censuses_once_for_a_join_of_orbits(view, postgres_server, run):
+    with sw.connect(postgres_server.new_database()) as db:
+        run(spectrum(map="henon", period=14), db)
+        text = "\n".join(db.sql(f"EXPLAIN ANALYZE SELECT * FROM orbits JOIN {view} USING (orbit)").iloc[:, 0])
+        orbits = len(db.sql("SELECT 1 FROM orbits"))
+    assert max(map(int, re.findall(r"on sw_censuses .* loops=(\d+)", text))) < orbits
