@@ -89,7 +89,13 @@ def run(study: str, db: str | None, dry_run: bool, **cluster: Any) -> None:
 @click.argument("statement")
 @_database
 @_format
-@click.option("--param", "params", multiple=True, metavar="NAME=VALUE", help="Bind :NAME in the statement.")
+@click.option(
+    "--param",
+    "params",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help='Bind :NAME. For text that looks like a number, write NAME=\\"0\\".',
+)
 def sql(statement: str, db: str | None, layout: str, params: tuple[str, ...]) -> None:
     """Run one read-only SQL statement on the views; - reads it from standard input."""
     from stallwart.database import store_of

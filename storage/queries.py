@@ -12,6 +12,8 @@ from stallwart.errors import InputError
 from stallwart.storage.store import Store
 
 _FIRST_WORD = re.compile(r"(?:\s|\(|--[^\n]*|/\*.*?\*/)*+(\w*)", re.DOTALL)
+# Strings, quoted names and comments, in which a colon begins no parameter.
+_NOT_CODE = re.compile(r"""'[^']*'|"[^"]*"|--[^\n]*|/\*.*?\*/""", re.DOTALL)
 _READING_WORDS = {"select", "with", "values", "table", "explain", "show", "pragma"}
 _READING_ACTIONS = {
     sqlite3.SQLITE_SELECT,
@@ -46,8 +48,9 @@ def query(
         }
         try:
             if parameters:
-                plain = {name: _plain(value) for name, value in parameters.items()}
-                result = connection.execute(sa.text(sql), plain, execution_options=options)
+                plain = {name: _plain(name, value) for name, value in parameters.items()}
+                escaped = _NOT_CODE.sub(lambda text: text[0].replace(":", "\\:"), sql)
+                result = connection.execute(sa.text(escaped), plain, execution_options=options)
             else:
                 result = connection.exec_driver_sql(sql, execution_options=options)
             with result:
@@ -59,8 +62,10 @@ def query(
             raise InputError(f"the query failed: {cause}; try SELECT * FROM cells LIMIT 1") from None
 
 
-def _plain(value: Any) -> Any:
-    # sqlite3 would bind a NumPy integer as a BLOB, which equals nothing.
+def _plain(name: str, value: Any) -> Any:
+    # sqlite3 would bind a NumPy integer or array as a BLOB, which equals nothing.
+    if getattr(value, "ndim", 0):
+        raise InputError(f"the parameter {name} is an array; give one number or text")
     return value.item() if getattr(value, "ndim", None) == 0 else value
 
 

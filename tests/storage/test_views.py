@@ -125,3 +125,13 @@ def test_users_text_stays_text(db, run):
     assert list(found.sweep) == [name] * 3
     assert db.dataset(name).attrs["sweep"] == name
     assert db.sql("-- why\nSELECT ' :a 5%' AS text;").text[0] == " :a 5%"
+
+
+def test_a_colon_in_text_or_a_comment_is_no_parameter(db):
+    query = """SELECT 'a :p it''s 1:2 ::x' AS "b :q", :p AS p /* :y */ -- :x"""
+    assert db.sql(query, {"p": 5}).to_dict("records") == [{"b :q": "a :p it's 1:2 ::x", "p": 5}]
+
+
+def test_an_array_is_no_parameter(db):
+    with pytest.raises(sw.InputError, match="p is an array"):
+        db.sql("SELECT :p", {"p": np.array([2])})
