@@ -107,11 +107,14 @@ def _close_grid(store: Store, grid: int) -> None:
 
 
 @persistent
-def record_submission(store: Store, provenance: Provenance, definitions: Sequence[Definition]) -> int:
-    """Record a submission, and make the views show its sweeps."""
+def record_submission(
+    store: Store, provenance: Provenance, definitions: Sequence[Definition], hidden: Sequence[str] = ()
+) -> int:
+    """Record a submission, and make the views show its sweeps, and nothing under the `hidden` names."""
     with store.writing() as connection:
         submission = next_id(connection, schema.submissions)
         connection.execute(schema.submissions.insert().values(id=submission, **provenance._asdict()))
+        connection.execute(schema.sweeps.delete().where(schema.sweeps.c.name.in_(hidden)))
         for definition in definitions:
             _define(connection, submission, definition)
     return submission
@@ -149,6 +152,10 @@ def find_sweep(connection: sa.Connection, name: str) -> StoredSweep:
         .join(submissions, submissions.c.id == definitions.c.submission)
         .where(schema.sweeps.c.name == str(name))
     ).first()
+    if row is None and _has_trials(connection, name):
+        raise InputError(
+            f"the search {name!r} has no verdict yet; run its study to the end, or look at {companions_of(name)[1]!r}"
+        )
     if row is None:
         raise InputError(unknown("sweep", name, sweep_names(connection)))
     split = 1 + len(Definition._fields)
@@ -159,9 +166,17 @@ def with_companions(connection: sa.Connection, names: Iterable[str]) -> list[str
     """The sweeps named, which must exist, and those that a sweep of kind "tune" made on its way."""
     known, chosen = sweep_names(connection), []
     for name in names:
-        tuned = find_sweep(connection, name).description["kind"] == "tune"
-        chosen += [*(other for other in companions_of(name) if tuned and other in known), name]
+        undecided = name not in known and _has_trials(connection, name)
+        tuned = undecided or find_sweep(connection, name).description["kind"] == "tune"
+        chosen += [other for other in (*(companions_of(name) if tuned else ()), name) if other in known]
     return list(dict.fromkeys(chosen))
+
+
+def _has_trials(connection: sa.Connection, name: str) -> bool:
+    trials = companions_of(name)[1]
+    return (
+        trials in sweep_names(connection) and find_sweep(connection, trials).description["kind"] == "trials"
+    )
 
 
 def companions_of(name: str) -> tuple[str, str]:

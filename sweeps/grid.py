@@ -48,6 +48,8 @@ class Grid(ABC):
 
     # The columns of the cell table that this kind of grid fills.
     columns: ClassVar[tuple[str, ...]]
+    # A later grid of the same name includes this one, so the views show it only while it has work left.
+    interim = False
 
     def __init__(self, sweep: Sweep) -> None:
         self.sweep = sweep

@@ -80,15 +80,19 @@ class Plan:
         return Report.total(reports)
 
     def execute(self, store: Store, cluster: Cluster, *, progress: bool) -> Report:
-        definitions = {plan: _register(store, plan) for plan in self._plans if isinstance(plan, Grid)}
-        submission = catalogue.record_submission(store, _provenance(self.study), list(definitions.values()))
+        outsets = {plan: plan.outset(store) if isinstance(plan, Tuner) else [plan] for plan in self._plans}
+        definitions = {grid: _register(store, grid) for grids in outsets.values() for grid in grids}
+        # A search that starts its trials anew has no verdict yet, whatever its name stood for before.
+        undecided = [plan.sweep.name for plan, grids in outsets.items() if len(grids) > 1]
+        submission = catalogue.record_submission(
+            store, _provenance(self.study), list(definitions.values()), undecided
+        )
 
         def complete(grid: Grid) -> Report:
-            definition = definitions.get(grid)
-            if definition is None:
-                definition = _register(store, grid)
-                catalogue.define_sweep(store, submission, definition)
+            definition = definitions.get(grid) or _register(store, grid)
             work, left = _work_for(grid)(store, definition, grid), 0
+            if grid not in definitions and (work.unfinished or not grid.interim):
+                catalogue.define_sweep(store, submission, definition)
             if work.unfinished:
                 with closing(Progress(definition.name, work.unfinished, shown=progress)) as bar:
                     Dispatcher(cluster.client, work, bar).run()
@@ -105,10 +109,10 @@ class Plan:
                     break
             return Report(computed, sum(cells.values()) - computed, stage.failed)
 
-        reports = {
-            plan.sweep.name: tune(plan) if isinstance(plan, Tuner) else complete(plan) for plan in self._plans
-        }
-        link_runs(store)
+        reports = {}
+        for plan in self._plans:
+            reports[plan.sweep.name] = tune(plan) if isinstance(plan, Tuner) else complete(plan)
+            link_runs(store)
         return Report.total(reports)
 
     def _check_some_map_stays(self, sweep: Sweep, systems: list[Systems]) -> None:

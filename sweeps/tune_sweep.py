@@ -7,10 +7,10 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
-import sqlalchemy as sa
 
 from stallwart import limits
 from stallwart.errors import InputError, StallwartError
+from stallwart.storage import tuned
 from stallwart.storage.catalogue import companions_of, count_cells, find_sweep
 from stallwart.storage.results import count_unfinished
 from stallwart.storage.store import Store
@@ -33,8 +33,8 @@ class Target(NamedTuple):
 class ListedGrid(ControlGrid):
     """Control cells with their own values of μ for each target."""
 
-    def __init__(self, sweep: Sweep, kind: str, tuned: str, gains: dict[Target, Sequence[float]]) -> None:
-        self._kind, self._tuned, self._gains = kind, tuned, gains
+    def __init__(self, sweep: Sweep, kind: str, search: str, gains: dict[Target, Sequence[float]]) -> None:
+        self._kind, self._search, self._gains = kind, search, gains
         super().__init__(sweep)
 
     def _blocks_of(self, systems: Systems) -> list[Axes]:
@@ -53,7 +53,7 @@ class ListedGrid(ControlGrid):
             "axes": {"alpha": own["axes"]["alpha"]},
             "constants": {"adaptation": "none", "tolerance": self.sweep.tolerance[0]},
             "settings": own["settings"] | {"reliability": self.sweep.reliability},
-            "tuned": self._tuned,
+            "tuned": self._search,
             "listed": identity.digest([[*target, mus] for target, mus in self._gains.items()]).hex(),
         }
 
@@ -85,17 +85,23 @@ class Tuner:
                     )
         return new_censuses + len(self._targets) * (tuning.MOST_TRIALS + 1), reused_censuses
 
+    def outset(self, store: Store) -> list[Grid]:
+        """What the views show from the submission on: the census, and no trials unless they are this search's."""
+        with store.reading() as connection, suppress(InputError):
+            if find_sweep(connection, self.companions[1]).description.get("tuned") == self._key:
+                return [self.census]
+        return [self.census, self._trials({}, interim=False)]
+
     def stages(self, store: Store) -> Iterator[Grid]:
         """The grids to run, each before the next is asked for."""
         yield self.census
         gains: dict[Target, Sequence[float]] = dict(
             zip(self._targets, self._first_trials(store), strict=True)
         )
-        trials = self.sweep.model_copy(update={"name": self.companions[1], "keep": "summary"})
         for refined in range(tuning.REFINING_ROUNDS + 1):
-            yield ListedGrid(trials, "trials", self._key, dict(gains))
-            scores = _scores(store, trials.name, gains)
-            if refined < tuning.REFINING_ROUNDS:
+            yield (trials := self._trials(gains, interim=refined < tuning.REFINING_ROUNDS))
+            scores = _scores(store, trials, gains)
+            if trials.interim:
                 more = {
                     target: tuning.next_trials(scores[target], self.sweep.reliability) for target in gains
                 }
@@ -106,33 +112,26 @@ class Tuner:
             fresh, "tune", self._key, {target: [] if mu is None else [mu] for target, mu in chosen.items()}
         )
 
+    def _trials(self, gains: dict[Target, Sequence[float]], *, interim: bool) -> ListedGrid:
+        trials = self.sweep.model_copy(update={"name": self.companions[1], "keep": "summary"})
+        grid = ListedGrid(trials, "trials", self._key, dict(gains))
+        grid.interim = interim
+        return grid
+
     def _first_trials(self, store: Store) -> Iterator[list[float]]:
-        query = sa.text("""
-            SELECT m.re, m.im FROM censuses c
-            JOIN orbits o ON o.sweep = c.sweep AND o.cell = c.cell AND o.map = c.map
-            JOIN multipliers m ON m.orbit = o.orbit
-            WHERE c.sweep = :sweep AND c.point = :point AND NOT o.degenerate ORDER BY m.orbit, m.rank
-        """)
         for point in range(len(self.census)):
             map, _, period = self.census.cell(point)
-            rows = store.read(_all_rows, query, {"sweep": self.census.sweep.name, "point": point})
+            rows = store.read(tuned.multipliers_at, self.census.key, point)
             values = (np.array(rows, dtype=float).reshape(-1, 2) @ [1, 1j]).reshape(-1, map.dimension)
             for stalling in self.sweep.stallings:
                 yield tuning.first_trials(values, *stalling.steps(period))
 
 
 def _scores(
-    store: Store, name: str, gains: dict[Target, Sequence[float]]
+    store: Store, trials: ListedGrid, gains: dict[Target, Sequence[float]]
 ) -> dict[Target, dict[float, Score]]:
-    query = sa.text("SELECT reliability, mean_evaluations FROM cells WHERE sweep = :name ORDER BY point")
-    rows = store.read(_all_rows, query, {"name": name})
-    if len(rows) != sum(map(len, gains.values())):
-        raise StallwartError(
-            f"another submitter redefined {name!r} meanwhile; run the study again when it is done"
-        )
+    rows = store.read(tuned.scores, trials.key, trials.sweep.run_count)
+    if len(rows) != len(trials):
+        raise StallwartError("the sweep was pruned from the database while it ran")
     scores = (Score(share or 0.0, math.inf if mean is None else mean) for share, mean in rows)
     return {target: {mu: next(scores) for mu in mus} for target, mus in gains.items()}
-
-
-def _all_rows(connection: sa.Connection, query: sa.TextClause, keys: dict[str, Any]) -> Sequence[Any]:
-    return connection.execute(query, keys).all()

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pytest
 from click.testing import CliRunner
 
 import stallwart as sw
@@ -29,6 +30,17 @@ def assert_linked(db, sweep="auto"):
     assert set(rows.orbits) == {1}
     assert rows.apart.max() < 1e-8
     assert len(db.sql("SELECT 1 FROM run_orbits WHERE sweep = :sweep", {"sweep": sweep})) == len(rows)
+
+
+def test_finished_sweeps_are_linked_though_a_later_one_is_interrupted(lite, run, monkeypatch):
+    def stop_at_the_last(progress, _):
+        if len(lite.sql("SELECT 1 FROM cells WHERE sweep = 'last' AND status = 'done'")):
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr("stallwart.sweeps.progress.Progress.advance", stop_at_the_last)
+    with pytest.raises(KeyboardInterrupt):
+        run([auto(), spectrum(map="neuromodule", period=[5, 12]), auto("last", seed=9)], lite)
+    assert_linked(lite)
 
 
 def test_a_run_has_a_link_for_each_census(lite, run):

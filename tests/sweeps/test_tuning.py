@@ -4,7 +4,7 @@ import xarray as xr
 
 import stallwart as sw
 from stallwart import analysis
-from stallwart.sweeps import tuning
+from stallwart.sweeps import tune_sweep, tuning
 
 
 def tune(**changes):
@@ -81,3 +81,52 @@ def test_refinement_closes_in_on_the_best_reliable_point():
 def test_mistakes_are_named(changes, message):
     with pytest.raises(sw.InputError, match=message):
         tune(**changes)
+
+
+def during_trials(monkeypatch, action):
+    """Call the action once, between the first round of trials and the reading of its scores."""
+    read = tune_sweep._scores
+
+    def interrupted(*arguments):
+        monkeypatch.setattr(tune_sweep, "_scores", read)
+        action()
+        return read(*arguments)
+
+    monkeypatch.setattr(tune_sweep, "_scores", interrupted)
+
+
+def stop():
+    raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("rival", [{}, {"max_iterations": 3}, {"period": 2}], ids=str)
+def test_another_submitter_of_the_name_does_not_sway_the_search(rival, lite, run, monkeypatch, tmp_path):
+    run(tune(), tmp_path / "clean.db")
+    during_trials(monkeypatch, lambda: run(tune(**rival), lite))
+    run(tune(), lite)
+    query = "SELECT sweep, period, m, n, mu, reliability, mean_evaluations FROM cells ORDER BY sweep, point"
+    with sw.connect(tmp_path / "clean.db") as clean:
+        assert lite.sql(query).equals(clean.sql(query))
+
+
+def test_an_interrupted_rerun_hides_nothing(lite, run, monkeypatch):
+    run(tune(), lite)
+    before = lite.sql("SELECT * FROM cells ORDER BY sweep, point")
+    during_trials(monkeypatch, stop)
+    with pytest.raises(KeyboardInterrupt):
+        run(tune(), lite)
+    assert lite.sql("SELECT * FROM cells ORDER BY sweep, point").equals(before)
+
+
+def test_an_unfinished_search_shows_its_trials_and_no_older_verdict(db, run, monkeypatch, tmp_path):
+    run(tune(period=2), db)
+    during_trials(monkeypatch, stop)
+    with pytest.raises(KeyboardInterrupt):
+        run(tune(period=5), db)
+    assert db.sql("SELECT DISTINCT sweep, period FROM cells").to_numpy().tolist() == [["best/trials", 5]]
+    with pytest.raises(sw.InputError, match="no verdict yet"):
+        db.stats("best")
+    db.copy("best", to=tmp_path / "copy.db")
+    assert run(tune(period=5), tmp_path / "copy.db").reused > 1
+    db.remove("best")
+    assert db.status().empty
