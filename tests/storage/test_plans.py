@@ -53,10 +53,16 @@ def test_a_summary_dataset_reads_no_run(large):
     )
 
 
-@pytest.mark.parametrize("view", ["multipliers", "orbit_points"])
-def test_postgresql_lists_the_censuses_once_for_a_join_of_orbits(view, postgres_server, run):
+@pytest.mark.parametrize(
+    "join", ["multipliers USING (orbit) WHERE rank = 1", "orbit_points USING (orbit) WHERE step = 1"]
+)
+def test_postgresql_joins_orbits_in_linear_time(join, postgres_server, run):
     with sw.connect(postgres_server.new_database()) as db:
         run(spectrum(map="henon", period=14), db)
-        text = "\n".join(db.sql(f"EXPLAIN ANALYZE SELECT * FROM orbits JOIN {view} USING (orbit)").iloc[:, 0])
+        steps = db.sql(f"EXPLAIN ANALYZE SELECT * FROM orbits JOIN {join} AND map = 'henon'").iloc[:, 0]
         orbits = len(db.sql("SELECT 1 FROM orbits"))
-    assert max(map(int, re.findall(r"on sw_censuses .* loops=(\d+)", text))) < orbits
+    work = [
+        max(1, float(rows)) * int(loops)
+        for rows, loops in re.findall(r"rows=([\d.]+) loops=(\d+)", "\n".join(steps))
+    ]
+    assert max(work) < orbits**2 / 4
