@@ -124,18 +124,22 @@ def _binary_rows(columns: Mapping[str, NDArray[Any]], types: Mapping[str, str]) 
     filled = {name for name, null in nulls.items() if not null.all()}
     layout = [("field count", ">i2")]
     for name in columns:
-        layout += [(f"{name} length", ">i4"), *[(name, types[name])] * (name in filled)]
+        layout.append((f"{name} length", ">i4"))
+        if name in filled:
+            layout.append((name, types[name]))
     rows = np.empty(len(next(iter(columns.values()))), dtype=layout)
     present = np.ones((len(rows), rows.itemsize), dtype=bool)
     rows["field count"] = len(columns)
     offset = 2
     for name, null in nulls.items():
-        size = rows.dtype[name].itemsize if name in filled else -1
+        offset += 4
+        if name not in filled:
+            rows[f"{name} length"] = -1
+            continue
+        size, some = rows.dtype[name].itemsize, np.flatnonzero(null)
+        rows[name] = np.where(null, 0, columns[name]) if len(some) else columns[name]
         rows[f"{name} length"] = size
-        if name in filled:
-            some = np.flatnonzero(null)
-            rows[name] = np.where(null, 0, columns[name]) if len(some) else columns[name]
-            rows[f"{name} length"][some] = -1
-            present[some, offset + 4 : offset + 4 + size] = False
-        offset += 4 + max(0, size)
+        rows[f"{name} length"][some] = -1
+        present[some, offset : offset + size] = False
+        offset += size
     return rows.tobytes() if present.all() else rows.view(np.uint8)[present.ravel()].tobytes()

@@ -11,9 +11,10 @@ import sqlalchemy as sa
 from stallwart.errors import InputError
 from stallwart.storage.store import Store
 
-_FIRST_WORD = re.compile(r"(?:\s|\(|--[^\n]*|/\*.*?\*/)*+(\w*)", re.DOTALL)
+_COMMENT = r"--[^\n]*|/\*.*?\*/"
+_FIRST_WORD = re.compile(rf"(?:\s|\(|{_COMMENT})*+(\w*)", re.DOTALL)
 # Strings, quoted names and comments, in which a colon begins no parameter.
-_NOT_CODE = re.compile(r"""'[^']*'|"[^"]*"|--[^\n]*|/\*.*?\*/""", re.DOTALL)
+_NOT_CODE = re.compile(rf"""'[^']*'|"[^"]*"|{_COMMENT}""", re.DOTALL)
 _READING_WORDS = {"select", "with", "values", "table", "explain", "show", "pragma"}
 _READING_ACTIONS = {
     sqlite3.SQLITE_SELECT,

@@ -163,18 +163,13 @@ class Controls(Form):
                     raise InputError(error.cause, error.key or ("m" if stalling.m else "alpha")) from None
 
     def check_methods(self) -> None:
+        users = {
+            axis: [pair for pair, method in self.methods.items() if axis in method.axes]
+            for axis in sorted(METHOD_AXES, reverse=True)
+        }
         # A key without a use tells more about what was meant than a missing one, so it comes first.
-        lacking = []
-        for axis in sorted(METHOD_AXES, reverse=True):
-            users = [pair for pair, method in self.methods.items() if axis in method.axes]
-            if users and not getattr(self, axis):
-                key, name = _owner(axis, users[0])
-                lacking.append(
-                    InputError(
-                        f'{key} "{name}" needs {axis}; add, for example, {axis} = {_EXAMPLES[axis]}', axis
-                    )
-                )
-            if self.has(axis) and not users:
+        for axis, pairs in users.items():
+            if self.has(axis) and not pairs:
                 owners = [_owner(axis, pair) for pair, method in METHODS.items() if axis in method.axes]
                 key, names = owners[0][0], " or ".join(dict.fromkeys(f'"{name}"' for _, name in owners))
                 advice = (
@@ -183,8 +178,12 @@ class Controls(Form):
                     else f"add {names} to {key}, or remove it"
                 )
                 raise InputError(f"no {'law' if key == 'law' else 'rule'} here uses {axis}; {advice}", axis)
-        if lacking:
-            raise lacking[0]
+        for axis, pairs in users.items():
+            if pairs and not getattr(self, axis):
+                key, name = _owner(axis, pairs[0])
+                raise InputError(
+                    f'{key} "{name}" needs {axis}; add, for example, {axis} = {_EXAMPLES[axis]}', axis
+                )
 
     def check_matrices(self, dimension: int) -> None:
         for matrix in self.values("matrix", dimension):

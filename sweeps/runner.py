@@ -80,12 +80,15 @@ class Plan:
         return Report.total(reports)
 
     def execute(self, store: Store, cluster: Cluster, *, progress: bool) -> Report:
-        outsets = {plan: plan.outset(store) if isinstance(plan, Tuner) else [plan] for plan in self._plans}
-        definitions = {grid: _register(store, grid) for grids in outsets.values() for grid in grids}
         # A search that starts its trials anew has no verdict yet, whatever its name stood for before.
-        undecided = [plan.sweep.name for plan, grids in outsets.items() if len(grids) > 1]
+        anew = [plan for plan in self._plans if isinstance(plan, Tuner) and not plan.has_begun(store)]
+        definitions = {
+            grid: _register(store, grid)
+            for plan in self._plans
+            for grid in (plan.outset(anew=plan in anew) if isinstance(plan, Tuner) else [plan])
+        }
         submission = catalogue.record_submission(
-            store, _provenance(self.study), list(definitions.values()), undecided
+            store, _provenance(self.study), list(definitions.values()), [tuner.sweep.name for tuner in anew]
         )
 
         def complete(grid: Grid) -> Report:

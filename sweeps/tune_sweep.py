@@ -7,11 +7,12 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+import sqlalchemy as sa
 
 from stallwart import limits
 from stallwart.errors import InputError, StallwartError
 from stallwart.storage import tuned
-from stallwart.storage.catalogue import companions_of, count_cells, find_sweep
+from stallwart.storage.catalogue import Definition, companions_of, count_cells, find_sweep
 from stallwart.storage.results import count_unfinished
 from stallwart.storage.store import Store
 from stallwart.sweeps import identity, tuning
@@ -76,21 +77,21 @@ class Tuner:
     def survey(self, store: Store | None, new_censuses: int, reused_censuses: int) -> tuple[int, int]:
         """New and reused cells. The trials are not known before they are run, so this is their greatest number."""
         if store and not new_censuses:
-            with store.reading() as connection, suppress(InputError):
-                stored = [find_sweep(connection, name) for name in (self.sweep.name, self.companions[1])]
-                same = all(sweep.description.get("tuned") == self._key for sweep in stored)
-                if same and not any(count_unfinished(connection, sweep.definition) for sweep in stored):
-                    return 0, reused_censuses + sum(
-                        count_cells(connection, sweep.definition.grid) for sweep in stored
-                    )
+            with store.reading() as connection:
+                names = (self.sweep.name, self.companions[1])
+                own = [found for name in names if (found := self._own(connection, name))]
+                if len(own) == len(names) and not any(count_unfinished(connection, each) for each in own):
+                    return 0, reused_censuses + sum(count_cells(connection, each.grid) for each in own)
         return new_censuses + len(self._targets) * (tuning.MOST_TRIALS + 1), reused_censuses
 
-    def outset(self, store: Store) -> list[Grid]:
-        """What the views show from the submission on: the census, and no trials unless they are this search's."""
-        with store.reading() as connection, suppress(InputError):
-            if find_sweep(connection, self.companions[1]).description.get("tuned") == self._key:
-                return [self.census]
-        return [self.census, self._trials({}, interim=False)]
+    def has_begun(self, store: Store) -> bool:
+        """Whether the trials that the views show are this search's."""
+        with store.reading() as connection:
+            return self._own(connection, self.companions[1]) is not None
+
+    def outset(self, *, anew: bool) -> list[Grid]:
+        """What the views show from the submission on: the census, and if the search starts anew, no trials."""
+        return [self.census, self._trials({}, interim=False)] if anew else [self.census]
 
     def stages(self, store: Store) -> Iterator[Grid]:
         """The grids to run, each before the next is asked for."""
@@ -111,6 +112,14 @@ class Tuner:
         yield ListedGrid(
             fresh, "tune", self._key, {target: [] if mu is None else [mu] for target, mu in chosen.items()}
         )
+
+    def _own(self, connection: sa.Connection, name: str) -> Definition | None:
+        """What the name stands for, if this search stored it."""
+        with suppress(InputError):
+            stored = find_sweep(connection, name)
+            if stored.description.get("tuned") == self._key:
+                return stored.definition
+        return None
 
     def _trials(self, gains: dict[Target, Sequence[float]], *, interim: bool) -> ListedGrid:
         trials = self.sweep.model_copy(update={"name": self.companions[1], "keep": "summary"})

@@ -87,10 +87,11 @@ def _step_in_registers(builder: Any, graph: Graph, needed: list[int], outputs: l
             with builder.goto_block(step.parent):
                 builder.position_after(step)
                 state = [builder.phi(value.type) for value in start]
-            chunk.assume(
-                {n: state[int(graph.nodes[n].value)] for n in needed if graph.nodes[n].op == "state"}
-            )
-            chunk.evaluate([n for n in needed if graph.nodes[n].op != "state"], source, parameters, lane)
+            for number in needed:
+                if graph.nodes[number].op == "state":
+                    chunk.assume(number, state[int(graph.nodes[number].value)])
+                else:
+                    chunk.evaluate([number], source, parameters, lane)
             for phi, first, number in zip(state, start, outputs, strict=True):
                 phi.add_incoming(first, before)
                 phi.add_incoming(chunk.value(number), builder.block)
@@ -155,12 +156,10 @@ class _Chunk:
             elif op == "constant":
                 self._values[number] = Vector(self._builder, self._type([value] * self._type.count))
             else:
-                self.assume(
-                    {number: self.load(parameters if op == "parameter" else state, offset, int(value))}
-                )
+                self.assume(number, self.load(parameters if op == "parameter" else state, offset, int(value)))
 
-    def assume(self, values: dict[int, Any]) -> None:
-        self._values |= {number: Vector(self._builder, value) for number, value in values.items()}
+    def assume(self, number: int, value: Any) -> None:
+        self._values[number] = Vector(self._builder, value)
 
     def value(self, number: int) -> Any:
         return self._values[number].value

@@ -59,10 +59,9 @@ def test_a_summary_dataset_reads_no_run(large):
 def test_postgresql_joins_orbits_in_linear_time(join, postgres_server, run):
     with sw.connect(postgres_server.new_database()) as db:
         run(spectrum(map="henon", period=14), db)
-        steps = db.sql(f"EXPLAIN ANALYZE SELECT * FROM orbits JOIN {join} AND map = 'henon'").iloc[:, 0]
+        steps = plan(db, f"ANALYZE SELECT * FROM orbits JOIN {join} AND map = 'henon'")
         orbits = len(db.sql("SELECT 1 FROM orbits"))
     work = [
-        max(1, float(rows)) * int(loops)
-        for rows, loops in re.findall(r"rows=([\d.]+) loops=(\d+)", "\n".join(steps))
+        max(1, float(rows)) * int(loops) for rows, loops in re.findall(r"rows=([\d.]+) loops=(\d+)", steps)
     ]
     assert max(work) < orbits**2 / 4
