@@ -44,6 +44,19 @@ def network(size):
     )
 
 
+def ring(size):
+    """Logistic maps in a ring, one of which drives an angle."""
+    names = [f"u{i}" for i in range(size - 1)]
+    return sw.Map(
+        f"ring{size}",
+        variables=[*names, "angle"],
+        expressions={f"f{name}": f"3.9*{name}*(1 - {name})" for name in names},
+        equations=[*(f"0.9*f{name} + 0.1*f{names[i - 1]}" for i, name in enumerate(names)), "0.5*angle - u0"],
+        modulo={"angle": 1},
+        start=[0.2 + 0.05 * i for i in range(size)],
+    )
+
+
 def scan(name="scan", /, **changes):
     """Six quick cells, in which runs end in several ways."""
     keys = {

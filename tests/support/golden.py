@@ -1,0 +1,108 @@
+"""The keys and bits that are pinned. `python -m tests.support.golden` adds those that the file lacks."""
+
+import hashlib
+import json
+
+import numpy as np
+
+import stallwart as sw
+from tests.support.examples import EVERY_FUNCTION, KICKED_ROTOR, ROOT, network, ring
+
+FILE = ROOT / "tests" / "reference" / "golden.json"
+MAPS = {
+    "logistic": ("logistic", 1),
+    "henon": ("henon", 2),
+    "neuromodule": ("neuromodule", 2),
+    "rotor": (KICKED_ROTOR, 2),
+    "every function": (EVERY_FUNCTION, 2),
+    "henon3d": ("henon3d", 3),
+    "ring5": (ring(5), 5),
+    "ring10": (ring(10), 10),
+    "network13": (network(13), 13),
+}
+_STALLED, _ADAPTIVE = {"alpha": [0, "1/3"]}, {"nu0": 2e-3}
+METHODS = {
+    "predictive none": _STALLED | {"mu": [0.1, 0.3]},
+    "predictive simple": _STALLED | _ADAPTIVE,
+    "predictive gradient": _STALLED | _ADAPTIVE,
+    "predictive newton": _STALLED | _ADAPTIVE,
+    "predictive auto": {"max_iterations": 900},
+    "fractional none": {"m": [1, 2], "q": [0, 3], "mu": 0.2},
+    "fractional simple": {"m": 2} | _ADAPTIVE,
+    "polyak none": {"k": [0, 2], "epsilon": [-0.2, -0.02]},
+    "schmelcher-diakonos none": _STALLED | {"mu": 0.2},
+    "schmelcher-diakonos simple": _STALLED | _ADAPTIVE,
+}
+CENSUSES = {"logistic": 6, "henon": 8, "ikeda": 4, "rotor": 2, "henon3d": 6}
+_RUNS = """
+    SELECT r.iterations, r.evaluations, r.final_mu, r.residual, r.found_period, r.largest_perturbation, r.outcome
+    FROM cells c JOIN runs r USING (sweep, cell) WHERE sweep = 'golden' ORDER BY point, run
+"""
+_KEYS = "SELECT k.key FROM {} c JOIN sw_cells k ON k.id = c.cell WHERE sweep = 'golden' ORDER BY point"
+
+
+def _digest(*parts):
+    content = b"".join(part if type(part) is bytes else np.asarray(part, "<f8").tobytes() for part in parts)
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def control_pins(run, db, method, name):
+    (law, rule), (map, size) = method.split(), MAPS[name]
+    keys = {"period": [1, 4], "max_perturbation": ["none", 0.4], "max_iterations": 150} | METHODS[method]
+    if law == "schmelcher-diakonos":
+        keys["matrix"] = [list(range(1, size + 1)), [*range(2, size + 1), -1]]
+    if map is EVERY_FUNCTION:
+        keys["starts"] = [[0.05 * k, 0.6 - 0.03 * k] for k in range(11)]
+    run(sw.Sweep("golden", map=map, law=law, adaptation=rule, runs=11, seed=5, **keys), db)
+    runs, data = db.sql(_RUNS), db.dataset("golden", runs=True)
+    numbers = [runs[column].astype(float).fillna(-1e300) for column in runs.columns[:-1]]
+    arrays = [data[name].fillna(-1e300) for name in ("state", "lyapunov", "mean_evaluations")]
+    return {
+        "keys": _digest(*db.sql(_KEYS.format("cells"))["key"]),
+        "bits": _digest(" ".join(runs["outcome"]).encode(), *numbers, *arrays),
+    }
+
+
+def census_pins(run, db, name):
+    """`sums` passes through NumPy and LAPACK, so it may differ by round-off between processors."""
+    run(sw.Sweep("golden", kind="orbits", map=MAPS.get(name, [name])[0], period=[1, CENSUSES[name]]), db)
+    data = db.dataset("golden", points=True)
+    exact = ("orbits", "saturated", "seeds", "seeds_since_last_find", "index_sum", "on_attractor", "points")
+    rounded = ("multiplier_re", "multiplier_im", "pfc_radius", "spfc_radius", "bounded_radius")
+    return {
+        "keys": _digest(*db.sql(_KEYS.format("censuses"))["key"]),
+        "bits": _digest(*(data[name].fillna(-1e300) for name in exact)),
+        "sums": [float(abs(data[name]).sum()) for name in rounded],
+    }
+
+
+def pinned():
+    return json.loads(FILE.read_text())
+
+
+def revision_of(db):
+    """What the latest sweep's keys say of the code that computed it."""
+    attributes = db.dataset("golden").attrs
+    revisions = json.loads(attributes.get("revisions", "{}"))
+    return ", ".join(
+        f"{name} {number}"
+        for name, number in [("numerics", attributes["numerics_version"]), *revisions.items()]
+    )
+
+
+def add_missing():
+    def run(sweep, db):
+        sw.run(sweep, db, progress=False)
+
+    pins = pinned()
+    with sw.connect(":memory:") as db:
+        for method in METHODS:
+            found = {name: control_pins(run, db, method, name) for name in MAPS}
+            pins.setdefault(method, {}).setdefault(revision_of(db), found)
+        found = {name: census_pins(run, db, name) for name in CENSUSES}
+        pins.setdefault("census", {}).setdefault(revision_of(db), found)
+    FILE.write_text(json.dumps(pins, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    add_missing()
