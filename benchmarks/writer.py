@@ -19,12 +19,14 @@ from stallwart.engine.builtin_maps import BUILTIN_MAPS
 from stallwart.engine.control import Job, simulate
 from stallwart.engine.settings import Control
 from stallwart.outcomes import Runs
-from stallwart.storage import catalogue, results, schema
-from stallwart.storage.bulk import _COPY_HEADER, _COPY_TRAILER, _WIRE_TYPES, _binary_rows
+from stallwart.storage import catalogue
 from stallwart.storage.catalogue import Definition
-from stallwart.storage.results import Computed
-from stallwart.storage.store import Store
-from stallwart.storage.tally import Span, Tally
+from stallwart.storage.database import schema
+from stallwart.storage.database.bulk import _COPY_HEADER, _COPY_TRAILER, _WIRE_TYPES, _binary_rows
+from stallwart.storage.database.store import Store
+from stallwart.storage.results import control_runs
+from stallwart.storage.results.control_runs import Computed
+from stallwart.storage.results.tally import Span, Tally
 from stallwart.sweeps import control_work
 from stallwart.sweeps.control_shard import ControlShard, ShardResult
 from tests.support.postgres import started_server
@@ -78,8 +80,8 @@ def _beside(
         for first in range(0, SHARDS * CELLS_A_SHARD, CELLS_A_SHARD):
             shard = [_computed(cell, runs) for cell in range(first, first + CELLS_A_SHARD)]
             with ours:
-                results.store_results(store, sweep, shard, {})
-            rival(other, results.run_columns(shard, Runs.join([runs] * CELLS_A_SHARD)), theirs)
+                control_runs.store_results(store, sweep, shard, {})
+            rival(other, control_runs.run_columns(shard, Runs.join([runs] * CELLS_A_SHARD)), theirs)
     thousands = SHARDS * CELLS_A_SHARD * RUNS / 1e3
     detail = f"{thousands / ours.seconds:.0f} beside {thousands / theirs.seconds:.0f} thousand rows/s"
     return Result(what, theirs.seconds / ours.seconds, target, detail)

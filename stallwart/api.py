@@ -9,8 +9,8 @@ from stallwart.database import Database, store_of
 from stallwart.engine.maps import Map
 from stallwart.errors import RESUME, InputError, StallwartError, located, unknown
 from stallwart.inputs import as_number, as_table
-from stallwart.storage.location import Address, Location
-from stallwart.storage.store import Store
+from stallwart.storage.database.location import Address, Location
+from stallwart.storage.database.store import Store
 from stallwart.sweeps.cluster import Cluster
 from stallwart.sweeps.study import Study, load
 from stallwart.sweeps.sweep import Sweep, find_maps

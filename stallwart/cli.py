@@ -68,7 +68,7 @@ def main() -> None:
 def run(study: str, db: str | None, dry_run: bool, **cluster: Any) -> None:
     """Compute whatever the database lacks of a study file's sweeps."""
     from stallwart import api
-    from stallwart.storage.location import Location
+    from stallwart.storage.database.location import Location
 
     report = api.run(study, db, dry_run=dry_run, **cluster)
     for name, cells in report.sweeps.items():
@@ -99,7 +99,7 @@ def run(study: str, db: str | None, dry_run: bool, **cluster: Any) -> None:
 def sql(statement: str, db: str | None, layout: str, params: tuple[str, ...]) -> None:
     """Run one read-only SQL statement on the views; - reads it from standard input."""
     from stallwart.database import store_of
-    from stallwart.storage.queries import query
+    from stallwart.storage.database.queries import query
 
     if statement == "-":
         statement = _standard_input()
@@ -171,7 +171,7 @@ def maps(layout: str) -> None:
 def replay(sweep: str, cell: int, number: int, db: str | None, layout: str, out: Path | None) -> None:
     """Print a run's state, mu, G1 and G2 at each iteration."""
     from stallwart import api
-    from stallwart.storage.export import DATASET_FORMATS, check_target, write_dataset
+    from stallwart.storage.files.export import DATASET_FORMATS, check_target, write_dataset
 
     trajectory = api.replay(db, sweep, cell, number)
     if out:
@@ -272,7 +272,7 @@ def copy(sweeps: tuple[str, ...], db: str | None, to: str, replace: bool) -> Non
 
 def _open(address: str | None) -> "Database":
     from stallwart.database import Database
-    from stallwart.storage.store import Store
+    from stallwart.storage.database.store import Store
 
     return Database(Store.open(address, create=False))
 
@@ -299,12 +299,12 @@ def _read_binding(text: str) -> tuple[str, Any]:
 
 
 def _print_frame(frame: "pd.DataFrame", layout: str) -> None:
-    from stallwart.storage.export import frame_rows
+    from stallwart.storage.files.export import frame_rows
 
     _print_rows(list(frame.columns), frame_rows(frame), layout)
 
 
 def _print_rows(columns: Sequence[str], rows: Iterable[Sequence[Any]], layout: str) -> None:
-    from stallwart.storage.text import WRITERS
+    from stallwart.storage.files.text import WRITERS
 
     WRITERS[layout](columns, rows, sys.stdout)

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any, Self
 
 from stallwart.errors import as_path
 from stallwart.storage.catalogue import with_companions
-from stallwart.storage.cleaning import Freed, prune, remove_sweeps
-from stallwart.storage.location import Address
-from stallwart.storage.queries import query
-from stallwart.storage.store import Store
+from stallwart.storage.database.location import Address
+from stallwart.storage.database.queries import query
+from stallwart.storage.database.store import Store
+from stallwart.storage.housekeeping.cleaning import Freed, prune, remove_sweeps
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from stallwart.storage.copying import Copied
+    from stallwart.storage.housekeeping.copying import Copied
 
 
 class Database:
@@ -75,7 +75,7 @@ class Database:
 
     def status(self) -> "pd.DataFrame":
         """A row for each sweep: how many cells are done, pending and failed."""
-        from stallwart.storage.status import sweep_status
+        from stallwart.storage.housekeeping.status import sweep_status
 
         return sweep_status(self._store)
 
@@ -103,7 +103,7 @@ class Database:
         Returns each one's counts of cells: `copied`, `skipped` and `unfinished`. A different sweep of
         the same name there is an error, unless `replace` is set.
         """
-        from stallwart.storage.copying import copy_sweeps
+        from stallwart.storage.housekeeping.copying import copy_sweeps
         from stallwart.sweeps.linking import link_runs
 
         self._store.read(with_companions, sweeps)

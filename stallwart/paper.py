@@ -18,7 +18,7 @@ from stallwart.analysis.paper.claims import Claim, judge
 from stallwart.analysis.paper.results import Results
 from stallwart.database import connect
 from stallwart.errors import StallwartError
-from stallwart.storage.location import Address
+from stallwart.storage.database.location import Address
 from stallwart.sweeps.study import Study, load
 
 STUDIES = Path(paper.__file__).parent

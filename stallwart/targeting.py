@@ -8,7 +8,7 @@ from stallwart import api, limits
 from stallwart.database import Database, store_of
 from stallwart.errors import StallwartError, located
 from stallwart.inputs import as_whole
-from stallwart.storage.location import Address
+from stallwart.storage.database.location import Address
 from stallwart.sweeps.rivalry import TOLERANCE, Rivalry
 from stallwart.sweeps.sweep import DEFAULT_RUNS, Sweep
 

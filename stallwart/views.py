@@ -8,14 +8,14 @@ import xarray as xr
 from stallwart.analysis import orbit_statistics
 from stallwart.analysis.tables import census_table, reliability_table, tuning_table
 from stallwart.errors import InputError
-from stallwart.storage import export
 from stallwart.storage.catalogue import StoredSweep, find_sweep
-from stallwart.storage.datasets import attributes, control_dataset, require_run_rows
-from stallwart.storage.frames import point_frame
-from stallwart.storage.labels import with_long_names
-from stallwart.storage.orbit_datasets import EVIDENCE, orbit_dataset, orbit_frames
-from stallwart.storage.run_arrays import Chunks
-from stallwart.storage.store import Store
+from stallwart.storage.database.store import Store
+from stallwart.storage.datasets.cells import attributes, control_dataset, require_run_rows
+from stallwart.storage.datasets.frames import point_frame
+from stallwart.storage.datasets.labels import with_long_names
+from stallwart.storage.datasets.orbits import EVIDENCE, orbit_dataset, orbit_frames
+from stallwart.storage.datasets.run_arrays import Chunks
+from stallwart.storage.files import export
 
 _FOR_STATISTICS = ("on_attractor", "pfc_radius", "spfc_radius")
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from stallwart.errors import InputError, StallwartError, unknown
-from stallwart.storage import schema
-from stallwart.storage.bulk import batches, insert_rows, next_id, select_among
-from stallwart.storage.store import Store, persistent
+from stallwart.storage.database import schema
+from stallwart.storage.database.bulk import batches, insert_rows, next_id, select_among
+from stallwart.storage.database.store import Store, retried
 
 POINTS_AT_ONCE = 20_000
 # Users call their parameters mu or alpha too.
@@ -74,7 +74,7 @@ def require_grid(connection: sa.Connection, grid: int) -> None:
         raise StallwartError("the sweep was pruned from the database while it ran")
 
 
-@persistent
+@retried
 def _open_grid(store: Store, key: bytes, description: str) -> tuple[int, bool]:
     grids = schema.grids
     with store.writing() as connection:
@@ -86,7 +86,7 @@ def _open_grid(store: Store, key: bytes, description: str) -> tuple[int, bool]:
         return grid, False
 
 
-@persistent
+@retried
 def _store_points(
     store: Store, grid: int, columns: Sequence[str], batch: list[tuple[int, PointEntry]]
 ) -> None:
@@ -95,7 +95,7 @@ def _store_points(
         _add_points(connection, grid, columns, batch)
 
 
-@persistent
+@retried
 def _close_grid(store: Store, grid: int) -> None:
     with store.writing() as connection:
         query = sa.select(sa.func.count(schema.points.c.cell.distinct())).where(schema.points.c.grid == grid)
@@ -106,7 +106,7 @@ def _close_grid(store: Store, grid: int) -> None:
             connection.exec_driver_sql("ANALYZE sw_points, sw_cells")
 
 
-@persistent
+@retried
 def record_submission(
     store: Store, provenance: Provenance, definitions: Sequence[Definition], hidden: Sequence[str] = ()
 ) -> int:
@@ -120,7 +120,7 @@ def record_submission(
     return submission
 
 
-@persistent
+@retried
 def define_sweep(store: Store, submission: int, definition: Definition) -> None:
     """Add a sweep whose grid was not known when its submission began."""
     with store.writing() as connection:

@@ -13,8 +13,8 @@ from stallwart.engine.control import Job, simulate
 from stallwart.engine.maps import Map
 from stallwart.engine.native.jit import Floats
 from stallwart.engine.settings import Control
-from stallwart.storage.results import Computed
-from stallwart.storage.tally import Span, Tally
+from stallwart.storage.results.control_runs import Computed
+from stallwart.storage.results.tally import Span, Tally
 from stallwart.sweeps.grid import ControlCell
 from stallwart.sweeps.worker import stop_if_abandoned
 

@@ -6,12 +6,13 @@ from itertools import groupby
 
 import numpy as np
 
-from stallwart.storage import results, schema
-from stallwart.storage.bulk import batches
 from stallwart.storage.catalogue import POINTS_AT_ONCE, Definition, ids_by_key
-from stallwart.storage.store import Store
-from stallwart.storage.systems import store_failure
-from stallwart.storage.tally import Span, Tally, cover
+from stallwart.storage.database import schema
+from stallwart.storage.database.bulk import batches
+from stallwart.storage.database.store import Store
+from stallwart.storage.results import control_runs
+from stallwart.storage.results.dynamics import store_failure
+from stallwart.storage.results.tally import Span, Tally, cover
 from stallwart.sweeps.control_shard import ControlShard, Piece, ShardResult
 from stallwart.sweeps.grid import ControlGrid
 
@@ -27,7 +28,7 @@ _MOST_PIECES = 4_000
 class ControlWork:
     def __init__(self, store: Store, sweep: Definition, grid: ControlGrid) -> None:
         self._store, self._sweep, self._grid = store, sweep, grid
-        results.reuse_stored_runs(store, sweep)
+        control_runs.reuse_stored_runs(store, sweep)
         self.unfinished = self.count_unfinished()
         self.failed: set[int] = set()
         self._planned = self._missing_pieces()
@@ -45,7 +46,7 @@ class ControlWork:
             if store:
                 with store.reading() as connection:
                     ids = ids_by_key(connection, schema.cells, batch)
-                    spans = results.stored_spans(connection, ids.values())
+                    spans = control_runs.stored_spans(connection, ids.values())
                 stored = {key: spans[cell] for key, cell in ids.items()}
             for key in batch:
                 known = stored.get(key, []) + planned.get(key, [])
@@ -58,7 +59,7 @@ class ControlWork:
         return new, len(is_new) - new
 
     def count_unfinished(self) -> int:
-        return int(self._store.read(results.count_unfinished, self._sweep))
+        return int(self._store.read(control_runs.count_unfinished, self._sweep))
 
     def next_shard(self) -> ControlShard | None:
         pieces = self._cut()
@@ -72,7 +73,7 @@ class ControlWork:
         cost = sum(map(_cost, [*shard.pieces[:last], cut.between(cut.first, stop)]))
         # Growth is bounded, since the next cells may be a thousand times slower.
         self._budget = cost * min(8.0, SHARD_SECONDS / max(result.seconds, 1e-6))
-        return len(results.store_results(self._store, self._sweep, result.computed, result.dynamics))
+        return len(control_runs.store_results(self._store, self._sweep, result.computed, result.dynamics))
 
     def by_cell(self, shard: ControlShard) -> list[ControlShard]:
         cells = groupby(shard.pieces, lambda piece: piece.cell)
@@ -112,7 +113,7 @@ class ControlWork:
     def _missing_pieces(self) -> Iterator[Piece]:
         sweep, points = self._sweep, self._grid.sweep.start_points
         starts = np.array(points[: sweep.runs]) if points else None
-        for page in results.unfinished_cells(self._store, sweep):
+        for page in control_runs.unfinished_cells(self._store, sweep):
             for cell in page:
                 whole = Piece(
                     cell.cell, cell.system, cell.regime, self._grid.cell(cell.point), 0, sweep.runs, starts

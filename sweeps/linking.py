@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from stallwart.engine.maps import Map
 from stallwart.outcomes import Outcome
-from stallwart.storage import links
-from stallwart.storage.bulk import batches
 from stallwart.storage.catalogue import find_sweep
-from stallwart.storage.links import Census, Unlinked
-from stallwart.storage.run_arrays import RUN_FIELDS, read_runs
-from stallwart.storage.store import Store, persistent
+from stallwart.storage.database.bulk import batches
+from stallwart.storage.database.store import Store, retried
+from stallwart.storage.datasets.run_arrays import RUN_FIELDS, read_runs
+from stallwart.storage.results import links
+from stallwart.storage.results.links import Census, Unlinked
 
 _RUNS_AT_ONCE = 100_000
 # A run lies within its gap ‖f_p(x) - x‖ over |λ - 1| of its orbit. This allows for a multiplier of 1.001.
@@ -65,7 +65,7 @@ def _lots(cells: Sequence[Unlinked]) -> Iterator[list[Unlinked]]:
                 yield [Unlinked(cell.cell, min(stop, start + _RUNS_AT_ONCE), start) for cell in lot]
 
 
-@persistent
+@retried
 def _links_of(store: Store, atlas: _Atlas, lot: list[Unlinked]) -> NDArray[np.int64]:
     cells, runs = np.array([cell.cell for cell in lot]), np.arange(lot[0].first, lot[0].stop)
     table = read_runs(store, cells, runs, atlas.map.dimension)

@@ -6,12 +6,13 @@ from typing import Any
 
 from stallwart.engine.orbits.census import Census
 from stallwart.engine.orbits.landscape import Finds
-from stallwart.storage import censuses, schema
-from stallwart.storage.bulk import batches
 from stallwart.storage.catalogue import POINTS_AT_ONCE, Definition, ids_by_key
-from stallwart.storage.censuses import Evidence, UnfinishedCensus
-from stallwart.storage.store import Store
-from stallwart.storage.systems import store_failure
+from stallwart.storage.database import schema
+from stallwart.storage.database.bulk import batches
+from stallwart.storage.database.store import Store
+from stallwart.storage.results import censuses
+from stallwart.storage.results.censuses import Evidence, UnfinishedCensus
+from stallwart.storage.results.dynamics import store_failure
 from stallwart.sweeps.grid import OrbitGrid
 from stallwart.sweeps.orbit_shard import ROUND_SECONDS, Advance, BatchesShard, RoundsShard, Search, is_short
 

@@ -16,9 +16,9 @@ from stallwart.errors import InputError, located
 from stallwart.inputs import as_list, as_whole, is_list
 from stallwart.outcomes import OUTCOMES
 from stallwart.storage.catalogue import StoredSweep, find_sweep
-from stallwart.storage.datasets import attributes
-from stallwart.storage.labels import with_long_names
-from stallwart.storage.store import Store
+from stallwart.storage.database.store import Store
+from stallwart.storage.datasets.cells import attributes
+from stallwart.storage.datasets.labels import with_long_names
 from stallwart.sweeps.identity import NUMERICS_VERSION
 
 

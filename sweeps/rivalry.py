@@ -15,8 +15,8 @@ from stallwart.engine.stability import Complexes
 from stallwart.engine.system import distances
 from stallwart.errors import InputError
 from stallwart.outcomes import Outcome
-from stallwart.storage import censuses
 from stallwart.storage.catalogue import find_sweep
+from stallwart.storage.results import censuses
 
 TOLERANCE = 1e-10
 _TRIALS, _TRIAL_RUNS, _TRIAL_ITERATIONS = 12, 192, 500

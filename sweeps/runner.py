@@ -15,7 +15,7 @@ from stallwart.engine.attractor import some_stay
 from stallwart.errors import InputError, brief
 from stallwart.storage import catalogue
 from stallwart.storage.catalogue import Definition, Provenance
-from stallwart.storage.store import Store
+from stallwart.storage.database.store import Store
 from stallwart.sweeps.cluster import Cluster
 from stallwart.sweeps.control_work import ControlWork
 from stallwart.sweeps.dispatch import Dispatcher

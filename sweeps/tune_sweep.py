@@ -11,10 +11,10 @@ import sqlalchemy as sa
 
 from stallwart import limits
 from stallwart.errors import InputError, StallwartError
-from stallwart.storage import tuned
 from stallwart.storage.catalogue import Definition, companions_of, count_cells, find_sweep
-from stallwart.storage.results import count_unfinished
-from stallwart.storage.store import Store
+from stallwart.storage.database.store import Store
+from stallwart.storage.results import trials as stored_trials
+from stallwart.storage.results.control_runs import count_unfinished
 from stallwart.sweeps import identity, tuning
 from stallwart.sweeps.grid import Axes, ControlGrid, Grid, OrbitGrid, Systems
 from stallwart.sweeps.stalling import Stalling
@@ -130,7 +130,7 @@ class Tuner:
     def _first_trials(self, store: Store) -> Iterator[list[float]]:
         for point in range(len(self.census)):
             map, _, period = self.census.cell(point)
-            rows = store.read(tuned.multipliers_at, self.census.key, point)
+            rows = store.read(stored_trials.multipliers_at, self.census.key, point)
             values = (np.array(rows, dtype=float).reshape(-1, 2) @ [1, 1j]).reshape(-1, map.dimension)
             for stalling in self.sweep.stallings:
                 yield tuning.first_trials(values, *stalling.steps(period))
@@ -139,7 +139,7 @@ class Tuner:
 def _scores(
     store: Store, trials: ListedGrid, gains: dict[Target, Sequence[float]]
 ) -> dict[Target, dict[float, Score]]:
-    rows = store.read(tuned.scores, trials.key, trials.sweep.run_count)
+    rows = store.read(stored_trials.scores, trials.key, trials.sweep.run_count)
     if len(rows) != len(trials):
         raise StallwartError("the sweep was pruned from the database while it ran")
     scores = (Score(share or 0.0, math.inf if mean is None else mean) for share, mean in rows)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import pandas as pd
 import xarray as xr
 
-from stallwart.storage.export import whole_numbers
+from stallwart.storage.files.export import whole_numbers
 
 Selection = dict[str, Any]
 

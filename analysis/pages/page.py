@@ -13,8 +13,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from stallwart.errors import InputError, StallwartError
-from stallwart.storage.export import frame_rows
-from stallwart.storage.text import write_csv
+from stallwart.storage.files.export import frame_rows
+from stallwart.storage.files.text import write_csv
 
 ROWS_SHOWN = 100
 _INDEX, _FIGURES, _TABLES = "index.html", "figures", "tables"

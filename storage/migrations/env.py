@@ -4,10 +4,10 @@ from alembic import context
 from sqlalchemy import Connection
 
 from stallwart.errors import StallwartError
-from stallwart.storage.location import Location
-from stallwart.storage.schema import metadata
-from stallwart.storage.store import Store
-from stallwart.storage.version import stored_revision
+from stallwart.storage.database.location import Location
+from stallwart.storage.database.schema import metadata
+from stallwart.storage.database.store import Store
+from stallwart.storage.database.version import stored_revision
 
 
 def _migrate(connection: Connection) -> None:

@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 import stallwart as sw
-from stallwart.storage.store import Store
+from stallwart.storage.database.store import Store
 from tests.support.examples import assert_same_bits, contents
 from tests.support.releases import restore
 

@@ -5,7 +5,8 @@ from click.testing import CliRunner
 
 import stallwart as sw
 from stallwart.cli import main
-from stallwart.storage import results, schema
+from stallwart.storage.database import schema
+from stallwart.storage.results import control_runs
 from stallwart.sweeps.control_work import ControlWork
 from tests.support.examples import assert_same_bits, contents, network, orbit_contents, scan, spectrum
 
@@ -84,9 +85,9 @@ def test_an_unfinished_sweep_is_copied_as_far_as_it_goes(db, lite, run, monkeypa
     def lose_cell_2(store, sweep, computed, dynamics):
         return store_results(store, sweep, [part for part in computed if part.cell != 2], dynamics)
 
-    store_results = results.store_results
+    store_results = control_runs.store_results
     with monkeypatch.context() as patch:
-        patch.setattr(results, "store_results", lose_cell_2)
+        patch.setattr(control_runs, "store_results", lose_cell_2)
         run(scan(), lite)
     assert lite.copy(to=db) == {"scan": (5, 0, 1)}
     assert run(scan(), db).computed == 1

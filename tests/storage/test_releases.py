@@ -6,8 +6,8 @@ import pytest
 import xarray as xr
 
 import stallwart as sw
-from stallwart.storage import version
-from stallwart.storage.export import frame_rows
+from stallwart.storage.database import version
+from stallwart.storage.files.export import frame_rows
 from tests.support import releases
 from tests.support.examples import assert_same_bits, contents
 

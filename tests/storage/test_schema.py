@@ -11,9 +11,9 @@ from alembic.migration import MigrationContext
 
 import stallwart as sw
 from stallwart.errors import without_password
-from stallwart.storage import schema, version
-from stallwart.storage.location import Location
-from stallwart.storage.store import Store
+from stallwart.storage.database import schema, version
+from stallwart.storage.database.location import Location
+from stallwart.storage.database.store import Store
 from tests.support.examples import ROOT
 from tests.support.postgres import PASSWORD, free_port
 

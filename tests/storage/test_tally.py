@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stallwart.storage.tally import Span, Tally, cover, wilson_interval
+from stallwart.storage.results.tally import Span, Tally, cover, wilson_interval
 
 
 @pytest.mark.parametrize(

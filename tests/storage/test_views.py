@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import stallwart as sw
-from stallwart.storage import results
+from stallwart.storage.results import control_runs
 from stallwart.sweeps import control_work
 from tests.support.examples import assert_same_bits, contents, network, scan
 
@@ -82,7 +82,7 @@ def test_overlapping_results_are_stored_once(db, lite, run, submitted, monkeypat
     def with_a_rival(work, shard, result):
         for piece in shard.pieces:
             rival = control_work.ControlShard([piece.between(10, 25)], 0, True, 9)()
-            results.store_results(work._store, work._sweep, rival.computed, rival.dynamics)
+            control_runs.store_results(work._store, work._sweep, rival.computed, rival.dynamics)
         accept(work, shard, result)
         return accept(work, shard, result)
 

@@ -10,9 +10,9 @@ from pathlib import Path
 import sqlalchemy as sa
 
 import stallwart as sw
-from stallwart.storage import version
-from stallwart.storage.location import Location
-from stallwart.storage.store import Store
+from stallwart.storage.database import version
+from stallwart.storage.database.location import Location
+from stallwart.storage.database.store import Store
 
 FOLDER = Path(__file__).parent.parent / "releases"
 REVISIONS = sorted(file.name[:4] for file in FOLDER.glob("*.db.xz"))

@@ -10,9 +10,9 @@ from click.testing import CliRunner
 import stallwart as sw
 from stallwart import analysis, stability
 from stallwart.cli import main
-from stallwart.storage import version
-from stallwart.storage.location import Location
-from stallwart.storage.store import Store
+from stallwart.storage.database import version
+from stallwart.storage.database.location import Location
+from stallwart.storage.database.store import Store
 from stallwart.sweeps import orbit_shard, orbit_work
 from tests.support.examples import assert_same_bits, orbit_contents, reference, scan, spectrum
 

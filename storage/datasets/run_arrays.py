@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from stallwart.errors import InputError, unknown
 from stallwart.outcomes import OUTCOMES
-from stallwart.storage import schema
-from stallwart.storage.bulk import batches, select_numbers
 from stallwart.storage.catalogue import StoredSweep
-from stallwart.storage.store import Store
+from stallwart.storage.database import schema
+from stallwart.storage.database.bulk import batches, select_numbers
+from stallwart.storage.database.store import Store
 
 Chunks = int | str | Mapping[str, int | str] | None
 RUN_FIELDS = (

@@ -14,11 +14,11 @@ import xarray as xr
 
 from stallwart.errors import InputError, StallwartError
 from stallwart.outcomes import OUTCOMES
-from stallwart.storage import schema
 from stallwart.storage.catalogue import StoredSweep
-from stallwart.storage.run_arrays import RUN_FIELDS, outcome_names, read_runs, state_size
-from stallwart.storage.store import Store
-from stallwart.storage.text import write_csv
+from stallwart.storage.database import schema
+from stallwart.storage.database.store import Store
+from stallwart.storage.datasets.run_arrays import RUN_FIELDS, outcome_names, read_runs, state_size
+from stallwart.storage.files.text import write_csv
 
 DATASET_FORMATS = (".nc", ".zarr")
 TABLE_FORMATS = (".parquet", ".csv")

@@ -5,10 +5,12 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from stallwart.errors import InputError
-from stallwart.storage.location import Location
+from stallwart.storage.database.location import Location
 
 # Read off the file names, since importing Alembic would slow down every query.
-REVISIONS = sorted(file.name[1:5] for file in (Path(__file__).parent / "migrations/versions").glob("v*.py"))
+REVISIONS = sorted(
+    file.name[1:5] for file in (Path(__file__).parent.parent / "migrations/versions").glob("v*.py")
+)
 
 
 def stored_revision(connection: sa.Connection, location: Location) -> str | None:

@@ -12,9 +12,9 @@ from typing import Any, TypeVar, cast
 import sqlalchemy as sa
 
 from stallwart.errors import InputError, StallwartError
-from stallwart.storage import version
-from stallwart.storage.drivers import LOCK_SECONDS, engine_for
-from stallwart.storage.location import Address, Location
+from stallwart.storage.database import version
+from stallwart.storage.database.drivers import LOCK_SECONDS, engine_for
+from stallwart.storage.database.location import Address, Location
 
 _WRITE_LOCK = int.from_bytes(b"stallwrt")
 _RETRY_SECONDS = 45
@@ -30,7 +30,7 @@ class DisconnectedError(DatabaseError):
     """The server went away, and may come back."""
 
 
-def persistent(function: Function) -> Function:
+def retried(function: Function) -> Function:
     """Repeat a function of a store, with growing pauses, while its server is away. It must be safe to repeat."""
 
     @wraps(function)
@@ -146,7 +146,7 @@ class Store:
                 connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_WRITE_LOCK})")
             yield connection
 
-    @persistent
+    @retried
     def read(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """function(connection, *arguments) in a reading transaction that outlasts a restart of the server."""
         with self.reading() as connection:

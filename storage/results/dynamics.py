@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import sqlalchemy as sa
 
-from stallwart.storage import schema
-from stallwart.storage.bulk import batches, insert_rows, select_among
-from stallwart.storage.store import Store, persistent
+from stallwart.storage.database import schema
+from stallwart.storage.database.bulk import batches, insert_rows, select_among
+from stallwart.storage.database.store import Store, retried
 
 
 def store_dynamics(connection: sa.Connection, dynamics: Mapping[int, tuple[str, Sequence[float]]]) -> None:
@@ -21,7 +21,7 @@ def store_dynamics(connection: sa.Connection, dynamics: Mapping[int, tuple[str, 
     insert_rows(connection, schema.exponents, ("system", "rank", "value"), rows)
 
 
-@persistent
+@retried
 def store_failure(store: Store, cell: int, error: str) -> None:
     with store.writing() as connection:
         clear_failures(connection, [cell])

@@ -8,11 +8,11 @@ import sqlalchemy as sa
 from numpy.typing import NDArray
 
 from stallwart.outcomes import Orbits
-from stallwart.storage import schema
-from stallwart.storage.bulk import insert_numbers, select_among, select_numbers
 from stallwart.storage.catalogue import Definition, require_grid
-from stallwart.storage.store import Store, persistent
-from stallwart.storage.systems import clear_failures, store_dynamics
+from stallwart.storage.database import schema
+from stallwart.storage.database.bulk import insert_numbers, select_among, select_numbers
+from stallwart.storage.database.store import Store, retried
+from stallwart.storage.results.dynamics import clear_failures, store_dynamics
 
 # An orbit's id is its cell's times this, plus its number, so it does not depend on which worker was first.
 IDS_PER_CELL = 10**8
@@ -49,7 +49,7 @@ class StoredCensus(NamedTuple):
     columns: dict[str, NDArray[Any]]
 
 
-@persistent
+@retried
 def count_unfinished(store: Store, sweep: Definition) -> int:
     with store.reading() as connection:
         query = sa.text(f"SELECT count(DISTINCT p.cell) {_UNFINISHED}")
@@ -77,7 +77,7 @@ def finished_efforts(connection: sa.Connection, cells: Sequence[int]) -> dict[in
     )
 
 
-@persistent
+@retried
 def load_census(store: Store, cell: int, period: int, dimension: int) -> StoredCensus:
     names = ("period", "found_at", "sign", "own_sign", "radius")
     with store.reading() as connection:
@@ -95,7 +95,7 @@ def load_census(store: Store, cell: int, period: int, dimension: int) -> StoredC
     return StoredCensus(int(seeds or 0), points[rows], columns)
 
 
-@persistent
+@retried
 def store_census(
     store: Store,
     sweep: Definition,

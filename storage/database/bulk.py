@@ -9,7 +9,7 @@ import numpy as np
 import sqlalchemy as sa
 from numpy.typing import NDArray
 
-from stallwart.storage.schema import retired_ids
+from stallwart.storage.database.schema import retired_ids
 
 # Below the 999 variables that the oldest SQLite builds allow in a statement.
 _VARIABLES = 990

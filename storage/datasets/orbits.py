@@ -9,13 +9,13 @@ import sqlalchemy as sa
 import xarray as xr
 from numpy.typing import NDArray
 
-from stallwart.storage import schema
-from stallwart.storage.bulk import select_numbers
 from stallwart.storage.catalogue import StoredSweep
-from stallwart.storage.censuses import of_cell, read_multipliers, read_points
-from stallwart.storage.datasets import on_grid
-from stallwart.storage.frames import point_frame
-from stallwart.storage.run_arrays import state_size
+from stallwart.storage.database import schema
+from stallwart.storage.database.bulk import select_numbers
+from stallwart.storage.datasets.cells import on_grid
+from stallwart.storage.datasets.frames import point_frame
+from stallwart.storage.datasets.run_arrays import state_size
+from stallwart.storage.results.censuses import of_cell, read_multipliers, read_points
 
 EVIDENCE = ("saturated", "seeds", "seeds_since_last_find", "index_sum", "degenerate_orbits")
 _FLAGS = ("on_attractor", "degenerate")

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from stallwart.storage import schema
-from stallwart.storage.bulk import next_id
 from stallwart.storage.catalogue import with_companions
-from stallwart.storage.store import Store
+from stallwart.storage.database import schema
+from stallwart.storage.database.bulk import next_id
+from stallwart.storage.database.store import Store
 
 _CURRENT_GRIDS = "SELECT d.grid FROM sw_sweeps s JOIN sw_definitions d ON d.id = s.definition"
 _UNUSED_CELLS = f"""

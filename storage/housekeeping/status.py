@@ -3,8 +3,8 @@
 import pandas as pd
 
 from stallwart.storage.catalogue import find_sweep
-from stallwart.storage.frames import read_frame
-from stallwart.storage.store import Store
+from stallwart.storage.database.store import Store
+from stallwart.storage.datasets.frames import read_frame
 
 _STATUS = """
     SELECT u.sweep, u.kind, coalesce(c.cells, 0) AS cells, coalesce(c.done, 0) AS done,

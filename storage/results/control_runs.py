@@ -9,12 +9,12 @@ import numpy as np
 import sqlalchemy as sa
 
 from stallwart.outcomes import Runs
-from stallwart.storage import schema
-from stallwart.storage.bulk import insert_numbers, insert_rows, select_among, select_numbers
 from stallwart.storage.catalogue import Definition, require_grid
-from stallwart.storage.store import Store, persistent
-from stallwart.storage.systems import clear_failures, store_dynamics
-from stallwart.storage.tally import Span, Tally, cover
+from stallwart.storage.database import schema
+from stallwart.storage.database.bulk import insert_numbers, insert_rows, select_among, select_numbers
+from stallwart.storage.database.store import Store, retried
+from stallwart.storage.results.dynamics import clear_failures, store_dynamics
+from stallwart.storage.results.tally import Span, Tally, cover
 
 _CELLS_AT_ONCE = 5_000
 _TALLY_COLUMNS = ("cell", "first_run", "stop_run", "kept", *Tally._fields)
@@ -80,7 +80,7 @@ def stored_spans(connection: sa.Connection, cells: Iterable[int]) -> dict[int, l
     return spans
 
 
-@persistent
+@retried
 def reuse_stored_runs(store: Store, sweep: Definition) -> None:
     """Finish the cells whose runs are all there already, such as 500 out of a stored 2000."""
     for page in unfinished_cells(store, sweep, begun=True):
@@ -89,7 +89,7 @@ def reuse_stored_runs(store: Store, sweep: Definition) -> None:
             ledger.finish(sweep)
 
 
-@persistent
+@retried
 def store_results(
     store: Store,
     sweep: Definition,

@@ -7,11 +7,11 @@ import numpy as np
 import sqlalchemy as sa
 from numpy.typing import NDArray
 
-from stallwart.storage import schema
-from stallwart.storage.bulk import insert_numbers, insert_rows, select_among
 from stallwart.storage.catalogue import require_grid
-from stallwart.storage.censuses import of_cell, read_ids, read_points
-from stallwart.storage.store import Store, persistent
+from stallwart.storage.database import schema
+from stallwart.storage.database.bulk import insert_numbers, insert_rows, select_among
+from stallwart.storage.database.store import Store, retried
+from stallwart.storage.results.censuses import of_cell, read_ids, read_points
 
 _CENSUSES = """
     SELECT u.cell, u.orbits, c.system, c.period, p.grid, p.map, s.name
@@ -70,7 +70,7 @@ def census_contents(
     return dict(parameters), ids, read_points(connection, census.cell, census.period).reshape(len(ids), -1)
 
 
-@persistent
+@retried
 def store_links(store: Store, census: Census, cells: Sequence[Unlinked], links: NDArray[np.int64]) -> None:
     """Replace what these runs had from this census by rows of a cell, a run and an orbit."""
     keys = [cell._asdict() | {"census": census.cell} for cell in cells]

@@ -9,7 +9,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from stallwart.errors import InputError
-from stallwart.storage.store import Store
+from stallwart.storage.database.store import Store
 
 _COMMENT = r"--[^\n]*|/\*.*?\*/"
 _FIRST_WORD = re.compile(rf"(?:\s|\(|{_COMMENT})*+(\w*)", re.DOTALL)

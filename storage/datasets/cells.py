@@ -10,12 +10,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from stallwart.errors import InputError
-from stallwart.storage import schema
 from stallwart.storage.catalogue import StoredSweep
-from stallwart.storage.frames import point_frame
-from stallwart.storage.labels import with_long_names
-from stallwart.storage.run_arrays import Chunks, run_variables
-from stallwart.storage.store import Store
+from stallwart.storage.database import schema
+from stallwart.storage.database.store import Store
+from stallwart.storage.datasets.frames import point_frame
+from stallwart.storage.datasets.labels import with_long_names
+from stallwart.storage.datasets.run_arrays import Chunks, run_variables
 
 _VARIABLES = (*schema.STATISTIC_COLUMNS, "runs", *schema.COUNT_COLUMNS, "regime", "lyapunov")
 

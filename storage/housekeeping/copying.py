@@ -8,13 +8,15 @@ import sqlalchemy as sa
 
 from stallwart.errors import InputError
 from stallwart.outcomes import Orbits, Runs
-from stallwart.storage import catalogue, censuses, results, schema
-from stallwart.storage.bulk import batches, select_among, select_numbers
+from stallwart.storage import catalogue
 from stallwart.storage.catalogue import Definition, PointEntry, StoredSweep, SystemEntry
-from stallwart.storage.results import Computed
-from stallwart.storage.run_arrays import RUN_FIELDS, read_runs
-from stallwart.storage.store import Store
-from stallwart.storage.tally import Span, Tally, cover
+from stallwart.storage.database import schema
+from stallwart.storage.database.bulk import batches, select_among, select_numbers
+from stallwart.storage.database.store import Store
+from stallwart.storage.datasets.run_arrays import RUN_FIELDS, read_runs
+from stallwart.storage.results import censuses, control_runs
+from stallwart.storage.results.control_runs import Computed
+from stallwart.storage.results.tally import Span, Tally, cover
 
 _SETTINGS = tuple(name for name in schema.cells.c.keys() if name not in ("id", "key", "system"))  # noqa: SIM118
 _RUNS_AT_ONCE = 100_000
@@ -80,12 +82,12 @@ def _copy(source: Store, target: Store, sweep: StoredSweep, there: StoredSweep |
         _copy_censuses(source, target, sweep, new)
         after = censuses.count_unfinished(target, new)
     else:
-        results.reuse_stored_runs(target, new)
+        control_runs.reuse_stored_runs(target, new)
         with target.reading() as connection:
-            before = results.count_unfinished(connection, new)
+            before = control_runs.count_unfinished(connection, new)
         _copy_runs(source, target, sweep, new)
         with target.reading() as connection:
-            after = results.count_unfinished(connection, new)
+            after = control_runs.count_unfinished(connection, new)
     return Copied(before - after, cells - before, after)
 
 
@@ -137,10 +139,10 @@ def _dimensions(sweep: StoredSweep) -> dict[str, int]:
 
 def _copy_runs(source: Store, target: Store, sweep: StoredSweep, new: Definition) -> None:
     sizes = _dimensions(sweep)
-    for page in results.unfinished_cells(target, new):
+    for page in control_runs.unfinished_cells(target, new):
         origins, dynamics = _origins(source, target, sweep.definition.grid, page)
         with source.reading() as connection:
-            spans = results.stored_spans(connection, (origin.cell for origin in origins.values()))
+            spans = control_runs.stored_spans(connection, (origin.cell for origin in origins.values()))
         gathered, rows = [], 0
         for cell in page:
             origin = origins[cell.cell]
@@ -149,13 +151,13 @@ def _copy_runs(source: Store, target: Store, sweep: StoredSweep, new: Definition
                     gathered.append(piece)
                     rows += piece.rows.size if piece.rows else 0
                     if rows > _RUNS_AT_ONCE:
-                        results.store_results(target, new, gathered, dynamics)
+                        control_runs.store_results(target, new, gathered, dynamics)
                         gathered, rows = [], 0
-        results.store_results(target, new, gathered, dynamics)
+        control_runs.store_results(target, new, gathered, dynamics)
 
 
 def _pieces(
-    source: Store, origin: int, size: int, cell: results.Unfinished, span: Span, *, keep: bool
+    source: Store, origin: int, size: int, cell: control_runs.Unfinished, span: Span, *, keep: bool
 ) -> Iterator[Computed]:
     if span.is_missing:
         return

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
-from stallwart.storage.location import Location
+from stallwart.storage.database.location import Location
 
 LOCK_SECONDS = 3600
 # SQLite waits for a lock in C, where no signal gets through, so it does so only briefly at a time.

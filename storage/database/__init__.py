@@ -1,0 +1,1 @@
+"""Reaching SQLite and PostgreSQL: addresses, connections, transactions and the schema."""

@@ -1,0 +1,1 @@
+"""Reading results as pandas tables and xarray datasets."""

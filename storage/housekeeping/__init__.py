@@ -1,0 +1,1 @@
+"""Whole sweeps: how far they are, copying them, and removing them."""

@@ -1,0 +1,1 @@
+"""Storing what workers compute, and finding what is still missing."""
