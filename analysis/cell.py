@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from stallwart._base.errors import InputError
+from stallwart._base.outcomes import OUTCOMES
 from stallwart.engine.laws import METHODS
-from stallwart.engine.maps import Map
 from stallwart.engine.settings import Control
-from stallwart.errors import InputError
-from stallwart.outcomes import OUTCOMES
+from stallwart.engine.systems.maps import Map
 from stallwart.storage.catalogue import PARAMETER_PREFIX
 
 if TYPE_CHECKING:
@@ -128,7 +128,7 @@ def control_of(cell: xr.Dataset) -> Control:
 
 def attractor_sample(map: Map, parameters: tuple[float, ...]) -> "Floats":
     """Points on the attractor, one a row; none if the map escapes."""
-    from stallwart.engine.attractor import attractor_paths, measure_dynamics
+    from stallwart.engine.systems.attractor import attractor_paths, measure_dynamics
 
     if measure_dynamics(map, parameters).regime == "escapes":
         return np.empty((0, map.dimension))

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
+from stallwart._base.errors import InputError
 from stallwart.engine.laws import METHODS
-from stallwart.errors import InputError
 
 RELIABLE = 0.95
 

@@ -5,14 +5,14 @@ import xarray as xr
 
 from stallwart.analysis.cell import only, system_of
 from stallwart.analysis.orbits import require_points
-from stallwart.engine.law_stability import matrix_optimum
 from stallwart.engine.matrices import every_matrix
 from stallwart.engine.settings import signed_places
+from stallwart.engine.theory.law_stability import matrix_optimum
 
 
 def jacobians(orbits: xr.Dataset) -> xr.DataArray:
     """The Jacobian of f_p at each point of one period's orbits, by `orbit`, `step`, `row` and `column`."""
-    from stallwart.engine import system
+    from stallwart.engine.systems import stepping as system
 
     require_points(orbits)
     orbits = only(orbits)

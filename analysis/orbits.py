@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stallwart.engine import stability
-from stallwart.errors import InputError, located
-from stallwart.inputs import as_number
-from stallwart.sweeps.stalling import one_stalling
+from stallwart._base.errors import InputError, located
+from stallwart._base.inputs import as_number
+from stallwart.engine.methods.stalling import one_stalling
+from stallwart.engine.theory import stability
 
 STATISTICS = tuple(
     name for law in "gh" for name in (f"nu_{law}", *(f"rho_{law}_{x}" for x in ("best", "mean", "worst")))

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stallwart._base.outcomes import OUTCOMES
 from stallwart.analysis.orbits import STATISTICS
-from stallwart.outcomes import OUTCOMES
 
 _RELIABILITY = ("runs", "reliability", "reliability_low", "reliability_high")
 _TIMES = ("mean_evaluations", "std_evaluations")

@@ -6,11 +6,11 @@ import numpy as np
 
 from benchmarks import scalar
 from benchmarks.measure import Result, Stopwatch
-from stallwart.engine.attractor import draw_starts
-from stallwart.engine.builtin_maps import BUILTIN_MAPS
+from stallwart._base.outcomes import Outcome, Runs
 from stallwart.engine.control import Job, simulate
 from stallwart.engine.settings import Control
-from stallwart.outcomes import Outcome, Runs
+from stallwart.engine.systems.attractor import draw_starts
+from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
 
 RUNS = 500
 PERIODS = range(1, 21)

@@ -12,9 +12,9 @@ from pynamicalsys.discrete_time.periodic_orbits import newton_periodic_orbit
 
 import stallwart as sw
 from benchmarks.measure import Result, Stopwatch, peak_megabytes
-from stallwart.engine.builtin_maps import BUILTIN_MAPS
-from stallwart.engine.orbits.landscape import Landscape
 from stallwart.engine.orbits.records import take_census
+from stallwart.engine.orbits.search_space import SearchSpace
+from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
 
 HENON = BUILTIN_MAPS["henon"]
 COUNTS = dict(enumerate([2, 1, 0, 1, 0, 2, 4, 7, 6, 10, 14, 19, 32, 44, 72, 102, 166, 233, 364, 535], 1))
@@ -72,8 +72,8 @@ def _rival_search(period: int, wanted: int, close: float, seed: int) -> int:
 
 
 def _ours(periods: range) -> list[int]:
-    landscape = Landscape(HENON, HENON.parameter_values())
-    return [int((take_census(landscape, p)[0].finds.period == p).sum()) for p in periods]
+    space = SearchSpace(HENON, HENON.parameter_values())
+    return [int((take_census(space, p)[0].finds.period == p).sum()) for p in periods]
 
 
 def _beside_pynamicalsys() -> Result:
@@ -93,10 +93,10 @@ def _beside_pynamicalsys() -> Result:
 
 def _growth() -> Result:
     periods, costs = range(16, 29, 2), []
-    landscape = Landscape(HENON, HENON.parameter_values())
+    space = SearchSpace(HENON, HENON.parameter_values())
     for period in periods:
         with Stopwatch() as watch:
-            census, _ = take_census(landscape, period)
+            census, _ = take_census(space, period)
         costs.append(watch.seconds / (census.finds.period == period).sum())
     exponent = np.polyfit(np.log(periods), np.log(costs), 1)[0]
     detail = f"{1e3 * costs[0]:.2f} ms an orbit at p = 16, {1e3 * costs[-1]:.2f} ms at 28"

@@ -14,9 +14,9 @@ import numpy as np
 import stallwart as sw
 from benchmarks import scalar
 from benchmarks.measure import Result, Stopwatch, median_of
-from stallwart.engine.attractor import draw_starts
-from stallwart.engine.builtin_maps import BUILTIN_MAPS
 from stallwart.engine.control import Job, simulate
+from stallwart.engine.systems.attractor import draw_starts
+from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
 from stallwart.sweeps.grid import ControlGrid
 
 CORES = 2

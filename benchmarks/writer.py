@@ -14,11 +14,11 @@ from distributed import Client
 
 import stallwart as sw
 from benchmarks.measure import Result, Stopwatch, median_of
-from stallwart.engine.attractor import draw_starts
-from stallwart.engine.builtin_maps import BUILTIN_MAPS
+from stallwart._base.outcomes import Runs
 from stallwart.engine.control import Job, simulate
 from stallwart.engine.settings import Control
-from stallwart.outcomes import Runs
+from stallwart.engine.systems.attractor import draw_starts
+from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
 from stallwart.storage import catalogue
 from stallwart.storage.catalogue import Definition
 from stallwart.storage.database import schema
@@ -27,8 +27,8 @@ from stallwart.storage.database.store import Store
 from stallwart.storage.results import control_runs
 from stallwart.storage.results.control_runs import Computed
 from stallwart.storage.results.tally import Span, Tally
-from stallwart.sweeps import control_work
-from stallwart.sweeps.control_shard import ControlShard, ShardResult
+from stallwart.sweeps.kinds.control import work as control_work
+from stallwart.sweeps.kinds.control.shard import ControlShard, ShardResult
 from tests.support.postgres import started_server
 from tests.support.processes import Site
 

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stallwart._base.outcomes import Outcome, Runs
 from stallwart.engine import lanes as layout
 from stallwart.engine.kernel import kernel_of, memory_rows
 from stallwart.engine.lanes import Lanes, Queue
 from stallwart.engine.laws.objective import workspace_rows
-from stallwart.engine.maps import Map
 from stallwart.engine.native.jit import Floats, Integers
 from stallwart.engine.settings import PERIOD_TOLERANCE, Control
-from stallwart.engine.system import System, distances, images
-from stallwart.outcomes import Outcome, Runs
+from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.stepping import System, distances, images
 
 # A kernel cannot be interrupted, so it returns to Python about this often.
 _SLICE_SECONDS = 0.1

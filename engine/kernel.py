@@ -10,7 +10,7 @@ from stallwart.engine.lanes import Lanes, Queue, admit, conclude
 from stallwart.engine.laws import Method
 from stallwart.engine.laws.fixed import adapt
 from stallwart.engine.laws.predictive import iterate
-from stallwart.engine.system import lane_kernel
+from stallwart.engine.systems.stepping import lane_kernel
 
 
 def _run(lanes: Lanes, queue: Queue) -> None:

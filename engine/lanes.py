@@ -14,7 +14,7 @@ from stallwart.engine.native.codegen import LANES
 from stallwart.engine.native.jit import Floats, Integers, inlined, lane_rows, step
 from stallwart.engine.native.packs import WIDTH, Mask, Pack, Packs, any_of, larger, packed, splat, where
 from stallwart.engine.settings import ESCAPE_RADIUS, PERIOD_TOLERANCE, Control, signed_places
-from stallwart.engine.system import System, displacement, from_lane, to_lane
+from stallwart.engine.systems.stepping import System, displacement, from_lane, to_lane
 
 # A run's record: these fields, then its state. It is a row of the queue, or a column of the lanes, where its
 # law's memory follows, at first all zero. RATE is ν₀ or ε. Perturbations and their bound are squared.

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stallwart.engine.formulas.syntax import plain_text
+from stallwart._base.errors import InputError, brief
+from stallwart._base.inputs import as_list, as_number, is_list
+from stallwart._base.syntax import plain_text
 from stallwart.engine.settings import signed_places
-from stallwart.errors import InputError, brief
-from stallwart.inputs import as_list, as_number, is_list
 
 ALL = "all"
 # There are 384 in four dimensions, and ten times as many in five.

@@ -10,11 +10,11 @@ from stallwart.engine.lanes import G1, LIVE, MU, Lanes, X, live_packs
 from stallwart.engine.laws.gradient import direction
 from stallwart.engine.laws.objective import G2, SLOPE, measure_g2
 from stallwart.engine.laws.predictive import iterate
-from stallwart.engine.maps import Map
 from stallwart.engine.native.codegen import LANES
 from stallwart.engine.native.jit import Floats
 from stallwart.engine.settings import Control
-from stallwart.engine.system import lane_kernel
+from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.stepping import lane_kernel
 
 
 class Probe(NamedTuple):

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from stallwart import analysis, stability
+    from stallwart._base.errors import InputError, StallwartError
     from stallwart.analysis import plots
     from stallwart.api import lyapunov, replay, run
     from stallwart.controller import Controller
     from stallwart.database import Database, connect
-    from stallwart.engine.maps import Map
-    from stallwart.errors import InputError, StallwartError
+    from stallwart.engine.systems.maps import Map
     from stallwart.sweeps.study import load
     from stallwart.sweeps.sweep import Sweep
     from stallwart.targeting import target
@@ -39,8 +39,8 @@ _HOMES = {
     "api": ["lyapunov", "replay", "run"],
     "controller": ["Controller"],
     "database": ["Database", "connect"],
-    "engine.maps": ["Map"],
-    "errors": ["InputError", "StallwartError"],
+    "engine.systems.maps": ["Map"],
+    "_base.errors": ["InputError", "StallwartError"],
     "sweeps.study": ["load"],
     "sweeps.sweep": ["Sweep"],
     "targeting": ["target"],

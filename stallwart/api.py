@@ -5,13 +5,13 @@ from collections.abc import Iterable, Mapping
 from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
+from stallwart._base.errors import RESUME, InputError, StallwartError, located, unknown
+from stallwart._base.inputs import as_number, as_table
 from stallwart.database import Database, store_of
-from stallwart.engine.maps import Map
-from stallwart.errors import RESUME, InputError, StallwartError, located, unknown
-from stallwart.inputs import as_number, as_table
+from stallwart.engine.systems.maps import Map
 from stallwart.storage.database.location import Address, Location
 from stallwart.storage.database.store import Store
-from stallwart.sweeps.cluster import Cluster
+from stallwart.sweeps.cluster.connection import Cluster
 from stallwart.sweeps.study import Study, load
 from stallwart.sweeps.sweep import Sweep, find_maps
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
-    from stallwart.engine.attractor import Dynamics
+    from stallwart.engine.systems.attractor import Dynamics
     from stallwart.sweeps.runner import Report
 
 
@@ -76,7 +76,7 @@ def replay(db: Database | Address, sweep: str, cell: Any, run: int | Iterable[in
     Several runs lie along the dimension `run`, each missing after its end.
     At iteration k, G1 = ‖f_p(x_k) - x_k‖², and G2 is the norm of the Jacobian of h at h(x_k).
     """
-    from stallwart.sweeps.replay import replay_run
+    from stallwart.sweeps.kinds.control.replay import replay_run
 
     with store_of(db, create=False) as store:
         return replay_run(store, sweep, cell, run)
@@ -84,7 +84,7 @@ def replay(db: Database | Address, sweep: str, cell: Any, run: int | Iterable[in
 
 def lyapunov(map: Map | str, parameters: Mapping[str, float] | None = None) -> "Dynamics":
     """An uncontrolled map's `regime` and its Lyapunov `exponents`, per step and largest first."""
-    from stallwart.engine.attractor import measure_dynamics
+    from stallwart.engine.systems.attractor import measure_dynamics
 
     found = find_maps([map], {})[0]
     changes = {}

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from stallwart.decoding import as_text
-from stallwart.errors import InputError, StallwartError, as_path
+from stallwart._base.decoding import as_text
+from stallwart._base.errors import InputError, StallwartError, as_path
 from stallwart.interrupts import stopping_promptly
 
 if TYPE_CHECKING:
@@ -149,7 +149,7 @@ def status(db: str | None, layout: str) -> None:
 @_format
 def maps(layout: str) -> None:
     """List the built-in maps."""
-    from stallwart.engine.builtin_maps import BUILTIN_MAPS
+    from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
 
     joint = "\n" if layout == "table" else "; "
     rows = []

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from stallwart._base.errors import InputError, brief, located
+from stallwart._base.inputs import as_list, as_number
 from stallwart.engine.controller.plant import Plant, Vector
 from stallwart.engine.controller.stepper import Ending, Stepper
-from stallwart.errors import InputError, brief, located
-from stallwart.inputs import as_list, as_number
 from stallwart.sweeps.controls import Controls
 
 _KEYS_OF_AUTO = {"period", "max_perturbation", "tolerance", "max_iterations"}

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Any, Self
 
-from stallwart.errors import as_path
+from stallwart._base.errors import as_path
 from stallwart.storage.catalogue import with_companions
 from stallwart.storage.database.location import Address
 from stallwart.storage.database.queries import query
@@ -104,7 +104,7 @@ class Database:
         the same name there is an error, unless `replace` is set.
         """
         from stallwart.storage.housekeeping.copying import copy_sweeps
-        from stallwart.sweeps.linking import link_runs
+        from stallwart.sweeps.kinds.orbits.linking import link_runs
 
         self._store.read(with_companions, sweeps)
         with store_of(to, create=True) as target:

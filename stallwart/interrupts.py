@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
-from stallwart.errors import RESUME
+from stallwart._base.errors import RESUME
 
 # Tidying up may be stuck behind a compilation, a query or a dead scheduler. Transactions make it safe to cut short.
 _GRACE_SECONDS = 3.0

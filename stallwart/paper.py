@@ -11,13 +11,13 @@ from typing import Any
 import pandas as pd
 
 from stallwart import api
+from stallwart._base.errors import StallwartError
 from stallwart.analysis import paper
 from stallwart.analysis.pages.page import Code, Section, Table, check_folder, write_page
 from stallwart.analysis.paper import figures
 from stallwart.analysis.paper.claims import Claim, judge
 from stallwart.analysis.paper.results import Results
 from stallwart.database import connect
-from stallwart.errors import StallwartError
 from stallwart.storage.database.location import Address
 from stallwart.sweeps.study import Study, load
 

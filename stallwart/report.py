@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from stallwart import api
+from stallwart._base.errors import InputError, StallwartError, unknown
 from stallwart.analysis import multipliers, plots
 from stallwart.analysis.pages import snippets
 from stallwart.analysis.pages.control_drawings import control_parts
@@ -16,7 +17,6 @@ from stallwart.analysis.pages.orbit_drawings import orbit_parts, tune_parts
 from stallwart.analysis.pages.page import Code, Part, Picture, Section, Table, check_folder, write_page
 from stallwart.analysis.pages.provenance import provenance_parts
 from stallwart.database import Database, store_of
-from stallwart.errors import InputError, StallwartError, unknown
 
 _PURPOSES = {
     "control": "Runs of control from many starts.",

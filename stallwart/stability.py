@@ -1,13 +1,13 @@
 """The stability of an orbit under control, from its multipliers: stored, computed or measured."""
 
-from stallwart.engine.law_stability import (
+from stallwart.engine.theory.law_stability import (
     fractional_radius,
     matrix_multipliers,
     matrix_optimum,
     polyak_multipliers,
 )
-from stallwart.engine.local_stability import locally_stabilizable, regions, stability_domain
-from stallwart.engine.stability import (
+from stallwart.engine.theory.local_stability import locally_stabilizable, regions, stability_domain
+from stallwart.engine.theory.stability import (
     best_mu,
     best_steps,
     pfc_optimum,

@@ -4,12 +4,13 @@ import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from stallwart import api, limits
+from stallwart import api
+from stallwart._base import limits
+from stallwart._base.errors import StallwartError, located
+from stallwart._base.inputs import as_whole
 from stallwart.database import Database, store_of
-from stallwart.errors import StallwartError, located
-from stallwart.inputs import as_whole
 from stallwart.storage.database.location import Address
-from stallwart.sweeps.rivalry import TOLERANCE, Rivalry
+from stallwart.sweeps.kinds.orbits.rivals import TOLERANCE, OrbitWithRivals
 from stallwart.sweeps.sweep import DEFAULT_RUNS, Sweep
 
 if TYPE_CHECKING:
@@ -65,12 +66,12 @@ def target(
     with located("runs"):
         runs = as_whole(runs, 1, limits.RUNS)
     with store_of(db, create=False) as store:
-        rivalry = store.read(Rivalry.of, orbit)
-        m, n, mu, radius, places = rivalry.recommend(max_steps)
+        wanted = store.read(OrbitWithRivals.of, orbit)
+        m, n, mu, radius, places = wanted.recommend(max_steps)
         name, share = f"target-{orbit}" if confirm else None, None
         if confirm:
-            settings = {"period": len(rivalry.points), "m": m, "n": n, "mu": mu, "tolerance": TOLERANCE}
-            sweep = Sweep(name, map=rivalry.map, runs=runs, starts=rivalry.starts(0, runs), **settings)
+            settings = {"period": len(wanted.points), "m": m, "n": n, "mu": mu, "tolerance": TOLERANCE}
+            sweep = Sweep(name, map=wanted.map, runs=runs, starts=wanted.starts(0, runs), **settings)
             database = Database(store)
             done = api.run(
                 sweep,
@@ -84,5 +85,5 @@ def target(
             if done.failed:
                 raise StallwartError("the confirming sweep failed; `stallwart status` shows why")
             share = int(database.sql(_REACHED, {"sweep": name, "orbit": orbit}).to_numpy().item()) / runs
-    ids = rivalry.rival_ids[list(places)].tolist()
+    ids = wanted.rival_ids[list(places)].tolist()
     return Target(orbit, m, n, mu, radius, tuple(filter(None, ids)), ids.count(0), name, share)

@@ -5,9 +5,9 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
+from stallwart._base.errors import InputError
 from stallwart.analysis import orbit_statistics
 from stallwart.analysis.tables import census_table, reliability_table, tuning_table
-from stallwart.errors import InputError
 from stallwart.storage.catalogue import StoredSweep, find_sweep
 from stallwart.storage.database.store import Store
 from stallwart.storage.datasets.cells import attributes, control_dataset, require_run_rows

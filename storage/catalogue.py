@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from stallwart.errors import InputError, StallwartError, unknown
+from stallwart._base.errors import InputError, StallwartError, unknown
 from stallwart.storage.database import schema
 from stallwart.storage.database.bulk import batches, insert_rows, next_id, select_among
 from stallwart.storage.database.store import Store, retried
@@ -16,7 +16,7 @@ POINTS_AT_ONCE = 20_000
 PARAMETER_PREFIX = "param_"
 
 
-class SystemEntry(NamedTuple):
+class ParameterSet(NamedTuple):
     key: bytes
     parameters: Mapping[str, float]
 
@@ -25,7 +25,7 @@ class PointEntry(NamedTuple):
     """A grid point. `settings` are its cell's values for the grid's setting columns."""
 
     cell_key: bytes
-    system: SystemEntry
+    system: ParameterSet
     settings: tuple[Any, ...]
     map: str
     alpha_label: str | None

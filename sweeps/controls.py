@@ -7,15 +7,15 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import PlainValidator
 
-from stallwart import limits
-from stallwart.engine.builtin_maps import loose_name
+from stallwart._base import limits
+from stallwart._base.axes import read_axis, snap
+from stallwart._base.errors import InputError, unknown
+from stallwart._base.inputs import Form, as_list, as_number, as_whole
 from stallwart.engine.laws import ADAPTATIONS, LAWS, METHOD_AXES, METHODS, Method
 from stallwart.engine.matrices import ALL, every_matrix, read_matrices
+from stallwart.engine.methods.stalling import Stalling, fractional, from_counts, read_alphas, read_counts
 from stallwart.engine.settings import Control, signed_places
-from stallwart.errors import InputError, unknown
-from stallwart.inputs import Form, as_list, as_number, as_whole
-from stallwart.sweeps.axes import read_axis, snap
-from stallwart.sweeps.stalling import Stalling, fractional, from_counts, read_alphas, read_counts
+from stallwart.engine.systems.builtin_maps import loose_name
 
 # The values of each setting of one method. Its cells are their product.
 Block = dict[str, Sequence[Any]]

@@ -10,9 +10,9 @@ from itertools import accumulate, product
 from typing import Any, ClassVar, NamedTuple
 
 from stallwart.engine.laws import METHOD_AXES
-from stallwart.engine.maps import Map
 from stallwart.engine.settings import Control
-from stallwart.storage.catalogue import PARAMETER_PREFIX, PointEntry, SystemEntry
+from stallwart.engine.systems.maps import Map
+from stallwart.storage.catalogue import PARAMETER_PREFIX, ParameterSet, PointEntry
 from stallwart.sweeps import identity
 from stallwart.sweeps.controls import Block, control_from
 from stallwart.sweeps.sweep import Sweep
@@ -21,7 +21,7 @@ Axes = Sequence[Sequence[Any]]
 _SCHEDULE = ("period", "stalling", "q", "k", "matrix")
 
 
-class Systems(Sequence[tuple[float, ...]]):
+class ParameterSets(Sequence[tuple[float, ...]]):
     """One map's parameter values at each combination of the swept parameters that it has."""
 
     def __init__(self, map: Map, sweep: Sweep) -> None:
@@ -38,9 +38,9 @@ class Systems(Sequence[tuple[float, ...]]):
             raise IndexError(number)
         return tuple(_pick(self._axes, number))
 
-    def _entry(self, number: int) -> SystemEntry:
+    def _entry(self, number: int) -> ParameterSet:
         parameters = dict(zip(self.map.parameter_names, self[number], strict=True))
-        return SystemEntry(identity.system_key(self._map_key, parameters), parameters)
+        return ParameterSet(identity.system_key(self._map_key, parameters), parameters)
 
 
 class Grid(ABC):
@@ -53,7 +53,7 @@ class Grid(ABC):
 
     def __init__(self, sweep: Sweep) -> None:
         self.sweep = sweep
-        self.systems = [Systems(map, sweep) for map in sweep.map]
+        self.systems = [ParameterSets(map, sweep) for map in sweep.map]
         self._blocks = [block for systems in self.systems for block in self._blocks_of(systems)]
         self._firsts = [0, *accumulate(math.prod(map(len, block)) for block in self._blocks)]
 
@@ -87,7 +87,7 @@ class Grid(ABC):
         return _pick(self._blocks[block], number - self._firsts[block])
 
     @abstractmethod
-    def _blocks_of(self, systems: Systems) -> list[Axes]: ...
+    def _blocks_of(self, systems: ParameterSets) -> list[Axes]: ...
 
     @abstractmethod
     def _entry(self, *values: Any) -> PointEntry: ...
@@ -117,10 +117,10 @@ class ControlGrid(Grid):
         systems, system, settings = self._sorted_out(self._values_at(number))
         return ControlCell(systems.map, systems[system], control_from(settings))
 
-    def _blocks_of(self, systems: Systems) -> list[Axes]:
+    def _blocks_of(self, systems: ParameterSets) -> list[Axes]:
         return [self._block(systems, range(len(systems)), block) for block in self._methods]
 
-    def _block(self, systems: Systems, numbers: Sequence[int], block: Block) -> Axes:
+    def _block(self, systems: ParameterSets, numbers: Sequence[int], block: Block) -> Axes:
         """The systems come after the axes that lanes must share. The first two axes say what the others are."""
         settings = (
             {name: values for name, values in block.items() if name in _SCHEDULE}
@@ -129,7 +129,7 @@ class ControlGrid(Grid):
         )
         return [[systems], [tuple(settings)], *settings.values()]
 
-    def _sorted_out(self, values: Sequence[Any]) -> tuple[Systems, int, dict[str, Any]]:
+    def _sorted_out(self, values: Sequence[Any]) -> tuple[ParameterSets, int, dict[str, Any]]:
         settings = dict(zip(values[1], values[2:], strict=True))
         return values[0], settings.pop("system"), settings
 
@@ -172,7 +172,7 @@ class OrbitGrid(Grid):
         systems, system, period = self._values_at(number)
         return systems.map, systems[system], period
 
-    def _blocks_of(self, systems: Systems) -> list[Axes]:
+    def _blocks_of(self, systems: ParameterSets) -> list[Axes]:
         return [[[systems], range(len(systems)), self.sweep.period]]
 
     def _entry(self, *values: Any) -> PointEntry:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from stallwart.engine.maps import Map
 from stallwart.engine.settings import Control
+from stallwart.engine.systems.maps import Map
 
 # Raise this when any result changes by a bit; tests/sweeps/test_golden.py fails until then.
 NUMERICS_VERSION = 1

@@ -11,22 +11,22 @@ from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any
 
-from stallwart.engine.attractor import some_stay
-from stallwart.errors import InputError, brief
+from stallwart._base.errors import InputError, brief
+from stallwart.engine.systems.attractor import some_stay
 from stallwart.storage import catalogue
 from stallwart.storage.catalogue import Definition, Provenance
 from stallwart.storage.database.store import Store
-from stallwart.sweeps.cluster import Cluster
-from stallwart.sweeps.control_work import ControlWork
-from stallwart.sweeps.dispatch import Dispatcher
-from stallwart.sweeps.grid import ControlGrid, Grid, OrbitGrid, Systems
+from stallwart.sweeps.cluster.connection import Cluster
+from stallwart.sweeps.cluster.dispatch import Dispatcher
+from stallwart.sweeps.cluster.progress import Progress
+from stallwart.sweeps.grid import ControlGrid, Grid, OrbitGrid, ParameterSets
 from stallwart.sweeps.identity import NUMERICS_VERSION
-from stallwart.sweeps.linking import link_runs
-from stallwart.sweeps.orbit_work import OrbitWork
-from stallwart.sweeps.progress import Progress
+from stallwart.sweeps.kinds.control.work import ControlWork
+from stallwart.sweeps.kinds.orbits.linking import link_runs
+from stallwart.sweeps.kinds.orbits.work import OrbitWork
+from stallwart.sweeps.kinds.tune.search import Tuner
 from stallwart.sweeps.study import Study
 from stallwart.sweeps.sweep import Sweep
-from stallwart.sweeps.tune_sweep import Tuner
 
 _SYSTEMS_AT_ONCE = 64
 _RECORDED_PACKAGES = ("stallwart", "numpy", "numba", "llvmlite", "dask", "distributed", "sqlalchemy")
@@ -118,7 +118,7 @@ class Plan:
             link_runs(store)
         return Report.total(reports)
 
-    def _check_some_map_stays(self, sweep: Sweep, systems: list[Systems]) -> None:
+    def _check_some_map_stays(self, sweep: Sweep, systems: list[ParameterSets]) -> None:
         seeks_orbits = sweep.kind == "orbits"
         if sweep.starts or (seeks_orbits and any(map.box for map in sweep.map)):
             return
@@ -136,7 +136,7 @@ def _work_for(grid: Grid) -> Any:
     return OrbitWork if isinstance(grid, OrbitGrid) else ControlWork
 
 
-def _some_stay(systems: Systems) -> bool:
+def _some_stay(systems: ParameterSets) -> bool:
     # Each batch is spread over the whole scan, which may well begin where all escape.
     stride = math.ceil(len(systems) / _SYSTEMS_AT_ONCE)
     spread = (range(first, len(systems), stride) for first in range(stride))

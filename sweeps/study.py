@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from stallwart import limits
-from stallwart.decoding import as_text
-from stallwart.engine.maps import Map
-from stallwart.errors import InputError, as_path, brief, located, unknown
-from stallwart.inputs import as_whole
+from stallwart._base import limits
+from stallwart._base.decoding import as_text
+from stallwart._base.errors import InputError, as_path, brief, located, unknown
+from stallwart._base.inputs import as_whole
+from stallwart.engine.systems.maps import Map
 from stallwart.sweeps.sweep import Sweep, find_maps
 
 _TOP_KEYS = ("seed", "sweeps", "maps")

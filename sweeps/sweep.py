@@ -9,13 +9,13 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import PlainValidator, model_validator
 
-from stallwart import limits
-from stallwart.engine.builtin_maps import BUILTIN_MAPS, loose_name
+from stallwart._base import limits
+from stallwart._base.axes import axis_length, listed, read_axis, snap
+from stallwart._base.errors import InputError, brief, located, unknown
+from stallwart._base.inputs import as_choice, as_list, as_number, as_table, as_text, is_list
 from stallwart.engine.laws import METHOD_AXES
-from stallwart.engine.maps import Map
-from stallwart.errors import InputError, brief, located, unknown
-from stallwart.inputs import as_choice, as_list, as_number, as_table, as_text, is_list
-from stallwart.sweeps.axes import axis_length, listed, read_axis, snap
+from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS, loose_name
+from stallwart.engine.systems.maps import Map
 from stallwart.sweeps.controls import Controls, whole
 
 DEFAULT_RUNS = 500

@@ -23,7 +23,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def client():
-    from stallwart.sweeps.cluster import Cluster
+    from stallwart.sweeps.cluster.connection import Cluster
 
     with Cluster(workers=2) as cluster:
         yield cluster.client

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stallwart._base.outcomes import OUTCOMES
 from stallwart.analysis.cell import control_of, pair_of
 from stallwart.analysis.control import best_nu0, reliable_range
 from stallwart.analysis.pages.drawing import Drawing, Selection, table_of
@@ -13,7 +14,6 @@ from stallwart.analysis.pages.page import Table
 from stallwart.analysis.pages.slices import MOST_CLOSE_UPS, Block, blocks, left_out, place_of, spread, symbol
 from stallwart.engine.laws import METHODS
 from stallwart.engine.settings import Control
-from stallwart.outcomes import OUTCOMES
 
 _COLUMNS = (
     "cell",

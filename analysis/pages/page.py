@@ -12,7 +12,7 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
-from stallwart.errors import InputError, StallwartError
+from stallwart._base.errors import InputError, StallwartError
 from stallwart.storage.files.export import frame_rows
 from stallwart.storage.files.text import write_csv
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from stallwart.analysis.orbits import multipliers
 from stallwart.analysis.plots.cell import held_mu
-from stallwart.engine import stability
+from stallwart.engine.theory import stability
 
 RULES = ("simple", "gradient")
 STALLED = ("1/3", "1/(p+1)")

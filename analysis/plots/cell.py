@@ -9,9 +9,9 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
+from stallwart._base.outcomes import OUTCOMES
 from stallwart.analysis import cell as closer
 from stallwart.analysis.plots import style
-from stallwart.outcomes import OUTCOMES
 
 
 def basins(

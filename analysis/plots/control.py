@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from stallwart._base.outcomes import OUTCOMES
 from stallwart.analysis.cell import only
 from stallwart.analysis.orbits import exponential_fit
 from stallwart.analysis.plots import style
-from stallwart.outcomes import OUTCOMES
 
 
 def reliability_map(cells: xr.Dataset, x: str = "nu0", y: str = "period", ax: Axes | None = None) -> Axes:

@@ -8,10 +8,10 @@ from matplotlib.colors import TwoSlopeNorm
 from matplotlib.patches import Circle, Wedge
 from numpy.typing import ArrayLike
 
+from stallwart._base.errors import InputError
 from stallwart.analysis.plots import style
-from stallwart.engine import stability as theory
-from stallwart.engine.local_stability import stability_domain
-from stallwart.errors import InputError
+from stallwart.engine.theory import stability as theory
+from stallwart.engine.theory.local_stability import stability_domain
 
 
 def stability(multipliers: ArrayLike, ax: Axes | None = None) -> Axes:

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from stallwart._base.inputs import as_choice
 from stallwart.analysis.cell import attractor_sample, only, system_of
 from stallwart.analysis.orbits import convergence_time, orbit_statistics, require_points
 from stallwart.analysis.plots import style
-from stallwart.inputs import as_choice
 
 _METHODS = {"pfc": ("g", style.RED, "o", "#C4C4C4"), "spfc": ("h", style.BLUE, "s", "#EBEBEB")}
 
@@ -99,7 +99,7 @@ def orbits(orbits: xr.Dataset, ax: Axes | None = None) -> Axes:
     points = orbits["points"].to_numpy()[orbits["orbit_id"].notnull().to_numpy(), :period]
     names = [style.plain(name) for name in map.variables]
     if map.dimension == 1:
-        from stallwart.engine.system import images
+        from stallwart.engine.systems.stepping import images
 
         sample = np.hstack([sample, images(map, parameters, sample)])
         points, names = (

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stallwart.errors import InputError, brief
+from stallwart._base.errors import InputError, brief
 
 Vector = NDArray[np.float64]
 

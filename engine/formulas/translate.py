@@ -5,10 +5,10 @@ import operator
 from collections.abc import Callable, Mapping
 from functools import reduce
 
-from stallwart import limits
+from stallwart._base import limits
+from stallwart._base.errors import InputError, brief, unknown
+from stallwart._base.syntax import Term, read_formula
 from stallwart.engine.formulas.graph import Graph
-from stallwart.engine.formulas.syntax import Term, read_formula
-from stallwart.errors import InputError, brief, unknown
 
 FUNCTIONS: dict[str, Callable[..., float]] = {
     "exp": math.exp,

@@ -26,7 +26,7 @@ from stallwart.engine.laws.predictive import control_step
 from stallwart.engine.native.jit import inlined
 from stallwart.engine.native.packs import Mask, Pack, any_of, larger, smaller, splat, where, wrap
 from stallwart.engine.settings import PERIOD_TOLERANCE
-from stallwart.engine.system import displacement
+from stallwart.engine.systems.stepping import displacement
 
 # The rows of a run's memory. AGE counts an attempt's steps, and is 0 between attempts.
 AGE, ESTIMATE, LEAST, STRIKES, LAST_GAIN, LAST_RESIDUAL, SHORTEST_RETURN = range(7)

@@ -4,7 +4,7 @@ from stallwart.engine.lanes import G1, MU, Lanes, apply_map, dimension, live_pac
 from stallwart.engine.laws.predictive import stall, within_bound
 from stallwart.engine.native.jit import inlined
 from stallwart.engine.native.packs import Pack, Packs, larger
-from stallwart.engine.system import displacement, on_circle
+from stallwart.engine.systems.stepping import displacement, on_circle
 
 
 def memory_rows(size: int) -> int:

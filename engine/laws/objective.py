@@ -10,7 +10,7 @@ import math
 from stallwart.engine.lanes import BOUND, LIVE, MU, Lanes, dimension, live_packs, squared_distance
 from stallwart.engine.native.jit import inlined, step
 from stallwart.engine.native.packs import Pack, Packs, any_of, larger, splat, where
-from stallwart.engine.system import displacement, on_circle
+from stallwart.engine.systems.stepping import displacement, on_circle
 
 # Rows of the workspace; two jets follow them. The true Jacobian is SCALE times the jet's,
 # and the jet's derivatives are UNIT times the true ones.

@@ -15,7 +15,7 @@ from stallwart.engine.lanes import (
 from stallwart.engine.laws.predictive import within_bound
 from stallwart.engine.native.jit import inlined
 from stallwart.engine.native.packs import splat
-from stallwart.engine.system import displacement, on_circle
+from stallwart.engine.systems.stepping import displacement, on_circle
 
 
 def memory_rows(size: int) -> int:

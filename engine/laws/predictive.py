@@ -15,7 +15,7 @@ from stallwart.engine.lanes import (
 )
 from stallwart.engine.native.jit import inlined
 from stallwart.engine.native.packs import Pack, Packs, any_of, larger, splat, where
-from stallwart.engine.system import displacement, on_circle
+from stallwart.engine.systems.stepping import displacement, on_circle
 
 
 @inlined

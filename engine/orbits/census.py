@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stallwart._base.errors import StallwartError
 from stallwart.engine.native.jit import Integers
-from stallwart.engine.orbits.landscape import Finds, Landscape
 from stallwart.engine.orbits.matching import Register
 from stallwart.engine.orbits.newton import LARGEST_RADIUS
+from stallwart.engine.orbits.search_space import Finds, SearchSpace
 from stallwart.engine.orbits.seeds import Tracks, make_seeds
-from stallwart.errors import StallwartError
 
 BATCH_SEEDS = 1024
 # An orbit that doubles cannot place more closely than this is at a tangency, as far as they can tell.
@@ -80,52 +80,52 @@ class Census(NamedTuple):
         return spent or self.is_saturated(effort)
 
 
-def search(landscape: Landscape, census: Census, seed: int, batches: Iterable[int]) -> Finds:
+def search(space: SearchSpace, census: Census, seed: int, batches: Iterable[int]) -> Finds:
     """What some batches of the next round find that the census lacks, with repeats between batches."""
-    domain, finds, period = landscape.domain, census.finds, census.period
+    domain, finds, period = space.domain, census.finds, census.period
     known = Register(domain, finds.points, finds.radius)
-    material = landscape.material
+    sources = space.sources
     if len(finds.points):
-        material = material._replace(found=Tracks.of([finds.points]))
+        sources = sources._replace(found=Tracks.of([finds.points]))
     divisors = [q for q in range(1, period) if period % q == 0]
-    parts = [Finds.none(period, landscape.map.dimension)]
+    parts = [Finds.none(period, space.map.dimension)]
     for batch in batches:
         # The orbits of dividing periods, which the index sum needs, are found sooner at their own length.
         shares = []
         if divisors and batch % _DIVISORS_EVERY == 0:
             shares.append((divisors[-1 - batch // _DIVISORS_EVERY % len(divisors)], BATCH_SEEDS // 4))
         first = batch * BATCH_SEEDS
-        for short, orbits in landscape.short_orbits.items() if batch == 0 else ():
+        for short, orbits in space.short_orbits.items() if batch == 0 else ():
             if period % short == 0 and len(orbits):
-                found = landscape.refine(orbits.copy(), period, known)
+                found = space.refine(orbits.copy(), period, known)
                 parts.append(found._replace(found_at=0 * found.found_at))
         for length, count in [*shares, (period, BATCH_SEEDS - sum(count for _, count in shares))]:
-            seeds = make_seeds(domain, material, length, count, [seed, period, batch, length])
-            found = landscape.refine(seeds, period, known)
+            seeds = make_seeds(domain, sources, length, count, [seed, period, batch, length])
+            found = space.refine(seeds, period, known)
             parts.append(found._replace(found_at=found.found_at + first))
             first += count
     return Finds.join(parts)
 
 
-def distinct_finds(landscape: Landscape, census: Census, parts: list[Finds]) -> Finds:
+def distinct_finds(space: SearchSpace, census: Census, parts: list[Finds]) -> Finds:
     """The new orbits of a whole round, each once, from its parts in order."""
     finds = Finds.join(parts)
-    finds = finds.where(Register(landscape.domain, finds.points, finds.radius).firsts())
+    finds = finds.where(Register(space.domain, finds.points, finds.radius).firsts())
     if (finds.radius > DEGENERATE_RADIUS).any():
-        _refuse_continuum(landscape, Finds.join([census.finds, finds]))
+        _refuse_continuum(space, Finds.join([census.finds, finds]))
     return finds
 
 
-def _refuse_continuum(landscape: Landscape, finds: Finds) -> None:
+def _refuse_continuum(space: SearchSpace, finds: Finds) -> None:
     """Distinct degenerate orbits that crowd each other are samples of a line or surface."""
     flat = finds.where(finds.radius >= LARGEST_RADIUS)
     wider = np.full(len(flat.radius), 4 * LARGEST_RADIUS)
-    crowded = ~Register(landscape.domain, flat.points, wider).firsts()
+    crowded = ~Register(space.domain, flat.points, wider).firsts()
     if crowded.sum() >= 2 or len(crowded) > _MOST_DEGENERATE:
         example = int(np.argmax(crowded))
         point = ", ".join(f"{x:.4g}" for x in flat.points[example, 0])
         raise ContinuumError(
-            f"{landscape.map.name} has a whole line (a continuum) of points of period {flat.period[example]}, "
+            f"{space.map.name} has a whole line (a continuum) of points of period {flat.period[example]}, "
             f"for instance through ({point}); they are not isolated, so they cannot be counted. "
             "Change a parameter, or give the map a box that leaves them out"
         )

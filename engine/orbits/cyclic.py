@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stallwart.engine.maps import Map
 from stallwart.engine.native.jit import Floats, inlined, lane_rows
 from stallwart.engine.native.packs import WIDTH, Pack, Packs, any_of, larger, packed, splat, where
 from stallwart.engine.orbits.domain import Domain
-from stallwart.engine.system import System, displacement
+from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.stepping import System, displacement
 
 EPSILON = 2.0**-52
 _LEAST_PIVOT = 1e-15

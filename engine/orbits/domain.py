@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stallwart.engine.maps import Map
 from stallwart.engine.native.jit import Floats, inlined
+from stallwart.engine.systems.maps import Map
 
 # How many of its own sizes the search reaches from an attractor's middle. A regular one says
 # little about the size of its surroundings.

@@ -10,9 +10,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from stallwart.engine.maps import Map
 from stallwart.engine.native.jit import Floats, inlined, kernel
-from stallwart.engine.system import jacobians
+from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.stepping import jacobians
 
 _MOST_SWEEPS = 80
 _SETTLED, _SEPARATED = 1e-15, 1e-11

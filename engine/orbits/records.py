@@ -2,25 +2,25 @@
 
 import numpy as np
 
-from stallwart.engine import stability
+from stallwart._base.outcomes import Orbits
 from stallwart.engine.orbits.census import BATCH_SEEDS, DEGENERATE_RADIUS, Census, distinct_finds, search
-from stallwart.engine.orbits.landscape import Finds, Landscape
 from stallwart.engine.orbits.multipliers import multipliers
-from stallwart.outcomes import Orbits
+from stallwart.engine.orbits.search_space import Finds, SearchSpace
+from stallwart.engine.theory import stability
 
 # The bound on m + n of the stored best pair.
 STORED_STEPS = 10
 _NEUTRAL = 1e-7
 
 
-def finish_round(landscape: Landscape, census: Census, parts: list[Finds]) -> tuple[Census, list[Orbits]]:
+def finish_round(space: SearchSpace, census: Census, parts: list[Finds]) -> tuple[Census, list[Orbits]]:
     """The census after its next round, and the new orbits by period."""
-    finds = distinct_finds(landscape, census, parts)
+    finds = distinct_finds(space, census, parts)
     sign, own_sign = np.zeros((2, len(finds.period)), dtype=np.int64)
     records = []
     for period in np.unique(finds.period).tolist():
         chosen = np.flatnonzero(finds.period == period)
-        record = _describe(landscape, finds.where(chosen), census.period, len(census.sign) + chosen)
+        record = _describe(space, finds.where(chosen), census.period, len(census.sign) + chosen)
         sign[chosen], own_sign[chosen] = record.columns["sign"], record.columns["own_sign"]
         records.append(record)
     after = Census(
@@ -33,10 +33,10 @@ def finish_round(landscape: Landscape, census: Census, parts: list[Finds]) -> tu
     return after, records
 
 
-def _describe(landscape: Landscape, finds: Finds, length: int, numbers: np.ndarray) -> Orbits:
+def _describe(space: SearchSpace, finds: Finds, length: int, numbers: np.ndarray) -> Orbits:
     period = int(finds.period[0])
     points = np.ascontiguousarray(finds.points[:, :period])
-    values = multipliers(landscape.map, landscape.parameters, points, landscape.domain.unit)
+    values = multipliers(space.map, space.parameters, points, space.domain.unit)
     degenerate = (finds.radius > DEGENERATE_RADIUS) | (np.abs(values - 1) < _NEUTRAL).any(axis=1)
     columns = {
         "found_at": finds.found_at,
@@ -56,19 +56,19 @@ def _sign(values: np.ndarray, repeats: int) -> np.ndarray:
     return np.where(neutral, 0, 1 - 2 * (above_one.sum(axis=1) % 2))
 
 
-def with_stability(landscape: Landscape, found: list[Orbits], period: int) -> list[Orbits]:
+def with_stability(space: SearchSpace, found: list[Orbits], period: int) -> list[Orbits]:
     """Join the orbits of the period itself, and add where they lie and how well control stabilizes them."""
     own = [orbits for orbits in found if orbits.points.shape[1] == period]
     shorter = [orbits for orbits in found if orbits.points.shape[1] < period]
-    return [*shorter, _assess(landscape, Orbits.join(own))] if own else shorter
+    return [*shorter, _assess(space, Orbits.join(own))] if own else shorter
 
 
-def _assess(landscape: Landscape, orbits: Orbits) -> Orbits:
+def _assess(space: SearchSpace, orbits: Orbits) -> Orbits:
     values = orbits.multipliers
     pfc, spfc = stability.pfc_optimum(values), stability.spfc_optimum(values)
     bounded = stability.best_steps(values, STORED_STEPS)
     columns = {
-        "on_attractor": landscape.on_attractor(orbits.points),
+        "on_attractor": space.on_attractor(orbits.points),
         "pfc_radius": pfc.radius,
         "pfc_mu": pfc.mu,
         **{f"spfc_{name}": value for name, value in spfc._asdict().items()},
@@ -83,11 +83,11 @@ def _assess(landscape: Landscape, orbits: Orbits) -> Orbits:
 
 
 def take_census(
-    landscape: Landscape, period: int, seed: int = 0, effort: float = 1.0
+    space: SearchSpace, period: int, seed: int = 0, effort: float = 1.0
 ) -> tuple[Census, list[Orbits]]:
     """A whole search in this thread."""
-    census, records = Census.empty(period, landscape.map.dimension), []
+    census, records = Census.empty(period, space.map.dimension), []
     while not census.is_over(effort):
-        census, new = finish_round(landscape, census, [search(landscape, census, seed, census.next_round())])
+        census, new = finish_round(space, census, [search(space, census, seed, census.next_round())])
         records += new
     return census, records

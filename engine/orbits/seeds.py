@@ -33,7 +33,7 @@ class Tracks(NamedTuple):
         return cls(points, np.concatenate([[0], np.cumsum(lengths)]))
 
 
-class Material(NamedTuple):
+class SeedSources(NamedTuple):
     """What seeds are cut from. None is empty."""
 
     trajectories: Tracks
@@ -42,22 +42,22 @@ class Material(NamedTuple):
     found: Tracks
 
 
-def make_seeds(domain: Domain, material: Material, length: int, count: int, key: Sequence[int]) -> Floats:
+def make_seeds(domain: Domain, sources: SeedSources, length: int, count: int, key: Sequence[int]) -> Floats:
     """Pseudo-orbits of the given length, decided by the arguments alone."""
     seeds = np.empty((count, length, len(domain.unit)))
     stream = np.frombuffer(bytearray(blake2b(repr(list(key)).encode(), digest_size=8).digest()), "<u8")
-    _fill(domain, material, seeds, stream)
+    _fill(domain, sources, seeds, stream)
     return seeds
 
 
 @kernel
-def _fill(domain: Domain, material: Material, seeds: Floats, stream: Stream) -> None:
+def _fill(domain: Domain, sources: SeedSources, seeds: Floats, stream: Stream) -> None:
     for number in range(len(seeds)):
         seed, kind, length = seeds[number], number % 16, seeds.shape[1]
         if length > _LONGEST_SCATTERED and kind in (2, 14):
             kind = 6
         if kind < 2:
-            _close_return(domain, material.trajectories if kind else material.pieces, seed, stream)
+            _close_return(domain, sources.trajectories if kind else sources.pieces, seed, stream)
         elif kind < 4:
             _scatter(
                 domain,
@@ -67,14 +67,14 @@ def _fill(domain: Domain, material: Material, seeds: Floats, stream: Stream) -> 
                 stream,
             )
         elif kind < 6:
-            _patchwork(domain, material.trajectories if kind == 4 else material.pieces, seed, stream)
+            _patchwork(domain, sources.trajectories if kind == 4 else sources.pieces, seed, stream)
         else:
-            track, start = _anywhere(material.found, stream)
-            _copy(material.found, track, start, seed, 0, length)
+            track, start = _anywhere(sources.found, stream)
+            _copy(sources.found, track, start, seed, 0, length)
             cut = 1 + _below(stream, min(length, 4 + _below(stream, length)))
             if kind < 12:
                 tracks = (
-                    material.found if kind < 10 else material.pieces if kind == 10 else material.trajectories
+                    sources.found if kind < 10 else sources.pieces if kind == 10 else sources.trajectories
                 )
                 _splice(domain, tracks, seed, length - cut, length, stream)
             elif kind < 14:

@@ -9,7 +9,7 @@ from pathlib import Path
 from sqlalchemy import URL, make_url
 from sqlalchemy.exc import ArgumentError
 
-from stallwart.errors import InputError, as_path, brief, without_password
+from stallwart._base.errors import InputError, as_path, brief, without_password
 
 Address = str | os.PathLike[str] | URL | None
 _EXAMPLE = "give a file name, or a URL like postgresql://user@host/name"

@@ -8,7 +8,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from stallwart.errors import InputError
+from stallwart._base.errors import InputError
 from stallwart.storage.database.store import Store
 
 _COMMENT = r"--[^\n]*|/\*.*?\*/"

@@ -8,7 +8,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from stallwart.outcomes import OUTCOMES
+from stallwart._base.outcomes import OUTCOMES
 
 STATE_COLUMNS = tuple(f"x{i}" for i in range(1, 13))
 COUNT_COLUMNS = (*OUTCOMES, "settled")

@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 
 import sqlalchemy as sa
 
-from stallwart.errors import InputError, StallwartError
+from stallwart._base.errors import InputError, StallwartError
 from stallwart.storage.database import version
 from stallwart.storage.database.drivers import LOCK_SECONDS, engine_for
 from stallwart.storage.database.location import Address, Location

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
-from stallwart.errors import InputError
+from stallwart._base.errors import InputError
 from stallwart.storage.database.location import Location
 
 # Read off the file names, since importing Alembic would slow down every query.

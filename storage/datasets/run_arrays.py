@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from stallwart.errors import InputError, unknown
-from stallwart.outcomes import OUTCOMES
+from stallwart._base.errors import InputError, unknown
+from stallwart._base.outcomes import OUTCOMES
 from stallwart.storage.catalogue import StoredSweep
 from stallwart.storage.database import schema
 from stallwart.storage.database.bulk import batches, select_numbers

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stallwart.errors import InputError, StallwartError
-from stallwart.outcomes import OUTCOMES
+from stallwart._base.errors import InputError, StallwartError
+from stallwart._base.outcomes import OUTCOMES
 from stallwart.storage.catalogue import StoredSweep
 from stallwart.storage.database import schema
 from stallwart.storage.database.store import Store

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import sqlalchemy as sa
 
-from stallwart.errors import InputError
-from stallwart.outcomes import Orbits, Runs
+from stallwart._base.errors import InputError
+from stallwart._base.outcomes import Orbits, Runs
 from stallwart.storage import catalogue
-from stallwart.storage.catalogue import Definition, PointEntry, StoredSweep, SystemEntry
+from stallwart.storage.catalogue import Definition, ParameterSet, PointEntry, StoredSweep
 from stallwart.storage.database import schema
 from stallwart.storage.database.bulk import batches, select_among, select_numbers
 from stallwart.storage.database.store import Store
@@ -106,7 +106,7 @@ def _entries(connection: sa.Connection, grid: int) -> Iterator[PointEntry]:
         ):
             values[system][name] = value
         for cell_key, system_key, system, map, label, *settings in rows:
-            yield PointEntry(cell_key, SystemEntry(system_key, values[system]), tuple(settings), map, label)
+            yield PointEntry(cell_key, ParameterSet(system_key, values[system]), tuple(settings), map, label)
 
 
 def _origins(

@@ -3,7 +3,7 @@
 from alembic import context
 from sqlalchemy import Connection
 
-from stallwart.errors import StallwartError
+from stallwart._base.errors import StallwartError
 from stallwart.storage.database.location import Location
 from stallwart.storage.database.schema import metadata
 from stallwart.storage.database.store import Store

@@ -7,7 +7,7 @@ import numpy as np
 import sqlalchemy as sa
 from numpy.typing import NDArray
 
-from stallwart.outcomes import Orbits
+from stallwart._base.outcomes import Orbits
 from stallwart.storage.catalogue import Definition, require_grid
 from stallwart.storage.database import schema
 from stallwart.storage.database.bulk import insert_numbers, select_among, select_numbers

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import sqlalchemy as sa
 
-from stallwart.outcomes import Runs
+from stallwart._base.outcomes import Runs
 from stallwart.storage.catalogue import Definition, require_grid
 from stallwart.storage.database import schema
 from stallwart.storage.database.bulk import insert_numbers, insert_rows, select_among, select_numbers

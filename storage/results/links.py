@@ -30,7 +30,7 @@ _UNLINKED = """
 """
 
 
-class Census(NamedTuple):
+class FinishedCensus(NamedTuple):
     """A finished census with orbits, and a sweep that shows it."""
 
     cell: int
@@ -50,9 +50,9 @@ class Unlinked(NamedTuple):
     first: int
 
 
-def unlinked(connection: sa.Connection) -> dict[Census, list[Unlinked]]:
-    censuses = {row[0]: Census._make(row) for row in connection.exec_driver_sql(_CENSUSES)}
-    found: dict[Census, list[Unlinked]] = {}
+def unlinked(connection: sa.Connection) -> dict[FinishedCensus, list[Unlinked]]:
+    censuses = {row[0]: FinishedCensus._make(row) for row in connection.exec_driver_sql(_CENSUSES)}
+    found: dict[FinishedCensus, list[Unlinked]] = {}
     for census, *rest in connection.exec_driver_sql(_UNLINKED) if censuses else ():
         if census in censuses:
             found.setdefault(censuses[census], []).append(Unlinked._make(rest))
@@ -60,7 +60,7 @@ def unlinked(connection: sa.Connection) -> dict[Census, list[Unlinked]]:
 
 
 def census_contents(
-    connection: sa.Connection, census: Census
+    connection: sa.Connection, census: FinishedCensus
 ) -> tuple[dict[str, float], NDArray[np.int64], NDArray[np.float64]]:
     """The map's parameters; and for each point of each orbit, the orbit's id and the coordinates."""
     parameters = select_among(
@@ -71,7 +71,9 @@ def census_contents(
 
 
 @retried
-def store_links(store: Store, census: Census, cells: Sequence[Unlinked], links: NDArray[np.int64]) -> None:
+def store_links(
+    store: Store, census: FinishedCensus, cells: Sequence[Unlinked], links: NDArray[np.int64]
+) -> None:
     """Replace what these runs had from this census by rows of a cell, a run and an orbit."""
     keys = [cell._asdict() | {"census": census.cell} for cell in cells]
     with store.writing() as connection:

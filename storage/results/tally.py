@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stallwart.outcomes import Outcome
+from stallwart._base.outcomes import Outcome
 
 _Z = NormalDist().inv_cdf(0.975)
 

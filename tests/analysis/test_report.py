@@ -9,7 +9,8 @@ import stallwart as sw
 from stallwart.analysis.pages.control_drawings import control_parts
 from stallwart.analysis.pages.drawing import Drawing
 from stallwart.report import write_report
-from stallwart.sweeps import control_shard, runner
+from stallwart.sweeps import runner
+from stallwart.sweeps.kinds.control import shard as control_shard
 from tests.support.browser import check_page
 from tests.support.examples import network, scan, spectrum
 from tests.support.postgres import PASSWORD

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import stallwart as sw
-from stallwart.engine.attractor import draw_starts
-from stallwart.engine.builtin_maps import BUILTIN_MAPS
+from stallwart.engine.systems.attractor import draw_starts
+from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
 
 HENON = BUILTIN_MAPS["henon"]
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import stallwart as sw
-from stallwart.engine.attractor import draw_starts
-from stallwart.engine.builtin_maps import BUILTIN_MAPS
+from stallwart._base.outcomes import Outcome, Runs
 from stallwart.engine.control import Job, simulate
 from stallwart.engine.settings import Control
-from stallwart.outcomes import Outcome, Runs
+from stallwart.engine.systems.attractor import draw_starts
+from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
 from tests.support.examples import KICKED_ROTOR
 
 HENON_4D = sw.Map("henon4d", variables=list("xyzw"), equations=["1.76 - z*z - 0.1*w", "x", "y", "z"])

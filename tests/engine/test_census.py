@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import stallwart as sw
-from stallwart.engine.builtin_maps import BUILTIN_MAPS
-from stallwart.engine.orbits.landscape import Landscape
 from stallwart.engine.orbits.matching import Register
 from stallwart.engine.orbits.multipliers import multipliers, product_eigenvalues
 from stallwart.engine.orbits.newton import converge
 from stallwart.engine.orbits.records import take_census, with_stability
+from stallwart.engine.orbits.search_space import SearchSpace
+from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
 from tests.support import scalar
 from tests.support.examples import network
 
@@ -26,19 +26,19 @@ def builtin(name, box=None, **changes):
     return sw.Map(**map.definition() | {"parameters": {**map.parameters, **changes}, "box": box})
 
 
-def landscape(map):
-    return Landscape(map, map.parameter_values())
+def space(map):
+    return SearchSpace(map, map.parameter_values())
 
 
 def orbits_of(map, period):
-    land = landscape(map)
+    land = space(map)
     census, found = take_census(land, period)
     assert census.is_saturated(1)
     return with_stability(land, found, period)[-1] if (census.finds.period == period).any() else None
 
 
 def counts(map, periods):
-    land = landscape(map)
+    land = space(map)
     return [int((take_census(land, p)[0].finds.period == p).sum()) for p in periods]
 
 
@@ -100,7 +100,7 @@ def test_one_dimensional_counts_equal_those_of_sign_changes(formula):
 
 @pytest.mark.parametrize("map", [builtin("logistic", r=3.835), builtin("henon", a=1.3), builtin("lozi")])
 def test_the_index_sum_takes_in_every_dividing_period(map):
-    land = landscape(map)
+    land = space(map)
     assert {take_census(land, p, seed)[0].index_sum for p in (6, 8, 12) for seed in range(5)} == {0}
 
 
@@ -204,7 +204,7 @@ def test_zero_multipliers(map, expected):
 
 @pytest.mark.parametrize("name", ["neuromodule", "henon3d", "ikeda"])
 def test_an_orbit_is_the_same_wherever_it_is_entered(name):
-    land, found = landscape(BUILTIN_MAPS[name]), orbits_of(BUILTIN_MAPS[name], 11)
+    land, found = space(BUILTIN_MAPS[name]), orbits_of(BUILTIN_MAPS[name], 11)
     register = Register(land.domain, found.points, found.columns["radius"])
     for shift in range(1, 11):
         turned = np.roll(found.points, shift, axis=1)
@@ -214,7 +214,7 @@ def test_an_orbit_is_the_same_wherever_it_is_entered(name):
 
 
 def test_newton_copes_with_a_multiplier_far_beyond_double_precision():
-    land = landscape(BUILTIN_MAPS["henon"])
+    land = space(BUILTIN_MAPS["henon"])
     saddle = np.array([-1.131354477089505, -0.3394063431268514])
     seeds = saddle + np.random.default_rng(0).normal(0, 0.01, (20, 100, 2))
     assert len(converge(land._cycles(100), seeds)) == 20

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from stallwart.engine.maps import Map
-from stallwart.engine.system import images
+from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.stepping import images
 
 SMALL_MAPS = [
     (["a*x*(1 - x)"], lambda a, x: [a * x * (1 - x)]),

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import stallwart as sw
-from stallwart.engine.attractor import draw_starts
-from stallwart.engine.builtin_maps import BUILTIN_MAPS
+from stallwart._base.outcomes import OUTCOMES, Outcome, Runs
 from stallwart.engine.control import Job, simulate
 from stallwart.engine.probe import probe
 from stallwart.engine.settings import Control
-from stallwart.outcomes import OUTCOMES, Outcome, Runs
+from stallwart.engine.systems.attractor import draw_starts
+from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
 from tests.support import scalar
 from tests.support.examples import KICKED_ROTOR, PLAIN_HENON, SAWTOOTH, reference
 

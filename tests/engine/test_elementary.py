@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import stallwart as sw
-from stallwart.engine.system import images
+from stallwart.engine.systems.stepping import images
 
 RANDOM = np.random.default_rng(0)
 SPECIAL = [0.0, -0.0, math.inf, -math.inf, math.nan, 5e-324, -5e-324, 1.0, -1.0, 1e308, -1e308, 710.0, -746.0]

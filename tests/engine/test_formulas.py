@@ -7,10 +7,10 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import stallwart as sw
-from stallwart.engine.builtin_maps import BUILTIN_MAPS
 from stallwart.engine.probe import probe
 from stallwart.engine.settings import Control
-from stallwart.engine.system import images, jacobians
+from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
+from stallwart.engine.systems.stepping import images, jacobians
 from tests.support import scalar
 from tests.support.examples import EVERY_FUNCTION, KICKED_ROTOR, network
 

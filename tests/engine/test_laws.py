@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 import stallwart as sw
-from stallwart.engine.attractor import draw_starts
-from stallwart.engine.builtin_maps import BUILTIN_MAPS
+from stallwart._base.outcomes import OUTCOMES, Outcome
 from stallwart.engine.control import Job, simulate, trace
 from stallwart.engine.lanes import MU, RESIDUAL
 from stallwart.engine.probe import probe
 from stallwart.engine.settings import Control
-from stallwart.engine.system import jacobians, trajectories
-from stallwart.outcomes import OUTCOMES, Outcome
+from stallwart.engine.systems.attractor import draw_starts
+from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
+from stallwart.engine.systems.stepping import jacobians, trajectories
 from stallwart.sweeps.controls import Controls
 from tests.support import scalar
 from tests.support.examples import PLAIN_HENON, SAWTOOTH, reference

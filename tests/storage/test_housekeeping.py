@@ -7,7 +7,7 @@ import stallwart as sw
 from stallwart.cli import main
 from stallwart.storage.database import schema
 from stallwart.storage.results import control_runs
-from stallwart.sweeps.control_work import ControlWork
+from stallwart.sweeps.kinds.control.work import ControlWork
 from tests.support.examples import assert_same_bits, contents, network, orbit_contents, scan, spectrum
 
 

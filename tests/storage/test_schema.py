@@ -10,7 +10,7 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
 import stallwart as sw
-from stallwart.errors import without_password
+from stallwart._base.errors import without_password
 from stallwart.storage.database import schema, version
 from stallwart.storage.database.location import Location
 from stallwart.storage.database.store import Store

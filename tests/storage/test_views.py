@@ -6,7 +6,7 @@ import pytest
 
 import stallwart as sw
 from stallwart.storage.results import control_runs
-from stallwart.sweeps import control_work
+from stallwart.sweeps.kinds.control import work as control_work
 from tests.support.examples import assert_same_bits, contents, network, scan
 
 

@@ -30,7 +30,7 @@ def dask_setup(_worker=None):
         return
     import pickle
 
-    from stallwart.sweeps import worker
+    from stallwart.sweeps.cluster import worker
 
     count = itertools.count(1)
 
@@ -67,7 +67,9 @@ def die_at_a_commit():
 
 if __name__ == "__main__":
     from stallwart.cli import main
-    from stallwart.sweeps import control_work, orbit_shard, orbit_work
+    from stallwart.sweeps.kinds.control import work as control_work
+    from stallwart.sweeps.kinds.orbits import shard as orbit_shard
+    from stallwart.sweeps.kinds.orbits import work as orbit_work
 
     # Many small shards, so that a quick study has a middle.
     control_work._MOST_PIECES = 2

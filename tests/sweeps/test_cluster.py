@@ -6,8 +6,8 @@ import psutil
 import pytest
 
 import stallwart as sw
-from stallwart.sweeps import progress
-from stallwart.sweeps.cluster import Cluster
+from stallwart.sweeps.cluster import progress
+from stallwart.sweeps.cluster.connection import Cluster
 from tests.support.examples import assert_same_bits, contents, scan
 from tests.support.postgres import free_port
 

@@ -13,7 +13,8 @@ from stallwart.cli import main
 from stallwart.storage.database import version
 from stallwart.storage.database.location import Location
 from stallwart.storage.database.store import Store
-from stallwart.sweeps import orbit_shard, orbit_work
+from stallwart.sweeps.kinds.orbits import shard as orbit_shard
+from stallwart.sweeps.kinds.orbits import work as orbit_work
 from tests.support.examples import assert_same_bits, orbit_contents, reference, scan, spectrum
 
 TABLES = {"neuromodule": 20, "henon": 20, "henon3d": 16}

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import stallwart as sw
-from stallwart.sweeps import control_shard, control_work
+from stallwart.sweeps.kinds.control import shard as control_shard
+from stallwart.sweeps.kinds.control import work as control_work
 from tests.support.examples import assert_same_bits, contents, network, scan
 
 

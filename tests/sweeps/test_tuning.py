@@ -4,7 +4,8 @@ import xarray as xr
 
 import stallwart as sw
 from stallwart import analysis
-from stallwart.sweeps import tune_sweep, tuning
+from stallwart.sweeps.kinds.tune import search as tune_sweep
+from stallwart.sweeps.kinds.tune import tuning
 
 
 def tune(**changes):

@@ -1,0 +1,1 @@
+"""What laws and rules are written with."""

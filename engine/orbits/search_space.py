@@ -1,0 +1,171 @@
+"""What a search knows of a map before it looks for any one period."""
+
+import threading
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stallwart.engine.native.jit import Floats, Integers
+from stallwart.engine.orbits.cyclic import Cycles
+from stallwart.engine.orbits.domain import Domain
+from stallwart.engine.orbits.matching import Register, entered_at_least_point, least_periods
+from stallwart.engine.orbits.newton import LEAST_RADIUS, converge, polish
+from stallwart.engine.orbits.seeds import SeedSources, Tracks, make_seeds
+from stallwart.engine.systems.attractor import attractor_paths, measure_dynamics
+from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.stepping import trajectories
+
+_TRAJECTORIES, _TRAJECTORY_STEPS = 96, 512
+_TRANSIENTS, _TRANSIENT_STEPS = 384, 12
+_SHORT_PERIODS, _SHORT_SEEDS = range(1, 9), 384
+_HELD_OUT_TRAJECTORIES = 8
+_GAPS_ALLOWED, _LEAST_ALLOWANCE = 3.0, 1e-6
+
+
+class Finds(NamedTuple):
+    """Orbits, each repeated to one length, with their least periods and the seeds that led to them."""
+
+    points: Floats
+    period: Integers
+    radius: Floats
+    found_at: Integers
+
+    @classmethod
+    def none(cls, length: int, dimension: int) -> "Finds":
+        return cls(
+            np.empty((0, length, dimension)), np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64)
+        )
+
+    @classmethod
+    def join(cls, parts: list["Finds"]) -> "Finds":
+        return cls._make(np.concatenate(columns) for columns in zip(*parts, strict=True))
+
+    def where(self, chosen: np.ndarray) -> "Finds":
+        return Finds._make(column[chosen] for column in self)
+
+
+class SearchSpace:
+    """Decided by the map and its parameters alone, so every worker builds the same."""
+
+    def __init__(self, map: Map, parameters: tuple[float, ...]) -> None:
+        self.map, self.parameters = map, parameters
+        self.dynamics = measure_dynamics(map, parameters)
+        self._attractor = np.empty((0, _TRAJECTORY_STEPS, map.dimension))
+        if self.dynamics.regime != "escapes":
+            self._attractor = attractor_paths(map, parameters, _TRAJECTORIES, _TRAJECTORY_STEPS)
+        self.is_searchable = map.box is not None or len(self._attractor) > 0
+
+    @cached_property
+    def domain(self) -> Domain:
+        return Domain.of(self.map, self.dynamics.regime, self._attractor.reshape(-1, self.map.dimension))
+
+    @cached_property
+    def sources(self) -> SeedSources:
+        pieces = Tracks.of([self._transients, *self.short_orbits.values()])
+        return SeedSources(self._paths, pieces, pieces)
+
+    @cached_property
+    def short_orbits(self) -> dict[int, Floats]:
+        """By period, those that a brief search finds."""
+        orbits: dict[int, Floats] = {}
+        for period in _SHORT_PERIODS:
+            pieces = Tracks.of([self._transients, *orbits.values()])
+            seeds = make_seeds(
+                self.domain, SeedSources(self._paths, pieces, pieces), period, _SHORT_SEEDS, [period]
+            )
+            finds = self.refine(seeds, period, Register(self.domain, seeds[:0], np.empty(0)))
+            orbits[period] = finds.points[finds.period == period]
+        return orbits
+
+    def refine(self, seeds: Floats, length: int, known: Register) -> Finds:
+        """The distinct unknown orbits that the seeds lead to, repeated to a length that the seeds' divides."""
+        domain, cycles = self.domain, self._cycles(seeds.shape[1])
+        numbers = converge(cycles, seeds)
+        # Most seeds lead to known orbits, and are dropped before the costlier steps.
+        orbits, tight = _repeated(seeds[numbers], length), np.full(len(numbers), LEAST_RADIUS)
+        fresh = np.flatnonzero(known.lacks(orbits, tight))
+        nothing = Finds.none(length, self.map.dimension)
+        if len(fresh):
+            orbits, tight = orbits[fresh], tight[fresh]
+            fresh = fresh[Register(domain, orbits, tight).firsts() & domain.holds(orbits, tight + 0.1)]
+        if not len(fresh):
+            return nothing
+        finds = Finds.join([nothing, *self._reduce(cycles, seeds[numbers[fresh]], numbers[fresh], length)])
+        finds = finds.where(np.argsort(finds.found_at))
+        return finds.where(known.lacks(finds.points, finds.radius) & domain.holds(finds.points, finds.radius))
+
+    def on_attractor(self, orbits: Floats) -> np.ndarray:
+        """Whether all of an orbit's points are about as near to a sample of the attractor as its own points are."""
+        if len(self._attractor) <= _HELD_OUT_TRAJECTORIES:
+            return np.zeros(len(orbits), dtype=bool)
+        tree, allowance = self._sample
+        gaps = tree.query(self._embedded(orbits), eps=0.25, distance_upper_bound=allowance)[0]
+        return np.asarray(np.isfinite(gaps).all(axis=1))
+
+    def _cycles(self, length: int) -> Cycles:
+        return _workspace(self, length, threading.get_ident())
+
+    def _reduce(self, cycles: Cycles, orbits: Floats, numbers: Integers, length: int) -> list[Finds]:
+        """Polish each orbit at its least period."""
+        points, radius, exists = polish(cycles, orbits)
+        points, radius, numbers = points[exists], radius[exists], numbers[exists]
+        periods, parts = least_periods(self.domain, points, radius), []
+        for period in np.unique(periods).tolist():
+            chosen = periods == period
+            if period < orbits.shape[1]:
+                shorter = self._cycles(period)
+                seeds = np.ascontiguousarray(points[chosen, :period])
+                if len(kept := converge(shorter, seeds)):
+                    parts += self._reduce(shorter, seeds[kept], numbers[chosen][kept], length)
+            else:
+                entered = _repeated(entered_at_least_point(self.domain, points[chosen]), length)
+                parts.append(Finds(entered, periods[chosen], radius[chosen], numbers[chosen]))
+        return parts
+
+    @cached_property
+    def _paths(self) -> Tracks:
+        return Tracks.of([self._attractor if len(self._attractor) else self._transients])
+
+    @cached_property
+    def _transients(self) -> Floats:
+        """Short paths from random points, begun afresh wherever they leave the domain."""
+        (low, high), shape = self.domain.core, (_TRANSIENT_STEPS, _TRANSIENTS, self.map.dimension)
+        paths = low + (high - low) * ((np.random.Philox(0).random_raw(shape) >> 11) * 2.0**-53)
+        for t in range(1, _TRANSIENT_STEPS):
+            image = trajectories(self.map, self.parameters, paths[t - 1], 2)[:, 1:]
+            with np.errstate(invalid="ignore"):
+                inside = self.domain.holds(image, np.zeros(_TRANSIENTS))
+            paths[t, inside] = image[inside, 0]
+        return np.ascontiguousarray(paths.transpose(1, 0, 2))
+
+    @cached_property
+    def _sample(self) -> tuple[Any, float]:
+        from scipy.spatial import KDTree
+
+        points = self._embedded(self._attractor)
+        held_out, sample = np.split(points, [_HELD_OUT_TRAJECTORIES])
+        # A periodic attractor repeats a few points, which a tree cannot split.
+        sample = sample.reshape(-1, points.shape[2])
+        sample = sample if self.dynamics.regime == "chaotic" else np.unique(sample, axis=0)
+        tree = KDTree(sample, balanced_tree=False)
+        return tree, max(_LEAST_ALLOWANCE, _GAPS_ALLOWED * tree.query(held_out, eps=0.25)[0].max())
+
+    def _embedded(self, points: Floats) -> Floats:
+        """In units, with each angle laid on a circle."""
+        angles = self.domain.moduli > 0
+        turns = 2 * np.pi * points[..., angles] / self.domain.moduli[angles]
+        circles = [np.cos(turns) / (2 * np.pi), np.sin(turns) / (2 * np.pi)]
+        return np.concatenate([(points / self.domain.unit)[..., ~angles], *circles], axis=-1)
+
+
+@lru_cache(maxsize=16)
+def _workspace(space: SearchSpace, length: int, _thread: int) -> Cycles:
+    return Cycles.empty(space.map, space.parameters, space.domain, length)
+
+
+search_space_of = lru_cache(maxsize=16)(SearchSpace)
+
+
+def _repeated(orbits: Floats, length: int) -> Floats:
+    return orbits if orbits.shape[1] == length else np.tile(orbits, (1, length // orbits.shape[1], 1))

@@ -1,0 +1,1 @@
+"""What is controlled: whatever gives a routine that steps a state."""

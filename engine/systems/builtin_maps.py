@@ -1,0 +1,51 @@
+"""The maps that ship with stallwart, written as any user would write them."""
+
+import unicodedata
+
+from stallwart.engine.systems.maps import Map
+
+_MAPS = (
+    Map(
+        "neuromodule",
+        variables=["x1", "x2"],
+        equations=["w11*sigmoid(x1) + w12*sigmoid(x2) + b1", "w21*sigmoid(x1) + w22*sigmoid(x2) + b2"],
+        parameters={"w11": -22, "w12": 5.9, "w21": -6.6, "w22": 0, "b1": -3.4, "b2": 3.8},
+        start=[0.1, 0.1],
+    ),
+    Map(
+        "henon",
+        variables=["x1", "x2"],
+        equations=["1 - a*x1^2 + x2", "b*x1"],
+        parameters={"a": 1.4, "b": 0.3},
+        start=[0.1, 0.1],
+    ),
+    Map(
+        "henon3d",
+        variables=["x1", "x2", "x3"],
+        equations=["a - x2^2 - b*x3", "x1", "x2"],
+        parameters={"a": 1.76, "b": 0.1},
+        start=[0.1, 0.1, 0.1],
+    ),
+    Map(
+        "ikeda",
+        variables=["x1", "x2"],
+        equations=["1 + u*(x1*cos(t) - x2*sin(t))", "u*(x1*sin(t) + x2*cos(t))"],
+        expressions={"t": "0.4 - 6/(1 + x1^2 + x2^2)"},
+        parameters={"u": 0.9},
+        start=[0.1, 0.1],
+    ),
+    Map("logistic", variables=["x"], equations=["r*x*(1 - x)"], parameters={"r": 3.9}, start=[0.3]),
+    Map(
+        "lozi",
+        variables=["x1", "x2"],
+        equations=["1 - a*abs(x1) + x2", "b*x1"],
+        parameters={"a": 1.7, "b": 0.5},
+        start=[0.1, 0.1],
+    ),
+)
+BUILTIN_MAPS = {map.name: map for map in _MAPS}
+
+
+def loose_name(name: str) -> str:
+    """A name without case, accents and separators, so that "Hénon 3D" finds henon3d."""
+    return "".join(c for c in unicodedata.normalize("NFKD", name).casefold() if c.isalnum())

@@ -1,0 +1,1 @@
+"""Errors, limits, outcomes and the reading of input. It imports nothing else of stallwart."""

@@ -1,0 +1,142 @@
+"""Turning what people type into plain values, and pydantic's complaints into one clear message."""
+
+import math
+import numbers
+import re
+from collections.abc import Iterable, Mapping
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any, ClassVar
+
+import numpy as np
+import pydantic
+
+from stallwart._base.errors import InputError, brief, unknown
+from stallwart._base.syntax import plain_text
+from stallwart.engine.formulas.graph import Graph
+from stallwart.engine.formulas.translate import Translator
+
+
+class Form(pydantic.BaseModel):
+    """A frozen set of checked keys. Any mistake in it is an InputError that names its key."""
+
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True)
+    # Other spellings of keys, and an example for each key that must be given.
+    spellings: ClassVar[Mapping[str, str]] = {}
+    examples: ClassVar[Mapping[str, str]] = {}
+
+    def __init__(self, /, **keys: Any) -> None:
+        known = [field.alias or name for name, field in type(self).model_fields.items()]
+        given: dict[str, Any] = {}
+        for typed, value in keys.items():
+            key = self.spellings.get(plain_text(typed), typed)
+            if key not in known:
+                raise InputError(
+                    self._explain_unknown(typed, [key for key in known if key != "name"], keys), typed
+                )
+            if key in given:
+                raise InputError(f"this is {key} a second time; keep one of the two", typed)
+            if value is not None:
+                given[key] = value
+        try:
+            super().__init__(**given)
+        except pydantic.ValidationError as error:
+            raise self._explain(error.errors()[0]) from None
+
+    @classmethod
+    def _explain_unknown(cls, key: str, known: list[str], _: Mapping[str, Any]) -> str:
+        return unknown("key", key, known)
+
+    @classmethod
+    def _explain(cls, problem: Mapping[str, Any]) -> InputError:
+        key = ".".join(str(part) for part in problem["loc"])
+        cause = problem.get("ctx", {}).get("error")
+        if isinstance(cause, InputError):
+            return InputError(cause.cause, ".".join(part for part in (key, cause.key) if part))
+        if problem["type"] == "missing":
+            return InputError(f"this key is missing; add, for example, {key} = {cls.examples[key]}", key)
+        return InputError(f"{brief(problem['input'])} does not fit; {problem['msg'].lower()}", key)
+
+
+def scalar(value: Any) -> Any:
+    """The Python value inside a NumPy scalar or an array without dimensions."""
+    if getattr(value, "ndim", None) == 0:
+        value = np.asarray(value)[()]
+        # By way of its digits, so that float32(0.1) is 0.1.
+        return float(str(value)) if isinstance(value, np.floating) else value.item()
+    return value
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(
+        scalar(value), str | bytes | Mapping | numbers.Number
+    )
+
+
+def as_list(value: Any) -> list[Any]:
+    """The entries of a list or array; a single value is a list of one."""
+    if isinstance(value, set | frozenset):
+        value = sorted(value, key=lambda entry: (isinstance(entry, str), entry))
+    entries = [scalar(entry) for entry in value] if is_list(value) else [scalar(value)]
+    if not entries:
+        raise InputError("the list is empty; give at least one value")
+    return entries
+
+
+def as_table(value: Any, example: str) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{brief(value)} is not a table; write it like {example}")
+    table = {plain_text(str(key)): entry for key, entry in value.items()}
+    if len(table) < len(value):
+        raise InputError("two keys are spellings of one name; keep one of them")
+    return table
+
+
+def as_text(value: Any) -> str:
+    value = scalar(value)
+    if not isinstance(value, str) or not value.strip():
+        raise InputError(f"{brief(value)} is not a name; write some text in quotes")
+    if not value.isprintable() and any(ord(c) < 32 or 0xD800 <= ord(c) < 0xE000 for c in value):
+        raise InputError(f"{brief(value)} holds a control character; remove it")
+    return value
+
+
+def as_number(value: Any) -> float:
+    """A finite float, from a number of any type or from text such as "−0.5" or "2*pi"."""
+    value = scalar(value)
+    if isinstance(value, str):
+        try:
+            return Translator(Graph()).value_of(value)
+        except InputError:
+            raise InputError(
+                f'{brief(value)} is not a finite number; write it like 0.25, 1e-4 or "2*pi"'
+            ) from None
+    if isinstance(value, bool) or not isinstance(value, int | float | Fraction | Decimal):
+        raise InputError(f"{brief(value)} is not a number; write it like 0.25 or 1e-4")
+    try:
+        number = float(value) + 0.0
+    except OverflowError:
+        number = math.inf
+    if not math.isfinite(number):
+        raise InputError(f"{number} is not finite; give an ordinary number")
+    return number
+
+
+def as_whole(value: Any, least: int, most: int) -> int:
+    value = scalar(value)
+    if isinstance(value, str) and re.search(r"\d\s*(-|–|:|\.\.)\s*\d", value):
+        raise InputError(f"{brief(value)} is not one number; write a range like {{ from = 1, to = 5 }}")
+    number = as_number(value)
+    if number != int(number):
+        raise InputError(f"{number} is not a whole number; did you mean {max(least, round(number))}?")
+    whole = value if isinstance(value, int) else int(number)
+    if not least <= whole <= most:
+        raise InputError(f"{brief(whole)} is out of range; the limits are {least:,} and {most:,}")
+    return whole
+
+
+def as_choice(value: Any, what: str, choices: Iterable[str]) -> str:
+    word = str(scalar(value)).strip().lower()
+    if word not in choices:
+        raise InputError(unknown(what, value, choices))
+    return word

@@ -1,0 +1,1 @@
+"""Running shards on dask, whatever they compute."""

@@ -1,0 +1,130 @@
+"""Finding the dask cluster: the user's, or a local one that starts only if there is work."""
+
+import json
+import logging
+import os
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from stallwart._base.errors import InputError, as_path, brief, located, without_password
+from stallwart._base.inputs import as_whole
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_CONNECT_SECONDS = 4
+_MOST_WORKERS = 4096
+# dask opens a web port on every interface unless it is told otherwise.
+_LOOPBACK = "127.0.0.1:0"
+_LOCAL_SETTINGS = {
+    # Its sampling thread would take the GIL a hundred times a second.
+    "distributed.worker.profile.enabled": False,
+    # These logs would keep the last thousand shards alive.
+    "distributed.admin.low-level-log-length": 0,
+}
+
+
+class Cluster(ExitStack):
+    """Closes what it opened itself, and leaves a user's client alone."""
+
+    def __init__(
+        self,
+        client: "Client | None" = None,
+        *,
+        scheduler: str | None = None,
+        scheduler_file: str | os.PathLike[str] | None = None,
+        workers: int | None = None,
+    ) -> None:
+        super().__init__()
+        if sum(choice is not None for choice in (client, scheduler, scheduler_file, workers)) > 1:
+            raise InputError(
+                "a client, a scheduler, a scheduler file and workers exclude each other; give one"
+            )
+        if client is not None and not hasattr(client, "submit"):
+            raise InputError(f"{brief(client)} is not a client; give distributed.Client(...)", "client")
+        if client is not None and client.status != "running":
+            raise InputError("the client is closed; open a new one", "client")
+        with located("workers"):
+            self._workers = None if workers is None else as_whole(workers, 1, _MOST_WORKERS)
+        if scheduler is not None and not str(scheduler).strip():
+            raise InputError("the address is empty; give one like tcp://host:8786", "scheduler")
+        self._client = client
+        self._address = scheduler if scheduler_file is None else _address_in(as_path(scheduler_file))
+
+    def connect(self) -> None:
+        """Reach the user's cluster, if there is one, and check that its workers can take part."""
+        if self._address is not None:
+            self._reach(self._address)
+        if self._client is not None:
+            from stallwart.sweeps.cluster.worker import fingerprint, remote_call
+
+            answers = self._client.run(remote_call(), fingerprint(), None, on_error="ignore")
+            for address, (objection, _) in answers.items():
+                if objection:
+                    raise InputError(objection_to(f"the worker at {address}", objection))
+
+    def _reach(self, address: str) -> None:
+        from distributed import Client
+
+        # It would print tracebacks of its own beside the one message that a lost scheduler gets.
+        log = logging.getLogger("distributed.client")
+        self.callback(log.setLevel, log.level)
+        log.setLevel(logging.CRITICAL)
+        # Made in two steps, because one that fails to connect must be closed too, or it holds up the exit.
+        client = Client.__new__(Client)
+        try:
+            Client.__init__(client, address, timeout=_CONNECT_SECONDS, set_as_default=False)
+            self._client = self.enter_context(client)
+        except Exception as error:
+            with suppress(Exception):
+                client.close()
+            cause = "no answer" if isinstance(error, OSError) else "the address does not work"
+            secure = address.startswith("tls:")
+            advice = "your certificates" if secure else "that the address is like tcp://host:8786"
+            raise InputError(
+                f"cannot reach the dask scheduler at {without_password(address)} ({cause}); "
+                f"check that it runs, and {advice}"
+            ) from None
+
+    @property
+    def client(self) -> "Client":
+        if self._client is None:
+            self._client = self._start_local()
+        return self._client
+
+    def _start_local(self) -> "Client":
+        import dask
+        from dask.system import CPU_COUNT
+        from distributed import Client, LocalCluster
+
+        self.enter_context(dask.config.set(_LOCAL_SETTINGS))
+        # Kernels release the GIL, so threads do, and they start fifty times as fast as processes.
+        options: dict[str, Any] = {
+            "processes": False,
+            "n_workers": 1,
+            "threads_per_worker": self._workers or CPU_COUNT,
+            "memory_limit": 0,
+            "dashboard_address": None,
+            "scheduler_kwargs": {"dashboard": False, "dashboard_address": _LOOPBACK},
+            "worker_dashboard_address": _LOOPBACK,
+            "silence_logs": logging.CRITICAL,
+        }
+        cluster = self.enter_context(LocalCluster(**options))
+        client: Client = self.enter_context(Client(cluster, set_as_default=False))
+        return client
+
+
+def objection_to(worker: str, objection: str) -> str:
+    return f"{worker} {objection}; install the same stallwart on every worker, and restart them"
+
+
+def _address_in(file: Path) -> str:
+    try:
+        return str(json.loads(file.read_text(encoding="utf-8-sig"))["address"])
+    except (OSError, ValueError, LookupError, TypeError) as error:
+        cause = error.strerror if isinstance(error, OSError) else "it holds no address"
+        raise InputError(
+            f"cannot read the scheduler file: {cause}; write it with `dask scheduler --scheduler-file`",
+            file=str(file),
+        ) from None

@@ -1,0 +1,130 @@
+"""Cutting a control sweep's missing runs into shards, and storing what comes back."""
+
+from collections import deque
+from collections.abc import Iterator
+from itertools import groupby
+
+import numpy as np
+
+from stallwart.storage.catalogue import POINTS_AT_ONCE, Definition, ids_by_key
+from stallwart.storage.database import schema
+from stallwart.storage.database.bulk import batches
+from stallwart.storage.database.store import Store
+from stallwart.storage.results import control_runs
+from stallwart.storage.results.dynamics import store_failure
+from stallwart.storage.results.tally import Span, Tally, cover
+from stallwart.sweeps.grid import ControlGrid
+from stallwart.sweeps.kinds.control.shard import ControlShard, Piece, ShardResult
+
+SHARD_SECONDS = 1.5
+_LATEST_BEGINNING = 2.0
+# Fewer runs than this would leave most lanes idle.
+_FEWEST_RUNS = 512
+# These bound the memory of a shard and the length of its transaction.
+_MOST_NUMBERS = 1_500_000
+_MOST_PIECES = 4_000
+
+
+class ControlWork:
+    def __init__(self, store: Store, sweep: Definition, grid: ControlGrid) -> None:
+        self._store, self._sweep, self._grid = store, sweep, grid
+        control_runs.reuse_stored_runs(store, sweep)
+        self.unfinished = self.count_unfinished()
+        self.failed: set[int] = set()
+        self._planned = self._missing_pieces()
+        self._returned: deque[Piece] = deque()
+        # What the next shard may cost, in steps of the map for one iteration of each of its runs.
+        self._budget = 1.0
+
+    @staticmethod
+    def survey(store: Store | None, grid: ControlGrid, planned: dict[bytes, list[Span]]) -> tuple[int, int]:
+        """Count new and reused cells, writing nothing. `planned` gathers what a study's sweeps would add."""
+        whole = Span(0, grid.sweep.run_count, grid.sweep.keep == "runs", None)
+        is_new: dict[bytes, bool] = {}
+        for batch in batches((entry.cell_key for entry in grid.entries()), POINTS_AT_ONCE):
+            stored: dict[bytes, list[Span]] = {}
+            if store:
+                with store.reading() as connection:
+                    ids = ids_by_key(connection, schema.cells, batch)
+                    spans = control_runs.stored_spans(connection, ids.values())
+                stored = {key: spans[cell] for key, cell in ids.items()}
+            for key in batch:
+                known = stored.get(key, []) + planned.get(key, [])
+                is_new[key] = not known or any(
+                    s.is_missing for s in cover(known, 0, whole.stop, need_rows=whole.kept)
+                )
+        promised = [whole._replace(tally=Tally())]
+        planned.update((key, planned[key] + promised if key in planned else promised) for key in is_new)
+        new = sum(is_new.values())
+        return new, len(is_new) - new
+
+    def count_unfinished(self) -> int:
+        return int(self._store.read(control_runs.count_unfinished, self._sweep))
+
+    def next_shard(self) -> ControlShard | None:
+        pieces = self._cut()
+        return self._shard(pieces) if pieces else None
+
+    def accept(self, shard: ControlShard, result: ShardResult) -> int:
+        last = len(result.computed) - 1
+        cut, stop = shard.pieces[last], result.computed[last].span.stop
+        rest = [cut.between(stop, cut.stop)] if stop < cut.stop else []
+        self._returned.extendleft(reversed([*rest, *shard.pieces[last + 1 :]]))
+        cost = sum(map(_cost, [*shard.pieces[:last], cut.between(cut.first, stop)]))
+        # Growth is bounded, since the next cells may be a thousand times slower.
+        self._budget = cost * min(8.0, SHARD_SECONDS / max(result.seconds, 1e-6))
+        return len(control_runs.store_results(self._store, self._sweep, result.computed, result.dynamics))
+
+    def by_cell(self, shard: ControlShard) -> list[ControlShard]:
+        cells = groupby(shard.pieces, lambda piece: piece.cell)
+        return [self._shard(list(pieces)) for cell, pieces in cells if cell not in self.failed]
+
+    def fail(self, shard: ControlShard, error: str) -> None:
+        self.failed.add(shard.pieces[0].cell)
+        store_failure(self._store, shard.pieces[0].cell, error)
+
+    def _shard(self, pieces: list[Piece]) -> ControlShard:
+        return ControlShard(pieces, self._grid.sweep.seed, self._sweep.keep_runs, _LATEST_BEGINNING)
+
+    def _cut(self) -> list[Piece]:
+        pieces: list[Piece] = []
+        cost, numbers, runs = 0, 0, 0
+        while len(pieces) < _MOST_PIECES and (piece := self._next_piece()):
+            map, _, control = piece.settings
+            width = 12 + map.dimension + len(map.parameters)
+            room = min((self._budget - cost) / control.steps_per_iteration, (_MOST_NUMBERS - numbers) / width)
+            size, room = piece.stop - piece.first, max(int(room), _FEWEST_RUNS - runs)
+            if size > room and pieces:
+                self._returned.appendleft(piece)
+                break
+            if size > room + _FEWEST_RUNS:
+                self._returned.appendleft(piece.between(piece.first + room, piece.stop))
+                return [piece.between(piece.first, piece.first + room)]
+            pieces.append(piece)
+            cost, numbers, runs = cost + _cost(piece), numbers + size * width, runs + size
+        return pieces
+
+    def _next_piece(self) -> Piece | None:
+        while piece := self._returned.popleft() if self._returned else next(self._planned, None):
+            if piece.cell not in self.failed:
+                return piece
+        return None
+
+    def _missing_pieces(self) -> Iterator[Piece]:
+        sweep, points = self._sweep, self._grid.sweep.start_points
+        starts = np.array(points[: sweep.runs]) if points else None
+        for page in control_runs.unfinished_cells(self._store, sweep):
+            for cell in page:
+                whole = Piece(
+                    cell.cell, cell.system, cell.regime, self._grid.cell(cell.point), 0, sweep.runs, starts
+                )
+                if not cell.stored:
+                    yield whole
+                    continue
+                for span in cover(cell.stored, 0, sweep.runs, need_rows=sweep.keep_runs):
+                    if span.is_missing:
+                        yield whole.between(span.first, span.stop)
+
+
+def _cost(piece: Piece) -> int:
+    return (piece.stop - piece.first) * piece.settings.control.steps_per_iteration

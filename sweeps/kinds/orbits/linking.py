@@ -1,0 +1,74 @@
+"""Telling which orbit of a census each converged run has reached."""
+
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stallwart._base.outcomes import Outcome
+from stallwart.engine.systems.maps import Map
+from stallwart.storage.catalogue import find_sweep
+from stallwart.storage.database.bulk import batches
+from stallwart.storage.database.store import Store, retried
+from stallwart.storage.datasets.run_arrays import RUN_FIELDS, read_runs
+from stallwart.storage.results import links
+from stallwart.storage.results.links import FinishedCensus, Unlinked
+
+_RUNS_AT_ONCE = 100_000
+# A run lies within its gap ‖f_p(x) - x‖ over |λ - 1| of its orbit. This allows for a multiplier of 1.001.
+_GAPS_ALLOWED, _LEAST_ALLOWANCE, _GREATEST_ALLOWANCE = 1e3, 1e-9, 1e-4
+
+
+def link_runs(store: Store) -> None:
+    """Link all runs that are new since the last time, or whose census is. Safe to interrupt and to repeat."""
+    for census, cells in store.read(links.unlinked).items():
+        index = _OrbitIndex(store, census)
+        for lot in _lots(cells):
+            links.store_links(store, census, lot, _links_of(store, index, lot))
+
+
+class _OrbitIndex:
+    """The points of one census, ready to be searched."""
+
+    def __init__(self, store: Store, census: FinishedCensus) -> None:
+        from scipy.spatial import KDTree
+
+        maps = store.read(find_sweep, census.sweep).description["maps"]
+        self.map, self._period = next(Map(**map) for map in maps if map["name"] == census.map), census.period
+        parameters, self._ids, points = store.read(links.census_contents, census)
+        self._parameters, self._moduli = self.map.parameter_values(parameters), np.array(self.map.moduli)
+        self._tree = KDTree(self._on_circles(points), boxsize=self._moduli if self._moduli.any() else None)
+
+    def orbits_at(self, states: NDArray[np.float64]) -> NDArray[np.int64]:
+        """The id of the orbit that each state lies on; 0 where the census has none."""
+        from stallwart.engine.systems.stepping import distances, images
+
+        gaps = distances(self.map, states, images(self.map, self._parameters, states, self._period))
+        least = _LEAST_ALLOWANCE * np.maximum(1, np.abs(states).max(axis=1))
+        apart, nearest = self._tree.query(self._on_circles(states))
+        near = apart <= least + np.minimum(_GAPS_ALLOWED * gaps, _GREATEST_ALLOWANCE)
+        return np.where(near, self._ids[nearest], 0)
+
+    def _on_circles(self, points: NDArray[np.float64]) -> Any:
+        # Twice, since a tiny negative angle first rounds to a whole turn.
+        lengths = np.where(self._moduli > 0, self._moduli, 1.0)
+        return np.where(self._moduli > 0, points % lengths % lengths, points)
+
+
+def _lots(cells: Sequence[Unlinked]) -> Iterator[list[Unlinked]]:
+    """Cells with one range of runs, in lots of a bounded size. A large cell is cut into consecutive ranges."""
+    for (first, stop), alike in groupby(cells, lambda cell: (cell.first, cell.stop)):
+        for lot in batches(alike, max(1, _RUNS_AT_ONCE // (stop - first))):
+            for start in range(first, stop, _RUNS_AT_ONCE):
+                yield [Unlinked(cell.cell, min(stop, start + _RUNS_AT_ONCE), start) for cell in lot]
+
+
+@retried
+def _links_of(store: Store, index: _OrbitIndex, lot: list[Unlinked]) -> NDArray[np.int64]:
+    cells, runs = np.array([cell.cell for cell in lot]), np.arange(lot[0].first, lot[0].stop)
+    table = read_runs(store, cells, runs, index.map.dimension)
+    cell, run = np.nonzero(table[..., 0] == Outcome.CONVERGED)
+    rows = np.column_stack([cells[cell], runs[run], index.orbits_at(table[cell, run, len(RUN_FIELDS) :])])
+    return np.asarray(rows[rows[:, 2] > 0])

@@ -1,0 +1,101 @@
+"""A stored orbit among its rivals, and the settings that best single it out."""
+
+from typing import NamedTuple
+
+import numpy as np
+import sqlalchemy as sa
+
+from stallwart._base.errors import InputError
+from stallwart._base.outcomes import Outcome
+from stallwart.engine.control import Job, simulate
+from stallwart.engine.native.jit import Floats, Integers
+from stallwart.engine.settings import PERIOD_TOLERANCE, Control
+from stallwart.engine.systems.attractor import draw_starts, measure_dynamics
+from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.stepping import distances
+from stallwart.engine.theory.selectivity import Choice, selective_choices
+from stallwart.engine.theory.stability import Complexes
+from stallwart.storage.catalogue import find_sweep
+from stallwart.storage.results import censuses
+
+TOLERANCE = 1e-10
+_TRIALS, _TRIAL_RUNS, _TRIAL_ITERATIONS = 12, 192, 500
+# The confirming sweep has seed 0, so the choice cannot flatter it.
+_TRIAL_SEED = 1
+
+
+class OrbitWithRivals(NamedTuple):
+    """`map` has the orbit's parameters as its defaults. A rival of a dividing period has the id 0."""
+
+    map: Map
+    points: Floats
+    multipliers: Complexes
+    rival_ids: Integers
+    rival_multipliers: Complexes
+
+    @classmethod
+    def of(cls, connection: sa.Connection, orbit: int) -> "OrbitWithRivals":
+        row = connection.execute(
+            sa.text("SELECT * FROM orbits WHERE orbit = :orbit"), {"orbit": orbit}
+        ).first()
+        if row is None:
+            raise InputError(f"there is no orbit {orbit}; take one from the view `orbits`", "orbit")
+        if row.degenerate:
+            raise InputError("it has a multiplier of 1, which no control changes; take another", "orbit")
+        values = connection.execute(
+            sa.text("SELECT name, value FROM parameters WHERE cell = :cell"), {"cell": row.cell}
+        )
+        keys = next(
+            map for map in find_sweep(connection, row.sweep).description["maps"] if map["name"] == row.map
+        )
+        map = Map(**keys | {"parameters": {each.name: each.value for each in values}})
+        ids, parts = [], []
+        for period in (q for q in range(1, row.period + 1) if row.period % q == 0):
+            own = (
+                censuses.read_multipliers(connection, row.cell, period)
+                .view(complex)
+                .reshape(-1, map.dimension)
+            )
+            parts.append(own ** (row.period // period))
+            ids.append(censuses.read_ids(connection, row.cell, period) * (period == row.period))
+        points = censuses.read_points(connection, row.cell, row.period).reshape(-1, row.period, map.dimension)
+        numbers, multipliers = np.concatenate(ids), np.concatenate(parts)
+        rivals = numbers != orbit
+        return cls(
+            map, points[ids[-1] == orbit][0], multipliers[~rivals][0], numbers[rivals], multipliers[rivals]
+        )
+
+    def starts(self, seed: int, count: int) -> Floats | None:
+        """Points in the box if the map escapes. Otherwise None, as there is an attractor to start on."""
+        if measure_dynamics(self.map, self.map.parameter_values()).regime != "escapes":
+            return None
+        low, high = np.array(self.map.box).T
+        return np.random.default_rng(seed).uniform(low, high, (count, self.map.dimension))
+
+    def recommend(self, max_steps: int) -> Choice:
+        """Of the choices with the fewest rivals, the one that draws the most runs to the orbit in a brief trial."""
+        choices = selective_choices(self.multipliers, self.rival_multipliers, max_steps)
+        if not choices:
+            raise InputError(
+                f"no μ stabilizes it with m + n ≤ {max_steps}; if its `spfc_radius` is below 1, allow more steps, "
+                'and otherwise try the law "schmelcher-diakonos"',
+                "orbit",
+            )
+        spread = np.unique(np.linspace(0, len(choices) - 1, _TRIALS).round().astype(int))
+        return max((choices[k] for k in spread), key=lambda choice: (self._share(choice), -choice.radius))
+
+    def _share(self, choice: Choice) -> float:
+        parameters, starts = self.map.parameter_values(), self.starts(_TRIAL_SEED, _TRIAL_RUNS)
+        if starts is None:
+            starts = draw_starts(self.map, parameters, _TRIAL_SEED, 0, _TRIAL_RUNS)
+        control = Control(
+            len(self.points),
+            choice.m,
+            choice.n,
+            mu=choice.mu,
+            tolerance=TOLERANCE,
+            max_iterations=_TRIAL_ITERATIONS,
+        )
+        runs = simulate(self.map, [Job(control, parameters, starts)])
+        nearest = distances(self.map, runs.state[:, None], self.points).min(axis=1)
+        return float(np.mean((runs.outcome == Outcome.CONVERGED) & (nearest <= PERIOD_TOLERANCE)))

@@ -1,0 +1,121 @@
+"""Sharing out the searches of an orbit sweep, and storing each round."""
+
+import math
+from collections import deque
+from typing import Any
+
+from stallwart.engine.orbits.census import Census
+from stallwart.engine.orbits.search_space import Finds
+from stallwart.storage.catalogue import POINTS_AT_ONCE, Definition, ids_by_key
+from stallwart.storage.database import schema
+from stallwart.storage.database.bulk import batches
+from stallwart.storage.database.store import Store
+from stallwart.storage.results import censuses
+from stallwart.storage.results.censuses import Evidence, UnfinishedCensus
+from stallwart.storage.results.dynamics import store_failure
+from stallwart.sweeps.grid import OrbitGrid
+from stallwart.sweeps.kinds.orbits.shard import (
+    ROUND_SECONDS,
+    Advance,
+    BatchesShard,
+    RoundsShard,
+    Search,
+    is_short,
+)
+
+OrbitShard = BatchesShard | RoundsShard
+_UNTIMED_BATCHES = 16
+
+
+class OrbitWork:
+    def __init__(self, store: Store, sweep: Definition, grid: OrbitGrid) -> None:
+        self._store, self._sweep, self._grid = store, sweep, grid
+        self.unfinished = self.count_unfinished()
+        self.failed: set[int] = set()
+        self._unbegun = censuses.unfinished_censuses(store, sweep)
+        self._ready: deque[OrbitShard] = deque()
+        # For each cell in a shared round, the finds by first batch; None while that part is out.
+        self._parts: dict[int, dict[int, Finds | None]] = {}
+
+    @staticmethod
+    def survey(store: Store | None, grid: OrbitGrid, planned: dict[bytes, Any]) -> tuple[int, int]:
+        """Count new and reused cells, writing nothing. `planned` gathers what a study's sweeps would add."""
+        efforts = {entry.cell_key: planned.get(entry.cell_key, 0.0) for entry in grid.entries()}
+        for batch in batches(efforts, POINTS_AT_ONCE) if store else ():
+            assert store is not None
+            with store.reading() as connection:
+                ids = ids_by_key(connection, schema.cells, batch)
+                stored = censuses.finished_efforts(connection, list(ids.values()))
+            efforts.update((key, max(efforts[key], stored.get(cell, 0.0))) for key, cell in ids.items())
+        planned.update((key, max(effort, grid.sweep.effort)) for key, effort in efforts.items())
+        new = sum(effort < grid.sweep.effort for effort in efforts.values())
+        return new, len(efforts) - new
+
+    def count_unfinished(self) -> int:
+        return censuses.count_unfinished(self._store, self._sweep)
+
+    def next_shard(self) -> OrbitShard | None:
+        if not self._ready and (cell := next(self._unbegun, None)):
+            self._plan_round(self._resume(cell), None)
+        return self._ready.popleft() if self._ready else None
+
+    def accept(self, shard: OrbitShard, result: Any) -> int:
+        state = shard.state
+        if state.cell in self.failed:
+            return 0
+        if isinstance(shard, RoundsShard):
+            return self._store_advance(state, result)
+        parts = self._parts[state.cell]
+        parts[shard.batches.start], batch_seconds = result
+        if len(arrived := [part for part in parts.values() if part is not None]) == len(parts):
+            del self._parts[state.cell]
+            self._ready.appendleft(RoundsShard(state, arrived, batch_seconds))
+        return 0
+
+    def by_cell(self, shard: OrbitShard) -> list[OrbitShard]:
+        return [] if shard.state.cell in self.failed else [shard]
+
+    def fail(self, shard: OrbitShard, error: str) -> None:
+        cell = shard.state.cell
+        self.failed.add(cell)
+        self._parts.pop(cell, None)
+        self._ready = deque(waiting for waiting in self._ready if waiting.state.cell != cell)
+        store_failure(self._store, cell, error)
+
+    def _resume(self, cell: UnfinishedCensus) -> Search:
+        map, parameters, period = self._grid.cell(cell.point)
+        census = Census.empty(period, map.dimension)
+        if cell.seeds:
+            seeds, points, columns = censuses.load_census(self._store, cell.cell, period, map.dimension)
+            finds = Finds(points, *(columns[name] for name in Finds._fields[1:]))
+            census = Census(period, seeds, finds, columns["sign"], columns["own_sign"])
+        return Search(
+            cell.cell, cell.system, map, parameters, self._grid.sweep.seed, self._grid.sweep.effort, census
+        )
+
+    def _plan_round(self, state: Search, batch_seconds: float | None) -> None:
+        if is_short(state.census, batch_seconds) or state.census.is_over(state.effort):
+            self._ready.append(RoundsShard(state, [], batch_seconds))
+            return
+        whole = state.census.next_round()
+        shares = math.ceil(
+            len(whole) * (batch_seconds / ROUND_SECONDS if batch_seconds else 1 / _UNTIMED_BATCHES)
+        )
+        size = math.ceil(len(whole) / shares)
+        parts = [whole[first : first + size] for first in range(0, len(whole), size)]
+        self._parts[state.cell] = {part.start: None for part in parts}
+        self._ready.extend(BatchesShard(state, part) for part in parts)
+
+    def _store_advance(self, state: Search, advance: Advance) -> int:
+        census, evidence = advance.census, Evidence(seeds=0, effort=state.effort)
+        if census is not None:
+            count = int((census.finds.period == census.period).sum())
+            evidence = Evidence(census.seeds, count, census.quiet_seeds, census.index_sum)
+            if census.is_over(state.effort):
+                evidence = evidence._replace(effort=state.effort, saturated=census.is_saturated(state.effort))
+            else:
+                self._plan_round(state._replace(census=census), advance.batch_seconds)
+        censuses.store_census(
+            self._store, self._sweep, state.cell, evidence, advance.found, {state.system: advance.dynamics}
+        )
+        return int(evidence.effort is not None)
