@@ -24,7 +24,15 @@ _NUMBERS_AT_ONCE = 500_000
 
 
 class Optimum(NamedTuple):
-    """The least ϱ and where it lies. If no ϱ is below 1, the radius is 1 and the rest NaN."""
+    """The least ϱ and where it lies. Each field is an array with a value for each orbit.
+
+    If no ϱ is below 1, the radius is 1 and the rest NaN. For an orbit without multipliers, all are NaN.
+
+    Attributes:
+        radius: The least ϱ, which is the contraction for each evaluation of f_p.
+        alpha: The share of free steps, n / (m + n), at which it lies.
+        mu: The gain at which it lies.
+    """
 
     radius: Floats
     alpha: Floats
@@ -32,7 +40,16 @@ class Optimum(NamedTuple):
 
 
 class BestSteps(NamedTuple):
-    """As Optimum, for whole m and n."""
+    """The least ϱ for whole m and n, and where it lies. Each field is an array with a value for each orbit.
+
+    If no ϱ is below 1, the radius is 1 and the rest NaN. For an orbit without multipliers, all are NaN.
+
+    Attributes:
+        radius: The least ϱ, which is the contraction for each evaluation of f_p.
+        m: The number of control steps in an iteration, as a float.
+        n: The number of free steps that follow them, as a float.
+        mu: The gain at which it lies.
+    """
 
     radius: Floats
     m: Floats
@@ -41,28 +58,98 @@ class BestSteps(NamedTuple):
 
 
 def stability_function(multipliers: ArrayLike, alpha: ArrayLike, mu: ArrayLike) -> Floats:
-    """ϱ(α, μ) = max_j |λ_j|^α |1 + μ (λ_j - 1)|^(1-α): the contraction for each evaluation of f_p."""
+    """Compute ϱ, the contraction towards an orbit for each evaluation of f_p.
+
+        ϱ(α, μ) = max_j |λ_j|^α |1 + μ (λ_j - 1)|^(1-α)
+
+    The orbit is stable where ϱ < 1. See Bick et al., "Controlling Chaos Faster", section III A.
+
+    Args:
+        multipliers: The multipliers λ of one orbit or many, with each orbit's along the last axis.
+        alpha: The share of free steps, n / (m + n), from 0 to 1.
+        mu: The gain of a control step.
+
+    Returns:
+        ϱ, in the shape to which the orbits, `alpha` and `mu` broadcast.
+
+    Example:
+        >>> sw.stability.stability_function([-3.0, 0.1], alpha=[0, 1 / 3], mu=0.25).round(3).tolist()
+        [0.775, 0.392]
+    """
     values, share = as_multipliers(multipliers), _as_alpha(alpha, closed=True)[..., None]
     controlled = np.abs(1 + np.asarray(mu, dtype=float)[..., None] * (values - 1))
     return np.asarray(np.max(np.abs(values) ** share * controlled ** (1 - share), axis=-1))
 
 
 def best_mu(multipliers: ArrayLike, m: ArrayLike = 1, n: ArrayLike = 0) -> Optimum:
-    """The least ϱ over μ in [-1, 1] with m control steps and n free ones. It is exact: there is no search."""
+    """Find the least ϱ over μ in [-1, 1], with m control steps and n free ones.
+
+    It minimises `stability_function` at α = n / (m + n). The result is exact: there is no search.
+
+    Args:
+        multipliers: The multipliers λ of one orbit or many, with each orbit's along the last axis.
+        m: The number of control steps in an iteration, which must be positive.
+        n: The number of free steps that follow them.
+
+    Returns:
+        An `Optimum` with the least `radius` and its `alpha` and `mu`. If no ϱ is below 1, the radius is 1
+        and the rest NaN.
+
+    Example:
+        >>> best = sw.stability.best_mu([-3.0, 0.1], m=2, n=1)
+        >>> round(float(best.radius), 3), round(float(best.mu), 3)
+        (0.381, 0.284)
+    """
     alpha = _alpha_of(m, n)
     return _optimum(*_least_over_mu(as_multipliers(multipliers), alpha), alpha)
 
 
 def pfc_optimum(multipliers: ArrayLike) -> Optimum:
-    """The least ϱ without stalling."""
+    """Find the least ϱ without stalling, which is the best that predictive feedback control can do.
+
+        radius = min_μ max_j |1 + μ (λ_j - 1)|,    with μ in [-1, 1]
+
+    See Bick et al., "Controlling Chaos Faster", section II A.
+
+    Args:
+        multipliers: The multipliers λ of one orbit or many, with each orbit's along the last axis.
+
+    Returns:
+        An `Optimum` with the `radius`, an `alpha` of 0 and the best `mu`. If no ϱ is below 1, the radius
+        is 1 and the rest NaN.
+
+    Example:
+        No μ stabilizes the second saddle, whose unstable multiplier is positive.
+
+        >>> best = sw.stability.pfc_optimum([[-3.0, 0.1], [3.0, 0.1]])
+        >>> best.radius.round(3).tolist(), best.mu.round(3).tolist()
+        ([0.633, 1.0], [0.408, nan])
+    """
     return best_mu(multipliers)
 
 
 def spfc_optimum(multipliers: ArrayLike) -> Optimum:
-    """The infimum of ϱ over α and μ; of equal ones, that with the least α.
+    """Find the infimum of ϱ over α and μ, which is the best that stalled control can do.
 
-    An α of 1 means a limit that no stalling attains: μ cancels the largest multiplier, and ever
-    longer stalls approach the next. `best_steps` gives what can be had.
+        radius = inf ϱ(α, μ),    with α in [0, 1) and μ in [-1, 1]
+
+    Of equal optima, it takes that with the least α. An α of 1 means a limit that no stalling attains:
+    μ cancels the largest multiplier, and ever longer stalls approach the next. `best_steps` gives what
+    can be had. See Bick et al., "Controlling Chaos Faster", section IV.
+
+    Args:
+        multipliers: The multipliers λ of one orbit or many, with each orbit's along the last axis.
+
+    Returns:
+        An `Optimum` with the least `radius` and its `alpha` and `mu`. If no ϱ is below 1, the radius is 1
+        and the rest NaN.
+
+    Example:
+        The gain 1/4 cancels the multiplier -3, and leaves the contraction by 0.1.
+
+        >>> best = sw.stability.spfc_optimum([-3.0, 0.1])
+        >>> round(float(best.radius), 3), float(best.alpha), round(float(best.mu), 3)
+        (0.1, 1.0, 0.25)
     """
     given = as_multipliers(multipliers)
     values = given.reshape(-1, given.shape[-1])
@@ -92,7 +179,24 @@ def spfc_optimum(multipliers: ArrayLike) -> Optimum:
 
 
 def best_steps(multipliers: ArrayLike, max_steps: int) -> BestSteps:
-    """The least ϱ with m + n ≤ max_steps; of equal ones, that with the least α, in lowest terms."""
+    """Find the least ϱ over μ in [-1, 1] and over whole m and n with m + n ≤ max_steps.
+
+    It compares the results of `best_mu` for all such m and n. Of equal ones, it takes that with the
+    least α, in lowest terms.
+
+    Args:
+        multipliers: The multipliers λ of one orbit or many, with each orbit's along the last axis.
+        max_steps: The greatest m + n, a whole number from 1 to 1000.
+
+    Returns:
+        A `BestSteps` with the least `radius` and its `m`, `n` and `mu`. If no ϱ is below 1, the radius
+        is 1 and the rest NaN.
+
+    Example:
+        >>> best = sw.stability.best_steps([-3.0, 0.1], max_steps=4)
+        >>> int(best.m), int(best.n), round(float(best.mu), 3), round(float(best.radius), 3)
+        (1, 3, 0.25, 0.167)
+    """
     if max_steps != int(max_steps) or not 1 <= max_steps <= 1000:
         raise InputError(f"{max_steps} is no bound on m + n; take a whole number from 1 to 1000", "max_steps")
     given = as_multipliers(multipliers)
@@ -111,7 +215,24 @@ def best_steps(multipliers: ArrayLike, max_steps: int) -> BestSteps:
 
 
 def stable_interval(multipliers: ArrayLike, m: ArrayLike = 1, n: ArrayLike = 0) -> tuple[Floats, Floats]:
-    """The ends of the interval of μ within (-1, 1) on which ϱ < 1; NaN if there is none."""
+    """Find the interval of μ within (-1, 1) on which ϱ < 1.
+
+    These are the gains with |λ|^n |1 + μ (λ - 1)|^m < 1 for every multiplier λ.
+    See Bick et al., "Controlling Chaos Faster", section III A.
+
+    Args:
+        multipliers: The multipliers λ of one orbit or many, with each orbit's along the last axis.
+        m: The number of control steps in an iteration, which must be positive.
+        n: The number of free steps that follow them.
+
+    Returns:
+        The lower and the upper end, as two arrays. Both are NaN where there is no such interval.
+
+    Example:
+        >>> low, high = sw.stability.stable_interval([-3.0, 0.1], m=2, n=1)
+        >>> round(float(low), 3), round(float(high), 3)
+        (0.106, 0.394)
+    """
     values, alpha = as_multipliers(multipliers), _alpha_of(m, n)
     slope, vertex, height = _parabolas(values)
     with np.errstate(all="ignore"):
