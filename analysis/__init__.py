@@ -1,4 +1,22 @@
-"""Statistics and figures. Takes datasets; returns datasets or figures."""
+"""Statistics of the results of sweeps. The functions take datasets and return datasets or arrays.
+
+Get a sweep's dataset from `db.dataset(name)`. The figures are in `sw.plots`.
+
+- `fastest_mu`, `reliable_range` and `best_nu0` choose gains from a control sweep.
+- `basins` and `g2_landscape` look closer at one cell, which is one combination of a sweep's settings.
+- `multipliers`, `orbit_statistics` and `convergence_time` describe the orbits of an orbit sweep.
+- `jacobians` and `matrix_optima` examine each point of one period's orbits.
+- `exponential_fit` tells how any quantity scales with the period.
+
+Example:
+    Without stalling, the best speed of control falls by about a quarter with each period.
+
+    >>> db = sw.connect(":memory:")
+    >>> _ = sw.run(sw.Sweep("s", kind="orbits", map="henon", period=[1, 2, 4]), db, progress=False)
+    >>> speed = sw.analysis.orbit_statistics(db.dataset("s")).rho_g_best
+    >>> round(sw.analysis.exponential_fit(speed).b.item(), 2)
+    0.3
+"""
 
 from stallwart.analysis.cell import basins, g2_landscape
 from stallwart.analysis.control import best_nu0, fastest_mu, reliable_range

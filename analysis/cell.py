@@ -22,10 +22,26 @@ _MARGIN = 0.15
 
 
 def basins(cell: xr.Dataset, box: Sequence[Sequence[float]] | None = None, size: int = 200) -> xr.Dataset:
-    """The `outcome` and `evaluations` of the cell's control, from a grid of starts along `x1` and `x2`.
+    """Run one cell's control from a grid of starts, and tell how each run ends.
 
-    `box` has [low, high] for each of the two; by default it frames the attractor. Any further coordinates
-    are those of a point on the attractor. A map of one variable has `x1` alone.
+    The grid spans the first two variables. Any further coordinates are those of a point on the attractor.
+    The runs are computed on the spot, and are not stored.
+
+    Args:
+        cell: The dataset of a control sweep, with one value of each axis.
+        box: [low, high] for each of the first two variables; by default it frames the attractor.
+        size: The number of starts along each side of the grid.
+
+    Returns:
+        A dataset with each run's `outcome` and its `evaluations` of f_p, along `x1` and `x2`. A map of one
+        variable has `x1` alone.
+
+    Example:
+        >>> db = sw.connect(":memory:")
+        >>> _ = sw.run(sw.Sweep("s", map="henon", period=2, alpha="1/3", mu=0.25, runs=1), db, progress=False)
+        >>> found = sw.analysis.basins(db.dataset("s"), box=[[-2, 2], [-1, 1]], size=5)
+        >>> found.outcome.sel(x1=[0, 2], x2=0).values.tolist()
+        ['converged', 'diverged']
     """
     from stallwart.engine.control import Job, simulate
 
@@ -53,7 +69,29 @@ def basins(cell: xr.Dataset, box: Sequence[Sequence[float]] | None = None, size:
 def g2_landscape(
     cell: xr.Dataset, mu: ArrayLike | None = None, point: ArrayLike | None = None
 ) -> xr.DataArray:
-    """G2, the norm of the Jacobian of the cell's h, along μ at one point: by default one on the attractor."""
+    """Compute G2, the objective that gradient adaptation lowers, along μ at one point.
+
+    G2 is the Frobenius norm of the Jacobian of h, which is one iteration of the cell's control. It comes
+    from Bick et al., "Controlling Chaos Faster", section V A, who leave the choice of norm open.
+
+    Args:
+        cell: The dataset of a control sweep, with one value of each axis.
+            It must have the predictive law, with m and n.
+        mu: The gains at which to evaluate G2; by default 2001 from 0 to 1.
+        point: The state at which to take the Jacobian; by default one on the attractor.
+
+    Returns:
+        G2 along `mu`.
+
+    Example:
+        Near the orbit, G2 is least close to the gain 1/4, which cancels the unstable multiplier.
+
+        >>> db = sw.connect(":memory:")
+        >>> _ = sw.run(sw.Sweep("s", map="henon", period=2, alpha="1/3", mu=0.25, runs=1), db, progress=False)
+        >>> g2 = sw.analysis.g2_landscape(db.dataset("s"), mu=np.linspace(0, 0.5, 51), point=[-0.476, 0.293])
+        >>> round(float(g2.idxmin()), 2)
+        0.26
+    """
     from stallwart.engine.probe import g2_at
 
     cell = only(cell)

@@ -10,10 +10,26 @@ RELIABLE = 0.95
 
 
 def fastest_mu(cells: xr.Dataset, reliability: float = RELIABLE) -> xr.Dataset:
-    """Among the fixed μ that reach the reliability, the one with the least mean time.
+    """Choose, among the fixed μ that reach the reliability, the one with the least mean time.
 
-    `found` is false, and the rest missing, where none does. The figures are those of the runs that
-    made the choice, so they flatter it; a sweep of kind "tune" judges it on fresh ones.
+    This is how Bick et al., "Controlling Chaos Faster", section IV B, choose μ. The figures are those of
+    the runs that made the choice, so they flatter it; a sweep of kind "tune" judges it on fresh ones.
+
+    Args:
+        cells: The dataset of a control sweep over `mu`, or of the trials of a sweep of kind "tune".
+        reliability: The least share of runs that must converge, above 0 and at most 1.
+
+    Returns:
+        A dataset along the other axes, with the chosen `mu` and its `reliability`, `mean_evaluations` and
+        `std_evaluations`. Where no μ is reliable, `found` is false and the rest is missing.
+
+    Example:
+        >>> db = sw.connect(":memory:")
+        >>> sweep = sw.Sweep("s", map="henon", period=2, alpha="1/3", mu=[0.1, 0.2, 0.25, 0.3], runs=20)
+        >>> _ = sw.run(sweep, db, progress=False)
+        >>> best = sw.analysis.fastest_mu(db.dataset("s"))
+        >>> best.mu.item(), best.reliability.item()
+        (0.25, 1.0)
     """
     along = "trial" if "trial" in cells.dims else _require(cells, "mu")
     eligible = _reliable(cells, reliability) & (cells["adaptation"] == "none")
@@ -27,9 +43,26 @@ def fastest_mu(cells: xr.Dataset, reliability: float = RELIABLE) -> xr.Dataset:
 
 
 def reliable_range(cells: xr.Dataset, reliability: float = RELIABLE) -> xr.Dataset:
-    """The longest unbroken stretch of the ν₀ axis that reaches the reliability.
+    """Find the longest unbroken stretch of the ν₀ axis that reaches the reliability.
 
-    `nu0_low` and `nu0_high` are its ends, missing if there is none; `count` is how many values it has.
+    ν₀ sets how fast adaptation changes μ. Bick et al., "Controlling Chaos Faster", section V B, compare
+    rules of adaptation by this range. Of equally long stretches, the lowest is taken.
+
+    Args:
+        cells: The dataset of a control sweep over `nu0`.
+        reliability: The least share of runs that must converge, above 0 and at most 1.
+
+    Returns:
+        A dataset along the other axes. `nu0_low` and `nu0_high` are the ends of the stretch, and are
+        missing if there is none; `count` is how many values it has.
+
+    Example:
+        >>> db = sw.connect(":memory:")
+        >>> sweep = sw.Sweep("s", map="henon", period=2, adaptation="simple", nu0=[1e-6, 0.01, 0.1, 10], runs=20)
+        >>> _ = sw.run(sweep, db, progress=False)
+        >>> found = sw.analysis.reliable_range(db.dataset("s"))
+        >>> found.nu0_low.item(), found.nu0_high.item(), found["count"].item()
+        (0.01, 0.1, 2)
     """
     reliable = _reliable(_adaptive(cells).sortby(_require(cells, "nu0")), reliability)
     total = reliable.cumsum("nu0")
@@ -58,10 +91,27 @@ def reliable_range(cells: xr.Dataset, reliability: float = RELIABLE) -> xr.Datas
 
 
 def best_nu0(cells: xr.Dataset) -> xr.Dataset:
-    """The ν₀ whose least `reliability` over the periods is greatest, and the `worst_period` where that lies.
+    """Choose the ν₀ whose least reliability over the periods is greatest.
 
+    Bick et al., "Controlling Chaos Faster", section V B, look for one such ν₀ to serve every period.
     A period at which no run of any cell converges, such as one without orbits, is left out. A ν₀ that
     lacks results at some other period is not chosen.
+
+    Args:
+        cells: The dataset of a control sweep over `nu0` and `period`.
+
+    Returns:
+        A dataset along the other axes, with the chosen `nu0`, its least `reliability`, and the
+        `worst_period` where that lies. Where no ν₀ can be chosen, the last two are missing, and
+        `nu0` has no meaning.
+
+    Example:
+        >>> db = sw.connect(":memory:")
+        >>> sweep = sw.Sweep("s", map="henon", period=[1, 2], adaptation="simple", nu0=[1e-6, 0.01, 10], runs=20)
+        >>> _ = sw.run(sweep, db, progress=False)
+        >>> best = sw.analysis.best_nu0(db.dataset("s"))
+        >>> best.nu0.item(), best.reliability.item()
+        (0.01, 0.9)
     """
     _require(cells, "nu0")
     _require(cells, "period")

@@ -11,7 +11,24 @@ from stallwart.engine.theory.law_stability import matrix_optimum
 
 
 def jacobians(orbits: xr.Dataset) -> xr.DataArray:
-    """The Jacobian of f_p at each point of one period's orbits, by `orbit`, `step`, `row` and `column`."""
+    """Compute the Jacobian of f_p at each point of one period's orbits.
+
+    Args:
+        orbits: The dataset of an orbit sweep, from `db.dataset(name, points=True)`, with one value of the
+            period and of each other axis.
+
+    Returns:
+        The Jacobians by `orbit`, `step`, `row` and `column`, where `step` numbers an orbit's points.
+
+    Example:
+        Each step of the Hénon map has the determinant -0.3, so two steps have 0.09 at both points.
+
+        >>> db = sw.connect(":memory:")
+        >>> _ = sw.run(sw.Sweep("s", kind="orbits", map="henon", period=2), db, progress=False)
+        >>> values = sw.analysis.jacobians(db.dataset("s", points=True))
+        >>> np.linalg.det(values).round(3).tolist()
+        [[0.09, 0.09]]
+    """
     from stallwart.engine.systems import stepping as system
 
     require_points(orbits)
@@ -28,10 +45,29 @@ def jacobians(orbits: xr.Dataset) -> xr.DataArray:
 
 
 def matrix_optima(orbits: xr.Dataset) -> xr.Dataset:
-    """For each of one period's orbits, the least `radius` without stalling, over all matrices, points and μ.
+    """Find the best matrix, point and gain of Schmelcher and Diakonos's law for each of one period's orbits.
 
-    With it come that `matrix`, `step` and `mu`, and the number of `points` that some matrix stabilizes.
-    Where none does, the radius is 1 and the rest is missing.
+    It minimises the spectral radius of I + μ M (J - I) over all signed permutations M, the Jacobians J at
+    all points of the orbit, and μ in [-1, 1]. There is no stalling, and the map may have up to five
+    variables. See `sw.stability.matrix_multipliers` for the law and its source.
+
+    Args:
+        orbits: The dataset of an orbit sweep, from `db.dataset(name, points=True)`, with one value of the
+            period and of each other axis.
+
+    Returns:
+        A dataset along `orbit` with the least `radius`, its `matrix`, `step` and `mu`, and the number of
+        `points` that some matrix stabilizes. Where none does, the radius is 1, `points` is 0, `matrix`
+        is empty, and `step` and `mu` are missing.
+
+    Example:
+        The second fixed point needs a matrix other than the identity, "(1,2)".
+
+        >>> db = sw.connect(":memory:")
+        >>> _ = sw.run(sw.Sweep("s", kind="orbits", map="henon", period=1), db, progress=False)
+        >>> best = sw.analysis.matrix_optima(db.dataset("s", points=True))
+        >>> best.matrix.values.tolist(), best.radius.values.round(3).tolist()
+        (['(1,2)', '(1,-2)'], [0.552, 0.128])
     """
     values = jacobians(orbits)
     count, period, size, _ = values.shape

@@ -17,17 +17,52 @@ _METHODS = {"g": "PFC", "h": "SPFC"}
 
 
 def multipliers(orbits: xr.Dataset) -> xr.DataArray:
-    """The multipliers as complex numbers, with `rank` last, ready for the functions in `stability`."""
+    """Give the orbits' multipliers as complex numbers, ready for the functions in `sw.stability`.
+
+    Args:
+        orbits: The dataset of an orbit sweep.
+
+    Returns:
+        The multipliers of each `orbit`, largest first along the last dimension, `rank`. Periods with
+        fewer orbits are padded with NaN.
+
+    Example:
+        >>> db = sw.connect(":memory:")
+        >>> _ = sw.run(sw.Sweep("s", kind="orbits", map="henon", period=2), db, progress=False)
+        >>> values = sw.analysis.multipliers(db.dataset("s")).squeeze()
+        >>> values.real.values.round(3).tolist()
+        [-3.01, -0.03]
+    """
     require_orbits(orbits)
     values = orbits["multiplier_re"] + 1j * orbits["multiplier_im"]
     return values.transpose(..., "rank").rename("multiplier").assign_attrs(long_name="multiplier λ")
 
 
 def orbit_statistics(orbits: xr.Dataset, *, on_attractor: bool = False) -> xr.Dataset:
-    """ρ and ν for PFC (g) and SPFC (h), over all orbits or only those on the attractor.
+    """Compute for each period how many orbits control can stabilize, and how fast it converges to them.
 
-    `nu_*` is the share of orbits whose radius is below 1. `rho_*_best`, `_mean` and `_worst` are one minus
-    the least, mean and greatest of those radii. Where there is no such orbit, the value is missing.
+    An orbit's radius is its least ϱ, without stalling (PFC, named g) or with it (SPFC, named h). The
+    share ν counts the orbits whose radius is below 1, and the speed ρ is one minus such a radius.
+    See Bick et al., "Controlling Chaos Faster", sections II B and IV.
+
+    Args:
+        orbits: The dataset of an orbit sweep.
+        on_attractor: Count only the orbits on the attractor, instead of all.
+
+    Returns:
+        A dataset with the shares `nu_g` and `nu_h`, and the speeds `rho_g_best`, `rho_g_mean` and
+        `rho_g_worst` from the least, mean and greatest of those radii, and likewise `rho_h_*`. Where
+        there is no such orbit, the value is missing. `orbits` is the number counted, and `saturated`
+        is 0 where the search for them hit its budget.
+
+    Example:
+        PFC stabilizes one of the two fixed points, and SPFC both. There is no orbit of period 3.
+
+        >>> db = sw.connect(":memory:")
+        >>> _ = sw.run(sw.Sweep("s", kind="orbits", map="henon", period=[1, 2, 3]), db, progress=False)
+        >>> found = sw.analysis.orbit_statistics(db.dataset("s").sel(map="henon"))
+        >>> found.nu_g.values.tolist(), found.nu_h.values.tolist()
+        ([0.5, 1.0, nan], [1.0, 1.0, nan])
     """
     counted = _counted(orbits, on_attractor)
     count = counted.sum("orbit")
@@ -53,7 +88,24 @@ def orbit_statistics(orbits: xr.Dataset, *, on_attractor: bool = False) -> xr.Da
 
 
 def exponential_fit(values: xr.DataArray) -> xr.Dataset:
-    """`a` and `b` of a exp(-b p), by least squares on the logarithm of the positive values along `period`."""
+    """Fit a exp(-b p) along the period p, by least squares on the logarithm of the positive values.
+
+    Bick et al., "Controlling Chaos Faster", section IV A, measure the slowdown of control by this b.
+
+    Args:
+        values: An array with the dimension `period`. Values that are missing or not positive are left out.
+
+    Returns:
+        A dataset with `a` and `b` along the other dimensions. They are missing where fewer than two
+        periods remain.
+
+    Example:
+        >>> import xarray as xr
+        >>> period = np.arange(1, 6)
+        >>> fit = sw.analysis.exponential_fit(xr.DataArray(2 * np.exp(-0.3 * period), {"period": period}))
+        >>> round(float(fit.a), 3), round(float(fit.b), 3)
+        (2.0, 0.3)
+    """
     if "period" not in values.dims:
         raise InputError("the values have no dimension `period` to fit along; select a list of periods")
     logarithm: Any = np.log(values.where(values > 0))
@@ -76,11 +128,36 @@ def convergence_time(
     distance: float = 0.1,
     on_attractor: bool = False,
 ) -> xr.DataArray:
-    """The evaluations of f_p that the linearised control needs, at best, for each period.
+    """Compute the evaluations of f_p that the linearised control needs, at best, for each period.
 
         τ = (m + n) (ln(tolerance / distance) - ln(1 - R)) / ln R
 
-    R is the least ϱ^(m+n) over the orbits and over μ. Give `alpha`, or `m` and `n`, as in a sweep.
+    R is the least ϱ^(m+n) over the orbits and over μ. This is the time of Bick et al., "Controlling Chaos
+    Faster", section IV B, with the factor m + n to turn iterations into evaluations. Give `alpha`, or
+    `m` and `n`, as in a sweep; with none of them, there is no stalling.
+
+    Args:
+        orbits: The dataset of an orbit sweep.
+        alpha: The share of free steps, as one number or formula, such as "1/3" or "1/(p+1)".
+        m: The number of control steps in an iteration, or a formula in the period p.
+        n: The number of free steps that follow them, or a formula in p.
+        tolerance: The residual at which a run stops. It must be positive and below `distance`.
+        distance: How far from the orbit the run starts.
+        on_attractor: Count only the orbits on the attractor, instead of all.
+
+    Returns:
+        τ for each period and each other axis of the sweep. It is missing where no orbit can be stabilized.
+
+    Example:
+        Without stalling the time grows with the period, and with stalling it falls.
+
+        >>> db = sw.connect(":memory:")
+        >>> _ = sw.run(sw.Sweep("s", kind="orbits", map="henon", period=[1, 2, 4]), db, progress=False)
+        >>> orbits = db.dataset("s").sel(map="henon")
+        >>> sw.analysis.convergence_time(orbits).values.round(1).tolist()
+        [45.1, 50.9, 124.6]
+        >>> sw.analysis.convergence_time(orbits, alpha="1/3").values.round(1).tolist()
+        [30.7, 19.9, 11.5]
     """
     stalling = one_stalling(alpha, m, n)
     with located("tolerance"):

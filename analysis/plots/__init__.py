@@ -1,6 +1,19 @@
-"""Plots. Each draws on `ax`, or on a new figure, and returns the axes.
+"""Plots of sweeps, runs and orbits. Each draws on `ax`, or on a new figure, and returns the axes.
 
 Select a dataset down to one value of each axis that the plot does not draw.
+
+- `reliability_map`, `scan` and `fastest` show control sweeps.
+- `basins` and `g2_landscape` show one cell, and `adaptation` shows replayed runs.
+- `speed`, `theoretical_times` and `orbits` show orbit sweeps.
+- `stability`, `domain`, `regions` and `geometry` need only one orbit's multipliers.
+- `figure` makes a figure with several axes to draw on.
+
+Example:
+    >>> figure, (left, right) = sw.plots.figure(1, 2)
+    >>> sw.plots.stability([-3.0, 0.1], ax=left) is left
+    True
+    >>> _ = sw.plots.domain([-3.0, 0.1], ax=right)
+    >>> figure.savefig("saddle.png")
 """
 
 from stallwart.analysis.plots.cell import adaptation, basins, g2_landscape

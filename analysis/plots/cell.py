@@ -17,7 +17,26 @@ from stallwart.analysis.plots import style
 def basins(
     cell: xr.Dataset, ax: Axes | None = None, *, box: Sequence[Sequence[float]] | None = None, size: int = 200
 ) -> Axes:
-    """Starts coloured by their outcome under one cell's control, with the attractor on top."""
+    """Colour a grid of starts by their outcome under one cell's control, with the attractor on top.
+
+    The outcomes are those of `sw.analysis.basins`.
+
+    Args:
+        cell: The dataset of a control sweep, with one value of each axis.
+        ax: The axes to draw on; by default those of a new figure.
+        box: [low, high] for each of the first two variables; by default it frames the attractor.
+        size: The number of starts along each side of the grid.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> db = sw.connect(":memory:")
+        >>> _ = sw.run(sw.Sweep("s", map="henon", period=2, alpha="1/3", mu=0.25, runs=1), db, progress=False)
+        >>> ax = sw.plots.basins(db.dataset("s"), size=10)
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['converged', 'diverged', 'attractor']
+    """
     found, ax = closer.basins(cell, box, size), style.axes(ax)
     codes = sum(code * (found["outcome"] == outcome) for code, outcome in enumerate(OUTCOMES))
     flat = "x2" not in found.dims
@@ -48,7 +67,27 @@ def basins(
 def g2_landscape(
     cell: xr.Dataset, ax: Axes | None = None, *, mu: ArrayLike | None = None, point: ArrayLike | None = None
 ) -> Axes:
-    """The objective G2 along μ, at one point."""
+    """Plot the objective G2 along μ, at one point.
+
+    G2 is the norm of the Jacobian of one iteration; `sw.analysis.g2_landscape` has the details.
+
+    Args:
+        cell: The dataset of a control sweep, with one value of each axis.
+            It must have the predictive law, with m and n.
+        ax: The axes to draw on; by default those of a new figure.
+        mu: The gains at which to evaluate G2; by default 2001 from 0 to 1.
+        point: The state at which to take the Jacobian; by default one on the attractor.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> db = sw.connect(":memory:")
+        >>> _ = sw.run(sw.Sweep("s", map="henon", period=2, alpha="1/3", mu=0.25, runs=1), db, progress=False)
+        >>> ax = sw.plots.g2_landscape(db.dataset("s"), mu=[0, 0.25, 0.5], point=[0, 0])
+        >>> ax.lines[0].get_ydata().round(2).tolist()
+        [2.83, 0.93, 1.44]
+    """
     values, ax = closer.g2_landscape(cell, mu, point), style.axes(ax)
     ax.plot(values["mu"], values.where(values > 0), color=style.BLUE, linewidth=1)
     ax.set(
@@ -62,9 +101,29 @@ def g2_landscape(
 def adaptation(
     replay: xr.Dataset, ax: Axes | None = None, *, label: str | None = None, g2: bool = True
 ) -> Axes:
-    """μ over time. For one run, with G2 dotted; for many, their mean and deviation.
+    """Plot μ over time: that of one run with G2 dotted, or the mean and deviation of many runs.
 
-    Call it again with the same axes to compare rules. Runs that diverge are left out of the mean.
+    Call it again with the same axes to compare rules. Runs that diverge are left out of the mean, and
+    a run that has stopped keeps its last μ.
+
+    Args:
+        replay: The result of `sw.replay`, for one run or several.
+        ax: The axes to draw on; by default those of a new figure.
+        label: The name in the legend; by default that of the rule of adaptation.
+        g2: Also draw the objective G2 of a single run, on a second y axis.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        The simple rule raises μ from 0 until the orbit is stable.
+
+        >>> db = sw.connect(":memory:")
+        >>> sweep = sw.Sweep("s", map="henon", period=2, alpha="1/3", adaptation="simple", nu0=0.01, runs=1)
+        >>> _ = sw.run(sweep, db, progress=False)
+        >>> ax = sw.plots.adaptation(sw.replay(db, "s", cell=db.dataset("s").cell.item()))
+        >>> ax.lines[0].get_ydata()[[0, -1]].round(2).tolist()
+        [0.0, 0.11]
     """
     ax, name = style.axes(ax), style.plain(label or replay.attrs["adaptation"])
     colour = style.SERIES[sum(line.get_gid() == "mu" for line in ax.lines) % len(style.SERIES)]

@@ -13,7 +13,26 @@ from stallwart.analysis.plots import style
 
 
 def reliability_map(cells: xr.Dataset, x: str = "nu0", y: str = "period", ax: Axes | None = None) -> Axes:
-    """Reliability over two axes: the darker, the higher. Cells without results are hatched."""
+    """Plot reliability, the share of runs that converge, over two axes of a sweep.
+
+    The darker a cell is, the higher is its reliability. Cells without results are hatched.
+
+    Args:
+        cells: The dataset of a control sweep, with one value of each axis but `x` and `y`.
+        x: The axis of the sweep that runs across.
+        y: The axis of the sweep that runs upwards.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> db = sw.connect(":memory:")
+        >>> _ = sw.run(sw.Sweep("s", map="henon", period=[1, 2], mu=[0.25, 0.9], runs=20), db, progress=False)
+        >>> ax = sw.plots.reliability_map(db.dataset("s"), x="mu", y="period")
+        >>> ax.collections[0].get_array().tolist()
+        [[1.0, 0.0], [1.0, 0.0]]
+    """
     cells, ax = style.in_order(only(cells, x, y), x, y), style.axes(ax)
     (_, x_edges), (_, y_edges) = style.lay_out(ax, "x", cells[x]), style.lay_out(ax, "y", cells[y])
     shares = cells["reliability"].transpose(y, x).to_numpy()
@@ -28,7 +47,27 @@ def reliability_map(cells: xr.Dataset, x: str = "nu0", y: str = "period", ax: Ax
 
 
 def scan(cells: xr.Dataset, x: str = "nu0", ax: Axes | None = None) -> Axes:
-    """Along one axis, the mean and deviation of the time to converge, before the shares of the outcomes."""
+    """Plot the time to converge along one axis of a sweep, in front of the shares of the outcomes.
+
+    Points and bars give the mean and deviation over the runs that converge. The scale is logarithmic, so
+    a bar is cut at a tenth of its mean. Cells without results are hatched.
+
+    Args:
+        cells: The dataset of a control sweep, with one value of each axis but `x`.
+        x: The axis of the sweep that runs across.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> db = sw.connect(":memory:")
+        >>> sweep = sw.Sweep("s", map="henon", period=2, alpha="1/3", mu=[0.1, 0.2, 0.25], runs=20)
+        >>> _ = sw.run(sweep, db, progress=False)
+        >>> ax = sw.plots.scan(db.dataset("s"), x="mu")
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['converged', 'timeout', 'time, mean ± sd']
+    """
     cells, ax = style.in_order(only(cells, x), x), style.axes(ax)
     places, edges = style.lay_out(ax, "x", cells[x])
     behind = ax.twinx()
@@ -54,9 +93,26 @@ def scan(cells: xr.Dataset, x: str = "nu0", ax: Axes | None = None) -> Axes:
 
 
 def fastest(tuned: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """By period and α, the time to converge at the fastest reliable μ, with an exponential fit.
+    """Plot the time to converge at the fastest reliable μ, by period and α.
 
-    It takes the dataset of a sweep of kind "tune", or the result of `fastest_mu`.
+    Points and bars give the mean and deviation, and a dashed line is an exponential fit. A cross marks
+    a period without a reliable μ. Compare Bick et al., "Controlling Chaos Faster", section IV B.
+
+    Args:
+        tuned: The dataset of a sweep of kind "tune", or the result of `sw.analysis.fastest_mu`, with one
+            value of each axis but `period` and `alpha`.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> db = sw.connect(":memory:")
+        >>> sweep = sw.Sweep("s", map="henon", period=[1, 2, 3], alpha=[0, "1/3"], mu=[0.25, 0.35], runs=20)
+        >>> _ = sw.run(sweep, db, progress=False)
+        >>> ax = sw.plots.fastest(sw.analysis.fastest_mu(db.dataset("s")))
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['α = 0', 'α = 1/3', 'no reliable μ']
     """
     tuned, ax = style.in_order(only(tuned, "period", "alpha"), "period"), style.axes(ax)
     places, _ = style.lay_out(ax, "x", tuned["period"])

@@ -15,7 +15,25 @@ from stallwart.engine.theory.local_stability import stability_domain
 
 
 def stability(multipliers: ArrayLike, ax: Axes | None = None) -> Axes:
-    """ϱ over α and μ. Lines mark where a single multiplier's term is 1; blue is stable."""
+    """Plot one orbit's stability function ϱ over α and μ. Blue is stable.
+
+    Lines mark where a single multiplier's term, |λ|^α |1 + μ (λ - 1)|^(1-α), is 1. The view is fitted
+    to the stable region. See Bick et al., "Controlling Chaos Faster", section III A.
+
+    Args:
+        multipliers: The multipliers of one orbit.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        The least ϱ in the picture is far below 1, so control of this saddle can be fast.
+
+        >>> ax = sw.plots.stability([-3.0, 0.1])
+        >>> round(float(ax.collections[0].get_array().min()), 1)
+        0.2
+    """
     values, ax = _one_orbit(multipliers), style.axes(ax)
     alpha = np.linspace(0, 0.999, 500)
     ends = np.array(theory.stable_interval(values, 1 - alpha, alpha))
@@ -45,7 +63,24 @@ def stability(multipliers: ArrayLike, ax: Axes | None = None) -> Axes:
 
 
 def domain(multipliers: ArrayLike, ax: Axes | None = None) -> Axes:
-    """The sector of directions from α = μ = 0 in which ϱ falls, with each multiplier's gradient and level line."""
+    """Plot the sector of directions from α = μ = 0 in which ϱ falls.
+
+    The sector is that of `sw.stability.stability_domain`. An arrow shows the direction of each multiplier's
+    gradient (ln|λ|, Re λ - 1), and a dashed line is its level line. The first six multipliers are drawn,
+    and a conjugate pair counts as one. See Bick et al., "Controlling Chaos Faster", section III B.
+
+    Args:
+        multipliers: The multipliers of one orbit.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> ax = sw.plots.domain([-3.0, 0.1])
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['domain, 96° wide', 'λ = -3', 'λ = 0.1']
+    """
     values, ax = _one_orbit(multipliers), style.axes(ax)
     beginning, end = np.degrees(stability_domain(values))
     if np.isfinite(beginning):
@@ -72,7 +107,24 @@ def domain(multipliers: ArrayLike, ax: Axes | None = None) -> Axes:
 
 
 def regions(multipliers: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
-    """The regions R1 (Re λ > 1), R2 (|λ| < 1) and R3 of the complex plane, with any multipliers given."""
+    """Plot the regions R1, R2 and R3 of the complex plane, with any multipliers given.
+
+        R1: Re λ > 1        R2: |λ| < 1        R3: |λ| > 1 and Re λ < 1
+
+    See Bick et al., "Controlling Chaos Faster", section III B.
+
+    Args:
+        multipliers: The multipliers of one orbit, to be marked as dots; by default none.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> ax = sw.plots.regions([-1 + 2j, -1 - 2j, 0.1])
+        >>> ax.lines[0].get_xydata().tolist()
+        [[-1.0, 2.0], [-1.0, -2.0], [0.1, 0.0]]
+    """
     values, ax = np.empty(0, complex) if multipliers is None else _one_orbit(multipliers), style.axes(ax)
     reach = max(2.6, 1.15 * float(np.abs(values).max(initial=0)))
     ax.axvspan(-reach, 1, color=style.YELLOW, alpha=0.35, linewidth=0, label="R3")
@@ -89,9 +141,29 @@ def regions(multipliers: ArrayLike | None = None, ax: Axes | None = None) -> Axe
 def geometry(
     multipliers: ArrayLike, ax: Axes | None = None, *, m: int = 2, n: int = 1, evaluations: int = 9
 ) -> Axes:
-    """The linearised approach to a saddle, one evaluation of f_p at a time, in its unstable and stable directions.
+    """Plot the linearised approach to a saddle, in its unstable and stable directions.
 
-    μ is the best for m and n, or for PFC a little less, so that the unstable direction settles too.
+    It draws one evaluation of f_p at a time. Along each direction, a control step multiplies the distance
+    by 1 + μ (λ - 1), and a free step by λ. μ is the best for m and n, or without stalling a little less,
+    so that the unstable direction settles too. See Bick et al., "Controlling Chaos Faster", section III C.
+
+    Args:
+        multipliers: The multipliers of one orbit. The two largest are drawn; they must be real, and these
+            m and n must be able to stabilize them.
+        ax: The axes to draw on; by default those of a new figure.
+        m: The number of control steps in an iteration.
+        n: The number of free steps that follow them.
+        evaluations: The number of steps to draw.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        From (1, 1), two control steps shrink the unstable distance, and a free step the stable one.
+
+        >>> ax = sw.plots.geometry([-3.0, 0.1], m=2, n=1, evaluations=3)
+        >>> [line.get_xydata()[0].round(2).tolist() for line in ax.lines[:3]]
+        [[0.74, -0.14], [0.55, 0.02], [0.06, -0.06]]
     """
     values, ax = _one_orbit(multipliers), style.axes(ax)
     values = values[np.argsort(-np.abs(values))][:2]

@@ -23,7 +23,29 @@ def speed(
     shares: bool = True,
     on_attractor: bool = False,
 ) -> Axes:
-    """ρ(p): the mean convergence speed, with a bar from worst to best. The shading is the stabilizable share ν(p)."""
+    """Plot the mean convergence speed ρ(p) of each period's orbits, with a bar from worst to best.
+
+    The shading is the share ν(p) of orbits that can be stabilized. `sw.analysis.orbit_statistics` defines
+    both. A cross marks a period without orbits, a star one whose search hit its budget, and hatching one
+    without results. Compare Bick et al., "Controlling Chaos Faster", section IV A.
+
+    Args:
+        orbits: The dataset of an orbit sweep, with one value of each axis but `period`.
+        ax: The axes to draw on; by default those of a new figure.
+        methods: The methods to draw: "PFC" is control without stalling, and "SPFC" with it.
+        shares: Shade the shares ν(p).
+        on_attractor: Count only the orbits on the attractor, instead of all.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> db = sw.connect(":memory:")
+        >>> _ = sw.run(sw.Sweep("s", kind="orbits", map="henon", period=[1, 2, 3]), db, progress=False)
+        >>> ax = sw.plots.speed(db.dataset("s"))
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['ρ of PFC', 'ν of PFC', 'ρ of SPFC', 'ν of SPFC', 'no orbit']
+    """
     found, ax = (
         orbit_statistics(style.in_order(only(orbits, "period"), "period"), on_attractor=on_attractor),
         style.axes(ax),
@@ -70,7 +92,27 @@ def theoretical_times(
     alpha: Sequence[Any] = (0, "1/3", "1/(p+1)"),
     tolerance: float = 1e-13,
 ) -> Axes:
-    """τ(p): the least time that the linearised control needs, for each α."""
+    """Plot τ(p), the least time that the linearised control needs, for each α.
+
+    `sw.analysis.convergence_time` has the formula and its source. The runs start 0.1 from the orbit.
+    Periods without orbits or results, or whose search hit its budget, are marked as in `speed`.
+
+    Args:
+        orbits: The dataset of an orbit sweep, with one value of each axis but `period`.
+        ax: The axes to draw on; by default those of a new figure.
+        alpha: The shares of free steps, one for each line, as numbers or formulas in the period p.
+        tolerance: The residual at which a run stops.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> db = sw.connect(":memory:")
+        >>> _ = sw.run(sw.Sweep("s", kind="orbits", map="henon", period=[1, 2, 4]), db, progress=False)
+        >>> ax = sw.plots.theoretical_times(db.dataset("s"), alpha=[0, "1/3"])
+        >>> [line.get_ydata().round(1).tolist() for line in ax.lines]
+        [[45.1, 50.9, 124.6], [30.7, 19.9, 11.5]]
+    """
     orbits, ax = style.in_order(only(orbits, "period"), "period"), style.axes(ax)
     places, _ = style.lay_out(ax, "x", orbits["period"])
     handles, least = [], np.inf
@@ -91,7 +133,28 @@ def theoretical_times(
 
 
 def orbits(orbits: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """One period's orbits on the attractor, in the first two variables; in one, each point against the next."""
+    """Plot one period's orbits over a picture of the attractor, in the first two variables.
+
+    Orbits that lie off the attractor are drawn too. For a map of one variable, each point is plotted
+    against the next. Up to seven orbits get a colour each, and more share one.
+
+    Args:
+        orbits: The dataset of an orbit sweep, from `db.dataset(name, points=True)`, with one value of the
+            period and of each other axis.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        The first line is the attractor, and the second the orbit of period 2.
+
+        >>> db = sw.connect(":memory:")
+        >>> _ = sw.run(sw.Sweep("s", kind="orbits", map="henon", period=2), db, progress=False)
+        >>> ax = sw.plots.orbits(db.dataset("s", points=True))
+        >>> ax.lines[1].get_xydata().round(3).tolist()
+        [[-0.476, 0.293], [0.976, -0.143]]
+    """
     require_points(orbits)
     orbits, ax = only(orbits), style.axes(ax)
     (map, parameters), period = system_of(orbits), int(orbits["period"])

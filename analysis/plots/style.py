@@ -35,7 +35,23 @@ _PANEL = (5.6, 4.2)
 def figure(
     rows: int = 1, columns: int = 1, size: tuple[float, float] | None = None
 ) -> tuple[Figure, list[Axes]]:
-    """A figure and its axes, row by row. pyplot does not know of it, so it needs no screen and no closing."""
+    """Make a figure with a grid of axes to draw on.
+
+    pyplot does not know of the figure, so it needs no screen and no closing.
+
+    Args:
+        rows: The number of rows of axes.
+        columns: The number of columns of axes.
+        size: The width and height of the figure in inches; by default 5.6 by 4.2 for each of the axes.
+
+    Returns:
+        The figure, and a flat list of its axes, row by row.
+
+    Example:
+        >>> figure, axes = sw.plots.figure(2, 3)
+        >>> len(axes), figure.get_size_inches().round(1).tolist()
+        (6, [16.8, 8.4])
+    """
     made = Figure(figsize=size or (_PANEL[0] * columns, _PANEL[1] * rows), layout="constrained")
     return made, list(made.subplots(rows, columns, squeeze=False).flat)
 
