@@ -2,21 +2,22 @@
 
 import json
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from itertools import product
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from stallwart._base.axes import PARAMETER_PREFIX
 from stallwart._base.errors import InputError
 from stallwart._base.outcomes import OUTCOMES
-from stallwart.engine.laws import METHODS
-from stallwart.engine.settings import Control
+from stallwart.engine.methods.finding import stored_method
+from stallwart.engine.methods.method import DEFAULT_LAW, Control, Method
 from stallwart.engine.systems.maps import Map
-from stallwart.storage.catalogue import PARAMETER_PREFIX
 
 if TYPE_CHECKING:
-    from stallwart.engine.native.jit import Floats
+    from stallwart.engine.native.blocks import Floats
 
 _MARGIN = 0.15
 
@@ -43,7 +44,7 @@ def basins(cell: xr.Dataset, box: Sequence[Sequence[float]] | None = None, size:
         >>> found.outcome.sel(x1=[0, 2], x2=0).values.tolist()
         ['converged', 'diverged']
     """
-    from stallwart.engine.control import Job, simulate
+    from stallwart.engine.control.runs import Job, simulate
 
     cell = only(cell)
     (map, parameters), control = system_of(cell), control_of(cell)
@@ -92,11 +93,11 @@ def g2_landscape(
         >>> round(float(g2.idxmin()), 2)
         0.26
     """
-    from stallwart.engine.probe import g2_at
+    from stallwart.engine.control.objective import g2_at
 
     cell = only(cell)
     map, parameters = system_of(cell)
-    if control_of(cell).method.law_module != "predictive":
+    if not control_of(cell).method.law.has_g2:
         raise InputError("G2 belongs to the predictive law with m and n; select such a cell")
     if point is None:
         sample = attractor_sample(map, parameters)
@@ -138,9 +139,16 @@ def system_of(dataset: xr.Dataset) -> tuple[Map, tuple[float, ...]]:
     return map, map.parameter_values(swept)
 
 
-def pair_of(cells: xr.Dataset) -> tuple[str, str]:
-    """The law and the rule of a dataset that is down to one of each."""
-    return cells["law"].item() if "law" in cells.coords else "predictive", cells["adaptation"].item()
+def methods_of(cells: xr.Dataset) -> list[Method]:
+    """The pairs of a law and a rule that the dataset has."""
+    laws = cells["law"].to_numpy().ravel().tolist() if "law" in cells.coords else [DEFAULT_LAW]
+    pairs = product(laws, cells["adaptation"].to_numpy().ravel().tolist())
+    return [method for pair in pairs if (method := stored_method(cells.attrs, *pair))]
+
+
+def gain_of(tuned: xr.Dataset) -> str:
+    """The variable that a sweep of kind "tune" has searched."""
+    return str(tuned.attrs.get("gain", "mu"))
 
 
 def control_of(cell: xr.Dataset) -> Control:
@@ -148,20 +156,13 @@ def control_of(cell: xr.Dataset) -> Control:
         raise InputError("this is no cell of a control sweep; select one from its dataset")
     if not cell["cell"].item():
         raise InputError("the sweep has no cell at this place; select one whose coordinate `cell` is not 0")
-    law, rule = pair_of(cell)
-    method = METHODS[law, rule]
-    names = (
-        "period",
-        *(("m", "n") if method.stalling else ()),
-        *method.axes,
-        "tolerance",
-        "max_perturbation",
-    )
-    settings: dict[str, Any] = method.defaults | {
-        name: cell[name].item() for name in names if name in cell.variables
-    }
-    settings["max_iterations"] = int(cell.attrs.get("max_iterations", settings["max_iterations"]))
-    return Control(law=law, adaptation=rule, **settings)
+    (method,) = methods_of(cell)
+    names = ("period", *(("m", "n") if method.law.stalling else ()), *(each.axis for each in method.settings))
+    settings = {name: cell[name].item() for name in names if name in cell.variables}
+    settings |= {name: int(settings[name]) for name in ("m", "n") if name in settings}
+    if "max_iterations" in cell.attrs:
+        settings["max_iterations"] = int(cell.attrs["max_iterations"])
+    return Control.of(method, **settings)
 
 
 def attractor_sample(map: Map, parameters: tuple[float, ...]) -> "Floats":

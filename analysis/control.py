@@ -4,7 +4,8 @@ import numpy as np
 import xarray as xr
 
 from stallwart._base.errors import InputError
-from stallwart.engine.laws import METHODS
+from stallwart.analysis.cell import gain_of, methods_of
+from stallwart.engine.methods.method import Method
 
 RELIABLE = 0.95
 
@@ -31,14 +32,16 @@ def fastest_mu(cells: xr.Dataset, reliability: float = RELIABLE) -> xr.Dataset:
         >>> best.mu.item(), best.reliability.item()
         (0.25, 1.0)
     """
-    along = "trial" if "trial" in cells.dims else _require(cells, "mu")
-    eligible = _reliable(cells, reliability) & (cells["adaptation"] == "none")
-    if "law" in cells.coords:
-        eligible &= cells["law"].isin([law for (law, _), method in METHODS.items() if method.gain == "mu"])
+    gain = gain_of(cells) if "trial" in cells.dims else "mu"
+    along = "trial" if "trial" in cells.dims else _require(cells, gain)
+    eligible, methods = _reliable(cells, reliability), _taking(cells, gain)
+    for side, axis in enumerate(("law", "adaptation")):
+        if axis in cells.coords:
+            eligible &= cells[axis].isin([method.names[side] for method in methods])
     place = cells["mean_evaluations"].where(eligible).fillna(np.inf).argmin(along)
     found = eligible.any(along)
-    chosen = cells[["reliability", "mean_evaluations", "std_evaluations"]].assign_coords(mu=cells["mu"])
-    chosen = chosen.isel({along: place}).reset_coords("mu").drop_vars(["trial", "cell"], errors="ignore")
+    chosen = cells[["reliability", "mean_evaluations", "std_evaluations"]].assign_coords({gain: cells[gain]})
+    chosen = chosen.isel({along: place}).reset_coords(gain).drop_vars(["trial", "cell"], errors="ignore")
     return chosen.where(found).assign(found=found.assign_attrs(long_name="some μ is reliable"))
 
 
@@ -102,8 +105,7 @@ def best_nu0(cells: xr.Dataset) -> xr.Dataset:
 
     Returns:
         A dataset along the other axes, with the chosen `nu0`, its least `reliability`, and the
-        `worst_period` where that lies. Where no ν₀ can be chosen, the last two are missing, and
-        `nu0` has no meaning.
+        `worst_period` where that lies. Where no ν₀ can be chosen, all three are missing.
 
     Example:
         >>> db = sw.connect(":memory:")
@@ -125,12 +127,19 @@ def best_nu0(cells: xr.Dataset) -> xr.Dataset:
     least = best.min("period")
     found = xr.Dataset({"reliability": least, "worst_period": best.idxmin("period")}).reset_coords("nu0")
     found["reliability"].attrs["long_name"] = "least reliability over the periods"
-    return found.where((least >= 0) & (least <= 1))
+    return found.where(((least >= 0) & (least <= 1)).drop_vars("nu0"))
 
 
 def _adaptive(cells: xr.Dataset) -> xr.Dataset:
-    rules = [rule for (_, rule), method in METHODS.items() if method.gain == "nu0"]
-    return cells.sel(adaptation=cells["adaptation"].isin(rules)) if "adaptation" in cells.dims else cells
+    if "adaptation" not in cells.dims:
+        return cells
+    return cells.sel(
+        adaptation=cells["adaptation"].isin([method.rule.name for method in _taking(cells, "nu0")])
+    )
+
+
+def _taking(cells: xr.Dataset, axis: str) -> list[Method]:
+    return [method for method in methods_of(cells) if any(each.axis == axis for each in method.settings)]
 
 
 def _reliable(cells: xr.Dataset, reliability: float) -> xr.DataArray:

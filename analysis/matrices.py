@@ -5,8 +5,7 @@ import xarray as xr
 
 from stallwart.analysis.cell import only, system_of
 from stallwart.analysis.orbits import require_points
-from stallwart.engine.matrices import every_matrix
-from stallwart.engine.settings import signed_places
+from stallwart.engine.matrices import every_matrix, signed_places
 from stallwart.engine.theory.law_stability import matrix_optimum
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from stallwart._base.outcomes import OUTCOMES
+from stallwart.analysis.cell import gain_of
 from stallwart.analysis.orbits import STATISTICS
 
 _RELIABILITY = ("runs", "reliability", "reliability_low", "reliability_high")
@@ -20,13 +21,14 @@ def reliability_table(points: pd.DataFrame, axes: Iterable[str]) -> pd.DataFrame
 
 
 def tuning_table(tuned: xr.Dataset) -> pd.DataFrame:
-    """For each target, the chosen μ and how it did on fresh starts, or that there is none."""
-    axes = list(map(str, tuned["mu"].dims))
+    """For each period and α, the chosen gain and how it did on fresh starts, or that there is none."""
+    gain = gain_of(tuned)
+    axes = list(map(str, tuned[gain].dims))
     points = tuned.to_dataframe(axes).reset_index().rename(columns={"alpha": "alpha_label"})
     points["cell"] = points["cell"].where(points["found"]).astype("Int64")
-    table = reliability_table(points, [*axes, "mu"])
+    table = reliability_table(points, [*axes, gain])
     verdicts = {
-        "no reliable μ": ~points["found"],
+        f"no reliable {'μ' if gain == 'mu' else 'gain'}": ~points["found"],
         "confirmed": points["reliability"] >= tuned.attrs["reliability"],
         "less reliable on fresh starts": points["reliability"].notna(),
     }
@@ -40,11 +42,6 @@ def census_table(points: pd.DataFrame, statistics: xr.Dataset, evidence: Iterabl
     return table[[*statistics["cell"].dims, "orbits", *STATISTICS, *evidence, "cell", "regime"]]
 
 
-def at_a_glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
-    """A table narrow enough for a terminal: a line for what all rows share, and the rest."""
-    return _census_at_a_glance(table) if "orbits" in table else _reliability_at_a_glance(table)
-
-
 def _shared(table: pd.DataFrame, first_result: str, *others: str) -> tuple[str, list[str]]:
     settings = [*table.columns[: list(table.columns).index(first_result)], *others]
     shared = [name for name in settings if len(table) > 1 and table[name].nunique(dropna=False) == 1]
@@ -52,7 +49,7 @@ def _shared(table: pd.DataFrame, first_result: str, *others: str) -> tuple[str, 
     return heading.replace("alpha_label", "alpha"), shared
 
 
-def _census_at_a_glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
+def census_at_a_glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
     heading, shared = _shared(table, "orbits", "regime")
     search = table["saturated"].map({True: "saturated", False: "HIT BUDGET"})
     hidden = [
@@ -67,7 +64,7 @@ def _census_at_a_glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
     return heading, narrow.rename(columns={"saturated": "search"})
 
 
-def _reliability_at_a_glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
+def reliability_at_a_glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
     heading, shared = _shared(table, "cell", "regime", "runs")
     narrow = table.assign(
         reliability=table["reliability"].round(3),

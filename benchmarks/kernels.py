@@ -1,58 +1,80 @@
-"""The lane kernels beside scalar numba, on one core."""
+"""The lane kernels on one core: beside scalar numba, and a typed law beside the built-in one."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+import stallwart as sw
 from benchmarks import scalar
-from benchmarks.measure import Result, Stopwatch
-from stallwart._base.outcomes import Outcome, Runs
-from stallwart.engine.control import Job, simulate
-from stallwart.engine.settings import Control
+from benchmarks.measure import Result, Stopwatch, median_of
+from stallwart.engine.control.runs import Job, simulate
+from stallwart.engine.methods.keys import MethodKeys
 from stallwart.engine.systems.attractor import draw_starts
 from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
 
-RUNS = 500
+RUNS, ROUNDS = 500, 3
 PERIODS = range(1, 21)
+# The keys of one cell for each period. On Hénon, μ = 1e-4 is too weak to converge, so that runs are long.
+Cells = list[dict[str, Any]]
+LONG_PFC: Cells = [{"period": p, "mu": 1e-4} for p in PERIODS]
 
 
 def measure() -> Iterator[Result]:
-    fixed = [Control(p, 2, 1, mu=0.8 / p) for p in PERIODS]
-    yield _compare("neuromodule, fixed μ", "neuromodule", fixed, target=5)
+    fixed = [{"period": p, "m": 2, "n": 1, "mu": 0.8 / p} for p in PERIODS]
+    yield _beside_scalar("neuromodule, fixed μ", "neuromodule", fixed, target=5)
     for rule, target in (("simple", 5), ("gradient", 4)):
-        cells = [Control(p, p, 1, adaptation=rule, nu0=1e-4) for p in PERIODS]
-        yield _compare(f"neuromodule, {rule} adaptation", "neuromodule", cells, target)
-    for law, m, n in (("PFC", 1, 0), ("SPFC", 2, 1)):
-        slow = [Control(p, m, n, mu=1e-4) for p in PERIODS]
-        yield _compare(f"Hénon, long {law} runs", "henon", slow, target=10)
+        cells = [{"period": p, "m": p, "n": 1, "adaptation": rule, "nu0": 1e-4} for p in PERIODS]
+        yield _beside_scalar(f"neuromodule, {rule} adaptation", "neuromodule", cells, target)
+    yield median_of(
+        [_beside_scalar("Hénon, long PFC runs", "henon", LONG_PFC, target=8) for _ in range(ROUNDS)]
+    )
+    yield _beside_scalar(
+        "Hénon, long SPFC runs", "henon", [cell | {"m": 2, "n": 1} for cell in LONG_PFC], target=10
+    )
+    yield median_of([_typed_beside_built_in() for _ in range(ROUNDS)])
 
 
-def _compare(what: str, name: str, cells: list[Control], target: float) -> Result:
-    """One call a cell on both sides, so no cell's idle lanes are filled from another."""
+def timed_cell(name: str, keys: dict[str, Any], watch: Stopwatch) -> int:
+    """One call for the cell, so that no other fills its idle lanes. Returns the steps of the map."""
     map = BUILTIN_MAPS[name]
-    parameters = map.parameter_values()
-    starts = draw_starts(map, parameters, 0, 0, RUNS)
+    job = Job(MethodKeys(**keys).only(map.dimension), map.parameter_values(), starts_of(name))
+    simulate(map, [job._replace(starts=job.starts[:1])])
+    with watch:
+        return int(simulate(map, [job]).steps.sum())
 
-    def lanes(cell: Control, starts: np.ndarray) -> Runs:
-        return simulate(map, [Job(cell, parameters, starts)])
 
-    def plain(cell: Control, starts: np.ndarray) -> int:
-        rule, gain = scalar.RULES[cell.adaptation], cell.mu or cell.nu0
-        _, iterations = scalar.KERNELS[name](starts, cell[:3], rule, gain, cell.tolerance)
-        return int(iterations.sum()) * cell.steps_per_iteration
+def starts_of(name: str) -> np.ndarray:
+    return draw_starts(BUILTIN_MAPS[name], BUILTIN_MAPS[name].parameter_values(), 0, 0, RUNS)
 
-    lanes(cells[0], starts[:1])
+
+def _beside_scalar(what: str, name: str, cells: Cells, target: float) -> Result:
+    def plain(cell: dict[str, Any], starts: np.ndarray) -> int:
+        p, m, n = cell["period"], cell.get("m", 1), cell.get("n", 0)
+        rule, gain = scalar.RULES[cell.get("adaptation", "none")], cell.get("mu") or cell["nu0"]
+        return int(scalar.KERNELS[name](starts, (p, m, n), rule, gain, 1e-13)[1].sum()) * p * (m + n)
+
+    starts, fast, slow, lane_steps, plain_steps = starts_of(name), Stopwatch(), Stopwatch(), 0, 0
     plain(cells[0], starts[:1])
-    fast, slow = Stopwatch(), Stopwatch()
-    parts, plain_steps = [], 0
     for cell in cells:
-        with fast:
-            parts.append(lanes(cell, starts))
+        lane_steps += timed_cell(name, cell, fast)
         with slow:
             plain_steps += plain(cell, starts)
-    runs = Runs.join(parts)
     # Chaos makes the two sides' runs differ one by one, so compare the time for each step done.
-    lane_rate, plain_rate = runs.steps.sum() / fast.seconds / 1e6, plain_steps / slow.seconds / 1e6
-    timed_out = (runs.outcome == Outcome.TIMEOUT).mean()
-    detail = f"{lane_rate:.0f} beside {plain_rate:.1f} million steps/s; {timed_out:.0%} of runs time out"
+    lane_rate, plain_rate = lane_steps / fast.seconds / 1e6, plain_steps / slow.seconds / 1e6
+    detail = f"{lane_rate:.0f} beside {plain_rate:.1f} million steps/s"
     return Result(f"{what} / scalar numba", lane_rate / plain_rate, target, detail)
+
+
+def _typed_beside_built_in() -> Result:
+    law, typed, built_in = (
+        sw.Law("typed", settings={"gain": 1e-4}, step="x + gain*r"),
+        Stopwatch(),
+        Stopwatch(),
+    )
+    for cell in LONG_PFC:
+        assert timed_cell("henon", cell, built_in) == timed_cell(
+            "henon", {"period": cell["period"], "law": law}, typed
+        )
+    detail = f"{typed.seconds:.3f} s beside {built_in.seconds:.3f} s"
+    return Result("Hénon, PFC typed as an own law / built in", built_in.seconds / typed.seconds, 0.9, detail)

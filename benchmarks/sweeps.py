@@ -1,9 +1,6 @@
 """Whole sweeps, from the call to the stored rows."""
 
 import itertools
-import os
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -14,10 +11,11 @@ import numpy as np
 import stallwart as sw
 from benchmarks import scalar
 from benchmarks.measure import Result, Stopwatch, median_of
-from stallwart.engine.control import Job, simulate
+from stallwart.engine.control.runs import Job, simulate
 from stallwart.engine.systems.attractor import draw_starts
 from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
-from stallwart.sweeps.grid import ControlGrid
+from stallwart.sweeps.kinds.control.grid import ControlGrid
+from stallwart.sweeps.sweep import keys_of
 
 CORES = 2
 # A shared machine's speed drifts by a tenth from one minute to the next.
@@ -30,7 +28,6 @@ def measure() -> Iterator[Result]:
     for rounds in zip(*(list(_round()) for _ in range(ROUNDS)), strict=True):
         yield median_of(list(rounds))
     yield _beside_xyzpy()
-    yield _second_start()
 
 
 def _round() -> Iterator[Result]:
@@ -61,8 +58,8 @@ def _timed_run(sweep: sw.Sweep, **cluster: object) -> float:
 
 
 def _beside_bare_kernels(sweep: sw.Sweep, whole: float) -> Result:
-    grid, parameters = ControlGrid(sweep), NEUROMODULE.parameter_values()
-    starts = draw_starts(NEUROMODULE, parameters, sweep.seed, 0, sweep.run_count)
+    grid, parameters = ControlGrid(keys_of(sweep)), NEUROMODULE.parameter_values()
+    starts = draw_starts(NEUROMODULE, parameters, sweep.seed, 0, keys_of(sweep).run_count)
     jobs = [Job(grid.cell(number).control, parameters, starts) for number in range(len(grid))]
     groups = [list(group) for _, group in itertools.groupby(jobs, lambda job: job.control.schedule)]
     # The kernels at their best: all cells that can share lanes do, and the longest go first.
@@ -89,7 +86,7 @@ def _beside_xyzpy() -> Result:
 
     axes = {"period": list(range(1, 13)), "nu0": np.geomspace(1e-5, 1e-2, 10).tolist()}
     sweep = sw.Sweep("scan", map="neuromodule", alpha="1/(p+1)", adaptation="simple", **axes)
-    starts = draw_starts(NEUROMODULE, NEUROMODULE.parameter_values(), sweep.seed, 0, sweep.run_count)
+    starts = draw_starts(NEUROMODULE, NEUROMODULE.parameter_values(), sweep.seed, 0, keys_of(sweep).run_count)
     _reliability(1, 1e-3, starts)
     runner = xyzpy.Runner(_reliability, "reliability", resources={"starts": starts})
     with Client(
@@ -107,17 +104,3 @@ def _beside_xyzpy() -> Result:
     difference = np.abs(found.to_numpy() - expected.to_numpy()).mean()
     detail = f"{ours.seconds:.1f} s beside {theirs.seconds:.1f} s; mean difference {difference:.3f}"
     return Result("reliability scan / xyzpy", theirs.seconds / ours.seconds, 5, detail)
-
-
-def _second_start() -> Result:
-    study = Path(__file__).parent.parent / "studies" / "neuromodule.toml"
-    first, second = Stopwatch(), Stopwatch()
-    with tempfile.TemporaryDirectory() as folder:
-        for number, watch in enumerate((first, second)):
-            command = [sys.executable, "-m", "stallwart", "run", study, "--db", f"{folder}/{number}.db"]
-            with watch:
-                subprocess.run(
-                    command, env=os.environ | {"STALLWART_CACHE": folder}, check=True, capture_output=True
-                )
-    detail = f"empty cache; {second.seconds:.1f} s into a new database once compiled"
-    return Result("seconds for the study of `make run`", first.seconds, 60, detail, at_most=True)

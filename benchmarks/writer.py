@@ -15,8 +15,7 @@ from distributed import Client
 import stallwart as sw
 from benchmarks.measure import Result, Stopwatch, median_of
 from stallwart._base.outcomes import Runs
-from stallwart.engine.control import Job, simulate
-from stallwart.engine.settings import Control
+from stallwart.engine.control.runs import Job, simulate
 from stallwart.engine.systems.attractor import draw_starts
 from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
 from stallwart.storage import catalogue
@@ -29,6 +28,7 @@ from stallwart.storage.results.control_runs import Computed
 from stallwart.storage.results.tally import Span, Tally
 from stallwart.sweeps.kinds.control import work as control_work
 from stallwart.sweeps.kinds.control.shard import ControlShard, ShardResult
+from tests.support.controls import make_control
 from tests.support.postgres import started_server
 from tests.support.processes import Site
 
@@ -42,7 +42,9 @@ Columns = dict[str, np.ndarray]
 def measure() -> Iterator[Result]:
     parameters = NEUROMODULE.parameter_values()
     starts = draw_starts(NEUROMODULE, parameters, 0, 0, RUNS)
-    runs = simulate(NEUROMODULE, [Job(Control(5, 5, 1, adaptation="simple", nu0=1e-3), parameters, starts)])
+    runs = simulate(
+        NEUROMODULE, [Job(make_control(5, 5, 1, adaptation="simple", nu0=1e-3), parameters, starts)]
+    )
     with tempfile.TemporaryDirectory() as folder, started_server(durable=True) as server:
         names = iter(range(99))
         backends = {"SQLite": lambda: Path(folder) / f"{next(names)}.db", "PostgreSQL": server.new_database}
@@ -76,7 +78,7 @@ def _beside(
     """Ours is a shard's whole transaction, with its claims and tallies. The rival's rows are made beforehand."""
     ours, theirs = Stopwatch(), Stopwatch()
     with closing(Store.open(new())) as store, closing(Store.open(new())) as other:
-        sweep = Definition("bench", "control", catalogue.register_grid(store, b"", "", (), ()), RUNS, True)
+        sweep = Definition("bench", "control", catalogue.register_grid(store, b"", "", ()), RUNS, True)
         for first in range(0, SHARDS * CELLS_A_SHARD, CELLS_A_SHARD):
             shard = [_computed(cell, runs) for cell in range(first, first + CELLS_A_SHARD)]
             with ours:

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from stallwart._base.errors import InputError, brief
 from stallwart._base.inputs import as_list, as_number, is_list
 from stallwart._base.syntax import plain_text
-from stallwart.engine.settings import signed_places
 
 ALL = "all"
 # There are 384 in four dimensions, and ten times as many in five.
@@ -28,9 +27,24 @@ def read_matrices(given: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(_label, [entries] if is_one else entries)))
 
 
+def fitted_matrices(labels: tuple[str, ...], size: int) -> tuple[str, ...]:
+    """The labels that `read_matrices` gave, for a system of that dimension."""
+    if labels == (ALL,):
+        return every_matrix(size)
+    for label in labels:
+        if len(signed_places(label)) != size:
+            raise InputError(f"{label} does not fit {size} variables; give a place for each")
+    return labels
+
+
+def signed_places(label: str) -> list[int]:
+    """For each row of a signed permutation, its entry's column, counted from 1, with that entry's sign."""
+    return [int(place) for place in label.strip("()").split(",")]
+
+
 def every_matrix(size: int) -> tuple[str, ...]:
     if size > MOST_DIMENSIONS_FOR_ALL:
-        raise InputError(f'"all" is too many in {size} dimensions; list the matrices that you want', "matrix")
+        raise InputError(f'"all" is too many in {size} dimensions; list the matrices that you want')
     return tuple(
         _label([sign * place for sign, place in zip(signs, order, strict=True)])
         for order in permutations(range(1, size + 1))

@@ -11,14 +11,17 @@ if TYPE_CHECKING:
     from stallwart.controller import Controller
     from stallwart.database import Database, connect
     from stallwart.engine.systems.maps import Map
+    from stallwart.engine.tracing.own import Adaptation, Law
     from stallwart.sweeps.study import load
     from stallwart.sweeps.sweep import Sweep
     from stallwart.targeting import target
 
 __all__ = [
+    "Adaptation",
     "Controller",
     "Database",
     "InputError",
+    "Law",
     "Map",
     "StallwartError",
     "Sweep",
@@ -39,6 +42,7 @@ _HOMES = {
     "api": ["lyapunov", "replay", "run"],
     "controller": ["Controller"],
     "database": ["Database", "connect"],
+    "engine.tracing.own": ["Adaptation", "Law"],
     "engine.systems.maps": ["Map"],
     "_base.errors": ["InputError", "StallwartError"],
     "sweeps.study": ["load"],

@@ -5,15 +5,15 @@ from collections.abc import Iterable, Mapping
 from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
-from stallwart._base.errors import RESUME, InputError, StallwartError, located, unknown
-from stallwart._base.inputs import as_number, as_table
+from stallwart._base.errors import RESUME, StallwartError
 from stallwart.database import Database, store_of
+from stallwart.engine.systems.builtin_maps import find_maps
 from stallwart.engine.systems.maps import Map
 from stallwart.storage.database.location import Address, Location
 from stallwart.storage.database.store import Store
 from stallwart.sweeps.cluster.connection import Cluster
 from stallwart.sweeps.study import Study, load
-from stallwart.sweeps.sweep import Sweep, find_maps
+from stallwart.sweeps.sweep import Sweep
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -34,7 +34,7 @@ def run(
     dry_run: bool = False,
     progress: bool = True,
 ) -> "Report":
-    """Compute whatever the database lacks. Returns counts of cells: `computed`, `reused` and `failed`.
+    """Compute whatever the database lacks.
 
     Args:
         study: A sweep, several, a loaded study, or the path of a study file.
@@ -45,23 +45,33 @@ def run(
         workers: Compute threads of the local cluster; by default one for each core.
         dry_run: Only count the cells.
         progress: Show progress on standard error.
+
+    Returns:
+        Counts of cells: `computed`, `reused` and `failed`, and the same for each name in `sweeps`.
+
+    Example:
+        >>> scan = sw.Sweep("scan", map="henon", period=2, mu=[0.2, 0.3], runs=50)
+        >>> sw.run(scan, "results.db", progress=False)
+        Report(computed=2, reused=0, failed=0)
+        >>> sw.run(scan, "results.db", progress=False).reused
+        2
     """
     given = load(study) if isinstance(study, str | os.PathLike) else study
     with Cluster(client, scheduler=scheduler, scheduler_file=scheduler_file, workers=workers) as cluster:
         is_empty = not isinstance(db, Database) and _is_empty(db)
         if not dry_run:
             cluster.connect()
-        from stallwart.sweeps.runner import Plan
+        from stallwart.sweeps.runner import Runner
 
-        plan = Plan(given)
+        runner = Runner(given, progress=progress)
         if dry_run and is_empty:
-            return plan.survey(None)
+            return runner.survey(None)
         with store_of(db, create=True) as store:
             if dry_run:
-                return plan.survey(store)
+                return runner.survey(store)
             store.require_writable()
             try:
-                return plan.execute(store, cluster, progress=progress)
+                return runner.execute(store, cluster)
             except StallwartError as error:
                 raise StallwartError(f"{error}; {RESUME}") from None
             except KeyboardInterrupt as interruption:
@@ -70,30 +80,53 @@ def run(
 
 
 def replay(db: Database | Address, sweep: str, cell: Any, run: int | Iterable[int] = 0) -> "xr.Dataset":
-    """A stored run's `state`, `mu`, `g1`, `g2` and `residual` at each iteration. It ends on the stored bits.
+    """Compute a stored run again, iteration by iteration. It ends on the stored bits.
 
-    `cell` is a number from the view `cells`, or from a dataset's coordinate of that name.
-    Several runs lie along the dimension `run`, each missing after its end.
-    At iteration k, G1 = ‖f_p(x_k) - x_k‖², and G2 is the norm of the Jacobian of h at h(x_k).
+    Args:
+        db: An open database, a file name or a URL.
+        sweep: The name of a control sweep.
+        cell: A number from the view `cells`, or from a dataset's coordinate of that name.
+        run: Its number. Several lie along the dimension `run`, each missing after its end.
+
+    Returns:
+        A dataset with `state`, `mu`, `g1`, `g2` and `residual` along `iteration`. At iteration k,
+        G1 = ‖f_p(x_k) - x_k‖², and G2 is the norm of the Jacobian of h at h(x_k).
+
+    Example:
+        >>> db = sw.connect(":memory:")
+        >>> _ = sw.run(sw.Sweep("scan", map="henon", period=1, mu=0.3, runs=5), db, progress=False)
+        >>> trajectory = sw.replay(db, "scan", cell=1, run=3)
+        >>> trajectory.outcome, trajectory.state[-1].to_numpy().round(4).tolist()
+        ('converged', [0.6314, 0.1894])
     """
-    from stallwart.sweeps.kinds.control.replay import replay_run
+    from stallwart.sweeps.stored import Results
 
     with store_of(db, create=False) as store:
-        return replay_run(store, sweep, cell, run)
+        return Results(store, sweep).replay(cell, run)
 
 
 def lyapunov(map: Map | str, parameters: Mapping[str, float] | None = None) -> "Dynamics":
-    """An uncontrolled map's `regime` and its Lyapunov `exponents`, per step and largest first."""
+    """Measure what an uncontrolled map does.
+
+    The exponents are the mean logarithms of the stretches of an orthonormal frame that is carried along
+    trajectories on the attractor, which is Benettin's method. docs/method.md has the details.
+
+    Args:
+        map: A `Map`, or the name of a built-in one.
+        parameters: Values in place of its defaults.
+
+    Returns:
+        Its `regime`, which is "chaotic", "regular" or "escapes", and its Lyapunov `exponents`, per step and
+        largest first.
+
+    Example:
+        >>> round(sw.lyapunov("henon").exponents[0], 2), sw.lyapunov("henon", {"a": 1.0}).regime
+        (0.42, 'regular')
+    """
     from stallwart.engine.systems.attractor import measure_dynamics
 
-    found = find_maps([map], {})[0]
-    changes = {}
-    for name, value in as_table(parameters or {}, '{"a": 1.3}').items():
-        with located(f"parameters.{name}"):
-            if name not in found.parameters:
-                raise InputError(unknown("parameter", name, found.parameters))
-            changes[name] = as_number(value)
-    return measure_dynamics(found, found.parameter_values(changes))
+    found = find_maps([map])[0]
+    return measure_dynamics(found, found.parameter_values(parameters))
 
 
 def _is_empty(address: Address) -> bool:

@@ -115,12 +115,16 @@ def sql(statement: str, db: str | None, layout: str, params: tuple[str, ...]) ->
 @click.option("--on-attractor", is_flag=True, help="Count only the orbits on the attractor.")
 def stats(sweep: str, db: str | None, layout: str, on_attractor: bool) -> None:
     """Print a control sweep's reliability, or an orbit sweep's ρ(p) and ν(p)."""
-    from stallwart.analysis.tables import at_a_glance
+    from stallwart.database import store_of
+    from stallwart.sweeps.stored import Results
 
-    with _open(db) as database:
-        table = database.stats(sweep, on_attractor=on_attractor)
+    with store_of(db, create=False) as store:
+        results = Results(store, sweep)
+        table = results.stats(on_attractor=on_attractor)
+    for note in results.notes():
+        click.echo(f"note: {note}", err=True)
     if layout == "table":
-        heading, table = at_a_glance(table)
+        heading, table = results.kind.at_a_glance(table)
         click.echo(f"{sweep}: {heading}\n")
     _print_frame(table, layout)
 

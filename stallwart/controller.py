@@ -1,98 +1,255 @@
 """Control of one trajectory, outside any sweep."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from inspect import Parameter, signature
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stallwart._base.errors import InputError, brief, located
+from stallwart._base.forms import show_keys
 from stallwart._base.inputs import as_list, as_number
-from stallwart.engine.controller.plant import Plant, Vector
-from stallwart.engine.controller.stepper import Ending, Stepper
-from stallwart.sweeps.controls import Controls
+from stallwart._base.outcomes import OUTCOMES
+from stallwart.engine.control.stepper import Stepper, WholeRun
+from stallwart.engine.methods.keys import MethodKeys
+from stallwart.engine.native.blocks import Floats
+from stallwart.engine.systems.builtin_maps import find_maps
+from stallwart.engine.systems.function import FunctionSystem, shaped
+from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.stepping import gaps
+from stallwart.engine.systems.system import System
 
 _KEYS_OF_AUTO = {"period", "max_perturbation", "tolerance", "max_iterations"}
 
 
+class Ending(NamedTuple):
+    """How a run ended, as the view `runs` would have it."""
+
+    outcome: str
+    state: Any
+    iterations: int
+    evaluations: float
+    residual: float
+
+
 class Controller:
-    """Steers one trajectory of any callable onto an orbit of the period.
+    """Steers one trajectory onto an orbit of the period, by the same code as a sweep's runs.
+
+    The keys for the law are those of a `Sweep`, with one value each. With no gain, control is automatic.
 
     Args:
-        f: Takes a state (a number or an array) and returns the next.
-        period: The period to stabilize.
-        modulo: For each coordinate the length of its circle, or 0 if it is no angle.
-        **settings: A sweep's keys for the law, with one value each. With no gain, control is automatic.
+        f: A `Map`, the name of a built-in one, or a function from a state (a number or an array) to the next.
+            A function has no derivatives, and so none of the rules that use G2.
+        period: The period to stabilize. Set the attribute to switch to another from the present state.
+        modulo: For a function, the length of each coordinate's circle, or 0 if it is no angle.
+        parameters: For a map, values in place of its defaults.
+        alpha: The stalling parameter.
+        m: With `n` and in place of `alpha`, the control steps in an iteration.
+        n: The free steps in an iteration.
+        law: A name, a `Law` or a function.
+        adaptation: A name, an `Adaptation` or a function.
+        settings: By name, those of your own law or rule, or Pyragas's `gain` and `decay`.
+        max_perturbation: A control step that would push harder is a free step.
+        tolerance: The residual at which `run` stops.
+        max_iterations: When `run` times out.
+        mu: A fixed control parameter.
+        nu0: The adaptation parameter.
+        q: The free steps of the map in an iteration, for "fractional".
+        k: The periods that "polyak" looks ahead.
+        epsilon: Its gain.
+        matrix: The signed permutation, for "schmelcher-diakonos".
 
-    After each `step`, these describe it:
-        perturbation: What control adds to the state that the system reaches by itself.
-        advance: How many steps of the map that takes: the period, q for a fractional stall, 1 for Polyak's law.
-        mu: The gain; 1 for a free step.
+    Attributes:
+        perturbation: What the latest step adds to the state that the system reaches by itself.
+        advance: How many steps of the map that takes: the period, q for a fractional stall, or 1 for a law
+            that acts at every step.
+        mu: The latest step's gain; 1 for a free step, and NaN for a law without μ.
         residual: ‖f_p(x) - x‖ where the latest iteration began.
         evaluations: Of f_p, so far.
+
+    Example:
+        >>> controller, x = sw.Controller("henon", period=2), np.array([0.1, 0.1])
+        >>> for period in (2, 7):
+        ...     controller.period = period
+        ...     for _ in range(300):
+        ...         x = controller.step(x)
+        ...     print(period, controller.residual < 1e-10)
+        2 True
+        7 True
     """
+
+    _running: tuple[System, Stepper] | None
+    _shape: tuple[int, ...]
 
     def __init__(
         self,
-        f: Callable[[Any], Any],
+        f: Map | str | Callable[[Any], Any],
         period: int,
         *,
         modulo: Sequence[float] | float = 0,
-        **settings: Any,
+        parameters: Mapping[str, float] | None = None,
+        **keys: Any,
     ) -> None:
-        if not callable(f):
-            raise InputError(f"{brief(f)} cannot be called; give a function from a state to the next", "f")
-        self._choices = Controls(period=period, **settings)
-        if self._choices.model_fields_set <= _KEYS_OF_AUTO:
-            self._choices = Controls(period=period, adaptation="auto", **settings)
-        self._f, self._control = f, self._choices.only()
-        if self._control.method.order:
-            raise InputError(
-                'this rule needs the derivatives of a map given by formulas; take "auto" or "simple"',
-                "adaptation",
-            )
+        self._map, self._f = None, f
+        self._parameters: tuple[float, ...] = ()
         with located("modulo"):
             self._moduli = np.array([as_number(length) for length in as_list(modulo)])
             if (self._moduli < 0).any():
                 raise InputError("a length is negative; give 0 for a coordinate that is no angle")
+        if isinstance(f, Map | str):
+            with located("f"):
+                (self._map,) = find_maps(f)
+            self._parameters = self._map.parameter_values(parameters)
+            if self._moduli.any():
+                raise InputError("a map has its own; give it to the Map", "modulo")
+        elif not callable(f):
+            raise InputError(
+                f"{brief(f)} cannot be called; give a Map, a name, or a function of the state", "f"
+            )
+        elif parameters:
+            raise InputError("only a Map has them; bind a function's with functools.partial", "parameters")
+        named = {name for name, value in keys.items() if value is not None}
+        self._keys = self._checked(keys | ({"adaptation": "auto"} if named <= _KEYS_OF_AUTO else {}), period)
         self.reset()
 
+    def __repr__(self) -> str:
+        law, rule = self._keys.methods[0].names
+        name = self._map.name if self._map else getattr(self._f, "__name__", brief(self._f))
+        return f"<Controller of {name}: period {self.period}, law {law!r}, adaptation {rule!r}>"
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in MethodKeys._keys and name != "period":
+            raise InputError("only the period can be changed; make a new Controller", name)
+        super().__setattr__(name, value)
+
+    @property
+    def period(self) -> int:
+        """The period aimed at. After a change the law begins afresh, from the next state that `step` gets."""
+        return self._keys.period[0]
+
+    @period.setter
+    def period(self, period: int) -> None:
+        keys = self._checked(
+            {name: getattr(self._keys, name) for name in self._keys._given - {"period"}}, period
+        )
+        if self._running and keys.period != self._keys.period:
+            system, before = self._running
+            self._running = system, Stepper(system, self._parameters, keys.only(system.dimension))
+            self._running[1].take_over_from(before)
+        self._keys = keys
+
     def reset(self) -> None:
-        """Forget the trajectory so far."""
-        self._running: tuple[Plant, Stepper] | None = None
+        """Forget the trajectory so far.
+
+        Example:
+            >>> controller = sw.Controller("logistic", 1, mu=0.3)
+            >>> _ = controller.step(0.7)
+            >>> controller.reset()
+            >>> controller.evaluations
+            0.0
+        """
+        self._running = None
         self.perturbation: Any = None
-        self.advance, self.mu, self.residual, self.evaluations = 0, math.nan, math.nan, 0.0
+        self.advance, self.residual, self.evaluations = 0, math.nan, 0.0
+        self._mu = math.nan
+        self._steps_by_period: dict[int, int] = {}
+
+    @property
+    def mu(self) -> float:
+        """The gain of the latest step."""
+        return self._mu
 
     def step(self, state: Any) -> Any:
-        """The next state, after one control step or free step from this one."""
+        """Take one control step or free step, and set the attributes that describe it.
+
+        Args:
+            state: Where the system is now.
+
+        Returns:
+            The planned next state, in the same shape.
+
+        Example:
+            >>> controller = sw.Controller(lambda x: 4 * x * (1 - x), 1, mu=0.25)
+            >>> controller.step(0.5), controller.perturbation
+            (0.625, -0.375)
+        """
         x = _as_vector(state)
-        plant, stepper = self._running = self._running or self._begin(state, holds=True)
-        if len(x) != len(plant.moduli):
+        if self._running is None:
+            system = self._system_for(state)
+            self._running = system, Stepper(system, self._parameters, self._keys.only(len(x)))
+            self._shape = np.shape(state)
+        system, stepper = self._running
+        if len(x) != system.dimension:
             raise InputError(
-                f"it has {len(x)} numbers, and had {len(plant.moduli)}; call reset() first", "state"
+                f"it has {len(x)} numbers, and had {system.dimension}; call reset() first", "state"
             )
         with np.errstate(all="ignore"):
             step = stepper.step(x)
-            self.perturbation = plant.shaped(plant.gap(step.free, step.state))
-        self.advance, self.mu, self.residual = step.steps, float(step.mu), math.sqrt(stepper.g1)
-        self.evaluations = plant.calls / self._control.period
-        return plant.shaped(step.state)
+        self.perturbation = shaped(gaps(system, step.expected, step.state), self._shape)
+        self.advance, self._mu, self.residual = step.advance, step.mu, math.sqrt(stepper.g1)
+        self._steps_by_period[self.period] = self._steps_by_period.get(self.period, 0) + step.cost
+        self.evaluations = sum(steps / period for period, steps in self._steps_by_period.items())
+        return shaped(step.state, self._shape)
 
     def run(self, start: Any) -> Ending:
-        """A whole run, as in a sweep: its `outcome`, last `state`, `iterations`, `evaluations` and `residual`."""
+        """Make a whole run, as a sweep would. It leaves the trajectory of `step` alone.
+
+        Args:
+            start: The first state.
+
+        Returns:
+            Its `outcome`, last `state`, `iterations`, `evaluations` and `residual`.
+
+        Example:
+            >>> ending = sw.Controller("henon", 2, alpha="1/3", mu=0.25).run([-0.45, 0.29])
+            >>> ending.outcome, ending.state.round(4).tolist()
+            ('converged', [-0.4758, 0.2927])
+        """
+        x = _as_vector(start)
         with np.errstate(all="ignore"):
-            return self._begin(start, holds=False)[1].run(_as_vector(start))
+            run, state = WholeRun(self._system_for(start), self._parameters, self._keys.only(len(x))).finish(
+                x
+            )
+        times = int(run.iterations[0]), int(run.steps[0]) / self.period
+        return Ending(
+            OUTCOMES[run.outcome[0]], shaped(state, np.shape(start)), *times, float(run.residual[0])
+        )
 
-    def _begin(self, state: Any, *, holds: bool) -> tuple[Plant, Stepper]:
-        x = _as_vector(state)
-        if len(self._moduli) not in (1, len(x)):
-            raise InputError(f"the state has {len(x)} coordinates; give a length for each", "modulo")
-        self._choices.check_matrices(len(x))
-        plant = Plant(self._f, np.shape(state), np.broadcast_to(self._moduli, len(x)))
-        return plant, Stepper(plant, self._control, x, holds=holds)
+    def _checked(self, given: dict[str, Any], period: Any) -> MethodKeys:
+        keys = MethodKeys(period=period, **given)
+        keys.check_single()
+        if self._map:
+            keys.check_dimension(self._map.dimension)
+        elif keys.methods[0].needs_g2:
+            raise InputError(
+                'this rule needs the derivatives of a map given by formulas; give a Map, or take "auto" or "simple"',
+                "adaptation",
+            )
+        return keys
+
+    def _system_for(self, state: Any) -> System:
+        size = np.size(state)
+        if self._map:
+            if size != self._map.dimension:
+                raise InputError(
+                    f"it has {size} numbers, and {self._map.name} has {self._map.dimension}", "state"
+                )
+            return self._map
+        if len(self._moduli) not in (1, size):
+            raise InputError(f"the state has {size} coordinates; give a length for each", "modulo")
+        assert callable(self._f)
+        return FunctionSystem(self._f, np.shape(state), np.broadcast_to(self._moduli, size))
 
 
-def _as_vector(state: Any) -> Vector:
+show_keys(
+    Controller,
+    {name: each for name, each in MethodKeys._keys.items() if name != "period"},
+    *(each for each in signature(Controller).parameters.values() if each.kind != Parameter.VAR_KEYWORD),
+)
+
+
+def _as_vector(state: Any) -> Floats:
     try:
         x = np.array(state).astype(float, casting="same_kind").ravel()
     except (TypeError, ValueError):

@@ -1,26 +1,37 @@
 """A database of results, as users see it."""
 
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Any, Self
 
 from stallwart._base.errors import as_path
-from stallwart.storage.catalogue import with_companions
 from stallwart.storage.database.location import Address
 from stallwart.storage.database.queries import query
 from stallwart.storage.database.store import Store
-from stallwart.storage.housekeeping.cleaning import Freed, prune, remove_sweeps
+from stallwart.storage.housekeeping.cleaning import Freed, prune
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
     from stallwart.storage.housekeeping.copying import Copied
+    from stallwart.sweeps.stored import Results
 
 
 class Database:
-    """Results in SQLite or PostgreSQL. Open one with `connect`."""
+    """Results in SQLite or PostgreSQL. Open one with `connect`; a `with` block closes it again.
+
+    Args:
+        store: What `connect` has opened.
+
+    Example:
+        >>> with sw.connect(":memory:") as db:
+        ...     _ = sw.run(sw.Sweep("scan", map="henon", period=1, mu=0.3, runs=20), db, progress=False)
+        ...     print(db, db.stats("scan").reliability.item())
+        <Database :memory:> 1.0
+    """
 
     def __init__(self, store: Store) -> None:
         self._store = store
@@ -35,10 +46,30 @@ class Database:
         self.close()
 
     def close(self) -> None:
+        """Give up the connections. All results are stored already.
+
+        Example:
+            >>> db = sw.connect("results.db")
+            >>> db.close()
+        """
         self._store.close()
 
     def sql(self, sql: str, params: Mapping[str, Any] | None = None) -> "pd.DataFrame":
-        """Run one read-only statement on the views. `:name` in it stands for `params["name"]`."""
+        """Run one read-only statement on the views that docs/sql.md describes.
+
+        Args:
+            sql: The statement. `:name` in it stands for `params["name"]`.
+            params: Numbers or text, by name.
+
+        Returns:
+            Its rows.
+
+        Example:
+            >>> db = sw.connect(":memory:")
+            >>> _ = sw.run(sw.Sweep("scan", map="henon", period=1, mu=[0.3, 0.9], runs=20), db, progress=False)
+            >>> db.sql("SELECT mu FROM cells WHERE reliability > :least", {"least": 0.95}).mu.tolist()
+            [0.3]
+        """
         import pandas as pd
 
         with query(self._store, sql, params) as (columns, rows):
@@ -52,72 +83,163 @@ class Database:
         points: bool = False,
         chunks: int | str | Mapping[str, int | str] | None = None,
     ) -> "xr.Dataset":
-        """A sweep's results, with a dimension for each of its axes. Whatever is not computed is missing.
+        """Read a sweep's results into xarray.
 
         Args:
             sweep: The sweep's name.
             runs: For a control sweep, add the dimension `run`, and each run's outcome, time and final state.
             points: For an orbit sweep, add every orbit's points.
             chunks: Read runs lazily, in dask chunks: "auto", a size, or sizes by dimension.
-        """
-        from stallwart.views import sweep_dataset
 
-        return sweep_dataset(self._store, sweep, runs=runs, points=points, chunks=chunks)
+        Returns:
+            A dataset with a dimension for each of the sweep's axes. Whatever is not computed is missing.
+
+        Example:
+            >>> db = sw.connect(":memory:")
+            >>> _ = sw.run(sw.Sweep("scan", map="henon", period=1, mu=[0.3, 0.9], runs=20), db, progress=False)
+            >>> db.dataset("scan").reliability.sel(mu=0.9).item()
+            0.0
+        """
+        return self._results(sweep).dataset(runs=runs, points=points, chunks=chunks)
 
     def stats(self, sweep: str, *, on_attractor: bool = False) -> "pd.DataFrame":
-        """A row for each grid point: its reliability with the 95% Wilson interval, or its ρ and ν.
+        """Tabulate a sweep's statistics, as the command `stats` does.
 
-        With `on_attractor`, ρ and ν are over the orbits on the attractor alone.
+        Args:
+            sweep: The sweep's name.
+            on_attractor: For an orbit sweep, take ρ and ν over the orbits on the attractor alone.
+
+        Returns:
+            A row for each grid point: its reliability with the 95% Wilson interval, or its ρ and ν.
+
+        Example:
+            >>> db = sw.connect(":memory:")
+            >>> _ = sw.run(sw.Sweep("scan", map="henon", period=1, mu=0.3, runs=20), db, progress=False)
+            >>> db.stats("scan")[["reliability", "reliability_low"]].round(2).to_numpy().tolist()
+            [[1.0, 0.84]]
         """
-        from stallwart.views import sweep_stats
-
-        return sweep_stats(self._store, sweep, on_attractor=on_attractor)
+        return self._results(sweep).stats(on_attractor=on_attractor)
 
     def status(self) -> "pd.DataFrame":
-        """A row for each sweep: how many cells are done, pending and failed."""
-        from stallwart.storage.housekeeping.status import sweep_status
+        """Show how far each sweep has come.
 
-        return sweep_status(self._store)
+        Returns:
+            A row for each sweep, with how many of its cells are `done`, `pending` and `failed`.
+
+        Example:
+            >>> db = sw.connect(":memory:")
+            >>> _ = sw.run(sw.Sweep("scan", map="henon", period=1, mu=0.3, runs=20), db, progress=False)
+            >>> db.status()[["sweep", "done", "pending"]].to_numpy().tolist()
+            [['scan', 1, 0]]
+        """
+        from stallwart.sweeps import stored
+
+        return stored.status(self._store)
 
     def export(self, sweep: str, path: str | os.PathLike[str], *, runs: bool = False) -> None:
-        """Write a sweep as .nc, .zarr, .parquet or .csv; with `runs`, its runs too."""
-        from stallwart.views import export_sweep
+        """Write a sweep to a file, with its provenance unless that is CSV.
 
-        export_sweep(self._store, sweep, as_path(path), runs=runs)
+        Args:
+            sweep: The sweep's name.
+            path: It ends in .nc, .zarr, .parquet or .csv.
+            runs: Write every run, and not only each cell's statistics.
+
+        Example:
+            >>> db = sw.connect(":memory:")
+            >>> _ = sw.run(sw.Sweep("scan", map="henon", period=1, mu=0.3, runs=20), db, progress=False)
+            >>> db.export("scan", "scan.csv", runs=True)
+        """
+        self._results(sweep).export(as_path(path), runs=runs)
 
     def remove(self, *sweeps: str, dry_run: bool = False) -> list[str]:
-        """Forget sweeps, and return their names. Their cells stay for reuse until you `prune`."""
+        """Forget sweeps. Their cells stay for reuse until you `prune`.
+
+        Args:
+            sweeps: Their names.
+            dry_run: Change nothing.
+
+        Returns:
+            The names removed, with those of the sweeps that they made on their way.
+
+        Example:
+            >>> db = sw.connect(":memory:")
+            >>> _ = sw.run(sw.Sweep("scan", map="henon", period=1, mu=0.3, runs=20), db, progress=False)
+            >>> db.remove("scan")
+            ['scan']
+        """
+        from stallwart.sweeps import stored
+
         if not dry_run:
             self._store.require_writable()
-        return remove_sweeps(self._store, sweeps, dry_run=dry_run)
+        return stored.remove(self._store, sweeps, dry_run=dry_run)
 
     def prune(self, *, dry_run: bool = False) -> Freed:
-        """Delete the cells that no sweep uses. Returns how many `cells`, `runs` and `orbits` that is."""
+        """Delete the cells that no sweep uses, with their results.
+
+        Args:
+            dry_run: Only count.
+
+        Returns:
+            How many `cells`, `runs` and `orbits` that is.
+
+        Example:
+            >>> db = sw.connect(":memory:")
+            >>> _ = sw.run(sw.Sweep("scan", map="henon", period=1, mu=0.3, runs=20), db, progress=False)
+            >>> _ = db.remove("scan")
+            >>> db.prune()
+            Freed(cells=1, runs=20, orbits=0)
+        """
         if not dry_run:
             self._store.require_writable()
         return prune(self._store, dry_run=dry_run)
 
     def copy(self, *sweeps: str, to: "Database | Address", replace: bool = False) -> "dict[str, Copied]":
-        """Copy sweeps, by default all, into another database, leaving out what it has.
+        """Copy sweeps into another database, leaving out what it has.
 
-        Returns each one's counts of cells: `copied`, `skipped` and `unfinished`. A different sweep of
-        the same name there is an error, unless `replace` is set.
+        Args:
+            sweeps: Their names; by default all.
+            to: An open database, a file name or a URL.
+            replace: Redefine a different sweep of the same name there, which is otherwise an error.
+
+        Returns:
+            For each sweep, its counts of cells: `copied`, `skipped` and `unfinished`.
+
+        Example:
+            >>> db = sw.connect(":memory:")
+            >>> _ = sw.run(sw.Sweep("scan", map="henon", period=1, mu=0.3, runs=20), db, progress=False)
+            >>> db.copy(to="team.db")
+            {'scan': Copied(copied=1, skipped=0, unfinished=0)}
         """
-        from stallwart.storage.housekeeping.copying import copy_sweeps
-        from stallwart.sweeps.kinds.orbits.linking import link_runs
+        from stallwart.sweeps import stored
 
-        self._store.read(with_companions, sweeps)
+        # A mistaken name must not leave a new database behind.
+        self._store.read(stored.with_companions, sweeps)
         with store_of(to, create=True) as target:
             target.require_writable()
-            copied = copy_sweeps(self._store, target, sweeps, replace=replace)
-            link_runs(target)
-        return copied
+            return stored.copy(self._store, target, sweeps, replace=replace)
+
+    def _results(self, sweep: str) -> "Results":
+        from stallwart.sweeps.stored import Results
+
+        results = Results(self._store, sweep)
+        for note in results.notes():
+            warnings.warn(note, stacklevel=3)
+        return results
 
 
 def connect(database: Address = None) -> Database:
-    """Open a SQLite file or a PostgreSQL URL, creating or upgrading its tables as needed.
+    """Open a database, creating or upgrading its tables as needed.
 
-    The default is $STALLWART_DB, else stallwart.db.
+    Args:
+        database: A SQLite file, ":memory:", or a PostgreSQL URL. The default is $STALLWART_DB, else stallwart.db.
+
+    Returns:
+        The `Database`.
+
+    Example:
+        >>> with sw.connect("results.db") as db:
+        ...     db.status().empty
+        True
     """
     return Database(Store.open(database))
 

@@ -1,34 +1,23 @@
 """A page about the sweeps of any database."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from stallwart import api
 from stallwart._base.errors import InputError, StallwartError, unknown
 from stallwart.analysis import multipliers, plots
 from stallwart.analysis.pages import snippets
-from stallwart.analysis.pages.control_drawings import control_parts
 from stallwart.analysis.pages.drawing import Drawing, table_of
-from stallwart.analysis.pages.orbit_drawings import orbit_parts, tune_parts
 from stallwart.analysis.pages.page import Code, Part, Picture, Section, Table, check_folder, write_page
 from stallwart.analysis.pages.provenance import provenance_parts
 from stallwart.database import Database, store_of
+from stallwart.storage.database.store import Store
+from stallwart.sweeps.stored import Results
 
-_PURPOSES = {
-    "control": "Runs of control from many starts.",
-    "orbits": "A census of periodic orbits, and their stability.",
-    "tune": "The fastest reliable μ for each period and α, judged on fresh starts.",
-    "trials": "The values of μ that were tried in the search for the fastest reliable one.",
-}
-_PARTS: dict[str, Callable[[xr.Dataset], Iterator[Drawing | Table | str]]] = {
-    "control": control_parts,
-    "orbits": orbit_parts,
-    "tune": tune_parts,
-}
 _ROWS_UNFOLDED = 12
 
 
@@ -44,7 +33,7 @@ def write_report(db: Database, names: Sequence[str], folder: Path) -> Path:
             raise InputError(unknown("sweep", name, known))
     chosen = list(dict.fromkeys(names)) or known
     sections = [
-        Section(name, _SweepPage(db, location.path, name, number).parts(status[status["sweep"] == name]))
+        Section(name, _SweepPage(store, name, number).parts(status[status["sweep"] == name]))
         for number, name in enumerate(chosen, 1)
     ]
     overview = Section("Overview", _overview(status[status["sweep"].isin(chosen)], chosen))
@@ -66,26 +55,30 @@ def _overview(status: pd.DataFrame, names: Sequence[str]) -> Iterator[Part]:
 class _SweepPage:
     """Files are named by the sweep's number, as its name may be anything."""
 
-    def __init__(self, db: Database, path: Path | None, name: str, number: int) -> None:
-        self._db, self._path, self._name, self._number = db, path, name, number
+    def __init__(self, store: Store, name: str, number: int) -> None:
+        self._store, self._path, self._name, self._number = store, store.location.path, name, number
+
+    @cached_property
+    def _results(self) -> Results:
+        return Results(self._store, self._name)
 
     def parts(self, status: pd.DataFrame) -> Iterator[Part]:
-        dataset = self._db.dataset(self._name)
-        kind, pictures = dataset.attrs["kind"], 0
-        yield _PURPOSES[kind]
+        dataset, kind, pictures = self._results.dataset(), self._results.kind, 0
+        yield kind.purpose
+        yield from self._results.notes()
         yield from _progress(status, dataset)
-        for part in _PARTS[kind](dataset) if kind in _PARTS else ():
+        for part in kind.report_parts(dataset):
             if isinstance(part, Drawing):
                 pictures += 1
                 yield self._picture(dataset, part, f"sweep{self._number}-{pictures}-{part.plot}")
             else:
                 yield part
-        if kind in _PARTS and not pictures:
+        if not pictures:
             yield "There is nothing to draw."
-        table = self._db.stats(self._name)
+        table = self._results.stats()
         yield Table("The table of statistics", table, folded=len(table) > _ROWS_UNFOLDED)
         yield Code("The data in Python", snippets.python_for_sweep(self._path, self._name), folded=True)
-        yield Code("The data in SQL", snippets.sql_for_sweep(self._name, kind), folded=True)
+        yield Code("The data in SQL", snippets.sql_for_sweep(self._name, kind.view), folded=True)
         yield from provenance_parts(dataset.attrs)
 
     def _picture(self, dataset: xr.Dataset, drawing: Drawing, stem: str) -> Picture | str:
@@ -100,10 +93,10 @@ class _SweepPage:
         return Picture(stem, drawing.caption, figure, table, code)
 
     def _data(self, dataset: xr.Dataset, drawing: Drawing) -> Any:
-        whole = self._db.dataset(self._name, points=True) if drawing.source == "points" else dataset
+        whole = self._results.dataset(points=True) if drawing.source == "points" else dataset
         data = whole.sel(drawing.where)
         if drawing.source == "replay":
-            return api.replay(self._db, self._name, data["cell"], 0)
+            return self._results.replay(data["cell"], 0)
         return multipliers(data) if drawing.source == "multipliers" else data
 
 

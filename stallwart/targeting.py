@@ -10,13 +10,13 @@ from stallwart._base.errors import StallwartError, located
 from stallwart._base.inputs import as_whole
 from stallwart.database import Database, store_of
 from stallwart.storage.database.location import Address
+from stallwart.storage.results.lookups import count_runs_to
+from stallwart.sweeps.kinds.control.keys import DEFAULT_RUNS
 from stallwart.sweeps.kinds.orbits.rivals import TOLERANCE, OrbitWithRivals
-from stallwart.sweeps.sweep import DEFAULT_RUNS, Sweep
+from stallwart.sweeps.sweep import Sweep
 
 if TYPE_CHECKING:
     from distributed import Client
-
-_REACHED = "SELECT count(*) FROM run_orbits WHERE sweep = :sweep AND orbit = :orbit"
 
 
 @dataclass(frozen=True)
@@ -56,8 +56,23 @@ def target(
         max_steps: The bound on m + n.
         runs: The size of the confirming sweep, which is stored as "target-ORBIT".
         confirm: Whether to run that sweep.
+        client: Your dask client, as for `run`.
+        scheduler: The address of a dask scheduler.
+        scheduler_file: The file that a dask scheduler wrote its address to.
+        workers: Compute threads of the local cluster.
+        progress: Show progress on standard error.
 
-    The other arguments are those of `run`.
+    Returns:
+        The `m`, `n` and `mu`; the orbit's ϱ there, as `radius`; the other orbits of its period that are stable
+        too, as `rivals`, and the number of `shorter_rivals`; and the confirming `sweep`, with the `share` of its
+        runs that reached the orbit.
+
+    Example:
+        >>> db = sw.connect(":memory:")
+        >>> _ = sw.run(sw.Sweep("census", kind="orbits", map="henon", period=2), db, progress=False)
+        >>> aim = sw.target(db, db.sql("SELECT orbit FROM orbits").orbit[0], runs=50, progress=False)
+        >>> aim.rivals, aim.share > 0.9
+        ((), True)
     """
     with located("orbit"):
         orbit = as_whole(orbit, 1, 2**63 - 1)
@@ -72,10 +87,9 @@ def target(
         if confirm:
             settings = {"period": len(wanted.points), "m": m, "n": n, "mu": mu, "tolerance": TOLERANCE}
             sweep = Sweep(name, map=wanted.map, runs=runs, starts=wanted.starts(0, runs), **settings)
-            database = Database(store)
             done = api.run(
                 sweep,
-                database,
+                Database(store),
                 client=client,
                 scheduler=scheduler,
                 scheduler_file=scheduler_file,
@@ -84,6 +98,6 @@ def target(
             )
             if done.failed:
                 raise StallwartError("the confirming sweep failed; `stallwart status` shows why")
-            share = int(database.sql(_REACHED, {"sweep": name, "orbit": orbit}).to_numpy().item()) / runs
+            share = store.read(count_runs_to, name, orbit) / runs
     ids = wanted.rival_ids[list(places)].tolist()
     return Target(orbit, m, n, mu, radius, tuple(filter(None, ids)), ids.count(0), name, share)

@@ -6,14 +6,12 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from stallwart._base.errors import InputError, StallwartError, unknown
+from stallwart._base.errors import StallwartError
 from stallwart.storage.database import schema
 from stallwart.storage.database.bulk import batches, insert_rows, next_id, select_among
 from stallwart.storage.database.store import Store, retried
 
 POINTS_AT_ONCE = 20_000
-# Users call their parameters mu or alpha too.
-PARAMETER_PREFIX = "param_"
 
 
 class ParameterSet(NamedTuple):
@@ -22,13 +20,12 @@ class ParameterSet(NamedTuple):
 
 
 class PointEntry(NamedTuple):
-    """A grid point. `settings` are its cell's values for the grid's setting columns."""
+    """A grid point. `settings` are its cell's, by column or axis, and `labels` its POINT_LABELS."""
 
     cell_key: bytes
-    system: ParameterSet
-    settings: tuple[Any, ...]
-    map: str
-    alpha_label: str | None
+    parameter_set: ParameterSet
+    settings: Mapping[str, Any]
+    labels: tuple[str | None, ...]
 
 
 class Provenance(NamedTuple):
@@ -55,15 +52,17 @@ class StoredSweep(NamedTuple):
     description: dict[str, Any]
     provenance: Provenance
 
+    def map_keys(self, name: str) -> dict[str, Any]:
+        """What builds one of its maps."""
+        return next(dict(keys) for keys in self.description["maps"] if keys["name"] == name)
 
-def register_grid(
-    store: Store, key: bytes, description: str, columns: Sequence[str], points: Iterable[PointEntry]
-) -> int:
+
+def register_grid(store: Store, key: bytes, description: str, points: Iterable[PointEntry]) -> int:
     """Store a grid's points, and those of its cells that are new. Safe to interrupt and to repeat."""
     grid, is_whole = _open_grid(store, key, description)
     if not is_whole:
         for batch in batches(enumerate(points), POINTS_AT_ONCE):
-            _store_points(store, grid, columns, batch)
+            _store_points(store, grid, batch)
         _close_grid(store, grid)
     return grid
 
@@ -87,12 +86,10 @@ def _open_grid(store: Store, key: bytes, description: str) -> tuple[int, bool]:
 
 
 @retried
-def _store_points(
-    store: Store, grid: int, columns: Sequence[str], batch: list[tuple[int, PointEntry]]
-) -> None:
+def _store_points(store: Store, grid: int, batch: list[tuple[int, PointEntry]]) -> None:
     with store.writing() as connection:
         require_grid(connection, grid)
-        _add_points(connection, grid, columns, batch)
+        _add_points(connection, grid, batch)
 
 
 @retried
@@ -103,7 +100,7 @@ def _close_grid(store: Store, grid: int) -> None:
         connection.execute(schema.grids.update().where(schema.grids.c.id == grid).values(cells=count))
         if count > POINTS_AT_ONCE and not store.location.is_sqlite:
             # Otherwise PostgreSQL plans the next queries for tables that it believes to be empty.
-            connection.exec_driver_sql("ANALYZE sw_points, sw_cells")
+            connection.exec_driver_sql("ANALYZE sw_points, sw_cells, sw_settings")
 
 
 @retried
@@ -141,7 +138,7 @@ def sweep_names(connection: sa.Connection) -> list[str]:
     return list(connection.scalars(sa.select(schema.sweeps.c.name).order_by(schema.sweeps.c.definition)))
 
 
-def find_sweep(connection: sa.Connection, name: str) -> StoredSweep:
+def look_up_sweep(connection: sa.Connection, name: str) -> StoredSweep | None:
     definitions, submissions = schema.definitions, schema.submissions
     row = connection.execute(
         sa.select(
@@ -152,71 +149,63 @@ def find_sweep(connection: sa.Connection, name: str) -> StoredSweep:
         .join(submissions, submissions.c.id == definitions.c.submission)
         .where(schema.sweeps.c.name == str(name))
     ).first()
-    if row is None and _has_trials(connection, name):
-        raise InputError(
-            f"the search {name!r} has no verdict yet; run its study to the end, or look at {companions_of(name)[1]!r}"
-        )
     if row is None:
-        raise InputError(unknown("sweep", name, sweep_names(connection)))
+        return None
     split = 1 + len(Definition._fields)
     return StoredSweep(Definition(*row[1:split]), json.loads(row[0]), Provenance(*row[split:]))
-
-
-def with_companions(connection: sa.Connection, names: Iterable[str]) -> list[str]:
-    """The sweeps named, which must exist, and those that a sweep of kind "tune" made on its way."""
-    known, chosen = sweep_names(connection), []
-    for name in names:
-        undecided = name not in known and _has_trials(connection, name)
-        tuned = undecided or find_sweep(connection, name).description["kind"] == "tune"
-        chosen += [other for other in (*(companions_of(name) if tuned else ()), name) if other in known]
-    return list(dict.fromkeys(chosen))
-
-
-def _has_trials(connection: sa.Connection, name: str) -> bool:
-    trials = companions_of(name)[1]
-    return (
-        trials in sweep_names(connection) and find_sweep(connection, trials).description["kind"] == "trials"
-    )
-
-
-def companions_of(name: str) -> tuple[str, str]:
-    return f"{name}/orbits", f"{name}/trials"
 
 
 def count_cells(connection: sa.Connection, grid: int) -> int:
     return int(connection.scalar(sa.select(schema.grids.c.cells).where(schema.grids.c.id == grid)) or 0)
 
 
-def ids_by_key(connection: sa.Connection, table: sa.Table, keys: Iterable[bytes]) -> dict[bytes, int]:
+def cell_ids(connection: sa.Connection, keys: Iterable[bytes]) -> dict[bytes, int]:
+    return _ids_by_key(connection, schema.cells, keys)
+
+
+def _ids_by_key(connection: sa.Connection, table: sa.Table, keys: Iterable[bytes]) -> dict[bytes, int]:
     return dict(select_among(connection, f"SELECT key, id FROM {table.name} WHERE key", sorted(keys)))
 
 
-def _add_points(
-    connection: sa.Connection, grid: int, columns: Sequence[str], batch: list[tuple[int, PointEntry]]
-) -> None:
-    systems = {point.system.key: point.system for _, point in batch}
+def _add_points(connection: sa.Connection, grid: int, batch: list[tuple[int, PointEntry]]) -> None:
+    systems = {point.parameter_set.key: point.parameter_set for _, point in batch}
     system_ids, new = _number(connection, schema.systems, systems)
     insert_rows(connection, schema.systems, ("id", "key"), [(system_ids[key], key) for key in new])
     values = [(system_ids[key], *entry) for key in new for entry in systems[key].parameters.items()]
     insert_rows(connection, schema.parameters, ("system", "name", "value"), values)
 
     cells = {point.cell_key: point for _, point in batch}
-    cell_ids, new = _number(connection, schema.cells, cells)
-    rows = [(cell_ids[key], key, system_ids[cells[key].system.key], *cells[key].settings) for key in new]
+    ids, new = _number(connection, schema.cells, cells)
+    used = {name for key in new for name in cells[key].settings}
+    columns, others = (
+        [name for name in schema.SETTING_COLUMNS if name in used],
+        used.difference(schema.SETTING_COLUMNS),
+    )
+    rows = [
+        (ids[key], key, system_ids[cells[key].parameter_set.key], *map(cells[key].settings.get, columns))
+        for key in new
+    ]
     insert_rows(connection, schema.cells, ("id", "key", "system", *columns), rows)
+    rows = [
+        (ids[key], axis, *((None, value) if isinstance(value, str) else (value, None)))
+        for key in (new if others else ())
+        for axis, value in cells[key].settings.items()
+        if axis in others
+    ]
+    insert_rows(connection, schema.settings, ("cell", "axis", "value", "text"), rows)
 
     # A batch is stored whole or not at all, so its first point tells whether it has been.
-    rows = [(grid, cell_ids[point.cell_key], number, point.map, point.alpha_label) for number, point in batch]
+    rows = [(grid, ids[point.cell_key], number, *point.labels) for number, point in batch]
     first = dict(zip(("grid", "cell", "point"), rows[0], strict=False))
     if connection.execute(schema.points.select().filter_by(**first)).first() is None:
-        insert_rows(connection, schema.points, ("grid", "cell", "point", "map", "alpha_label"), rows)
+        insert_rows(connection, schema.points, ("grid", "cell", "point", *schema.POINT_LABELS), rows)
 
 
 def _number(
     connection: sa.Connection, table: sa.Table, keys: Iterable[bytes]
 ) -> tuple[dict[bytes, int], list[bytes]]:
     """An id for each key, and the keys that the table does not have yet."""
-    ids = ids_by_key(connection, table, keys)
+    ids = _ids_by_key(connection, table, keys)
     new = [key for key in keys if key not in ids]
     ids.update((key, number) for number, key in enumerate(new, next_id(connection, table)))
     return ids, new

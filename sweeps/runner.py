@@ -8,31 +8,28 @@ from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
 from stallwart._base.errors import InputError, brief
+from stallwart.engine.native import stopwatch
 from stallwart.engine.systems.attractor import some_stay
 from stallwart.storage import catalogue
 from stallwart.storage.catalogue import Definition, Provenance
 from stallwart.storage.database.store import Store
 from stallwart.sweeps.cluster.connection import Cluster
 from stallwart.sweeps.cluster.dispatch import Dispatcher
-from stallwart.sweeps.cluster.progress import Progress
-from stallwart.sweeps.grid import ControlGrid, Grid, OrbitGrid, ParameterSets
+from stallwart.sweeps.cluster.progress import COMPILING, Progress, say
+from stallwart.sweeps.grid import Grid, ParameterSets
 from stallwart.sweeps.identity import NUMERICS_VERSION
-from stallwart.sweeps.kinds.control.work import ControlWork
-from stallwart.sweeps.kinds.orbits.linking import link_runs
-from stallwart.sweeps.kinds.orbits.work import OrbitWork
-from stallwart.sweeps.kinds.tune.search import Tuner
+from stallwart.sweeps.kind import Plan, Stage
+from stallwart.sweeps.kinds import KINDS
 from stallwart.sweeps.study import Study
-from stallwart.sweeps.sweep import Sweep
+from stallwart.sweeps.sweep import Sweep, keys_of
 
-_SYSTEMS_AT_ONCE = 64
+_SETS_AT_ONCE = 64
 _RECORDED_PACKAGES = ("stallwart", "numpy", "numba", "llvmlite", "dask", "distributed", "sqlalchemy")
-
-
-_GRIDS: dict[str, type[Grid]] = {"control": ControlGrid, "orbits": OrbitGrid}
 
 
 @dataclass(frozen=True)
@@ -51,113 +48,93 @@ class Report:
         return cls(computed, reused, failed, sweeps)
 
 
-class Plan:
+class Runner:
     """A study that has passed every check that needs no database."""
 
-    def __init__(self, given: Study | Sweep | Iterable[Sweep]) -> None:
-        self.study = given if isinstance(given, Study) else _study_of(given)
-        self._plans = [
-            Tuner(sweep) if sweep.kind == "tune" else _GRIDS[sweep.kind](sweep) for sweep in self.study.sweeps
-        ]
-        names = [sweep.name for sweep in self.study.sweeps]
-        for plan in self._plans:
-            self._check_some_map_stays(plan.sweep, (plan.census if isinstance(plan, Tuner) else plan).systems)
-            if isinstance(plan, Tuner) and (taken := set(plan.companions) & set(names)):
-                raise InputError(
-                    f"it needs the name {taken.pop()!r}; rename that sweep", f"sweeps.{plan.sweep.name}"
-                )
+    def __init__(self, given: Study | Sweep | Iterable[Sweep], *, progress: bool) -> None:
+        self._study, self._progress = given if isinstance(given, Study) else _study_of(given), progress
+        self._plans: dict[str, Plan] = {
+            sweep.name: KINDS[sweep.kind].plan(keys_of(sweep)) for sweep in self._study.sweeps
+        }
+        for sweep in self._study.sweeps:
+            with stopwatch.watching(partial(say, sweep.name, COMPILING, shown=progress)):
+                self._check_some_map_stays(sweep, self._plans[sweep.name].first.grid)
+            for name in (name for name in KINDS[sweep.kind].companions(sweep.name) if name in self._plans):
+                raise InputError(f"it needs the name {name!r}; rename that sweep", f"sweeps.{sweep.name}")
 
     def survey(self, store: Store | None) -> Report:
         """What a run would compute and reuse."""
         planned: dict[bytes, Any] = {}
-        reports = {}
-        for plan in self._plans:
-            if isinstance(plan, Tuner):
-                new, reused = plan.survey(store, *OrbitWork.survey(store, plan.census, planned))
-            else:
-                new, reused = _work_for(plan).survey(store, plan, planned)
-            reports[plan.sweep.name] = Report(new, reused, 0)
-        return Report.total(reports)
-
-    def execute(self, store: Store, cluster: Cluster, *, progress: bool) -> Report:
-        # A search that starts its trials anew has no verdict yet, whatever its name stood for before.
-        anew = [plan for plan in self._plans if isinstance(plan, Tuner) and not plan.has_begun(store)]
-        definitions = {
-            grid: _register(store, grid)
-            for plan in self._plans
-            for grid in (plan.outset(anew=plan in anew) if isinstance(plan, Tuner) else [plan])
-        }
-        submission = catalogue.record_submission(
-            store, _provenance(self.study), list(definitions.values()), [tuner.sweep.name for tuner in anew]
+        return Report.total(
+            {name: Report(*plan.survey(store, planned), 0) for name, plan in self._plans.items()}
         )
 
-        def complete(grid: Grid) -> Report:
+    def execute(self, store: Store, cluster: Cluster) -> Report:
+        shown = [plan.submitted(store) for plan in self._plans.values()]
+        definitions = {grid: _register(store, grid) for grids, _ in shown for grid in grids}
+        hidden = [name for _, names in shown for name in names]
+        submission = catalogue.record_submission(
+            store, _provenance(self._study), list(definitions.values()), hidden
+        )
+
+        def complete(stage: Stage) -> Report:
+            grid = stage.grid
             definition = definitions.get(grid) or _register(store, grid)
-            work, left = _work_for(grid)(store, definition, grid), 0
+            work, left = stage.work(store, definition, grid), 0
             if grid not in definitions and (work.unfinished or not grid.interim):
                 catalogue.define_sweep(store, submission, definition)
             if work.unfinished:
-                with closing(Progress(definition.name, work.unfinished, shown=progress)) as bar:
+                with closing(Progress(definition.name, work.unfinished, shown=self._progress)) as bar:
                     Dispatcher(cluster.client, work, bar).run()
                 left = work.count_unfinished()
             cells = store.read(catalogue.count_cells, definition.grid)
             return Report(work.unfinished - left, cells - work.unfinished, left)
 
-        def tune(tuner: Tuner) -> Report:
+        def follow(plan: Plan) -> Report:
+            # A later stage of one name includes the cells of the earlier.
             computed, cells = 0, {}
-            for grid in tuner.stages(store):
-                stage = complete(grid)
-                computed, cells[grid.sweep.name] = computed + stage.computed, stage.computed + stage.reused
-                if stage.failed:
+            for stage in plan.stages(store):
+                done = complete(stage)
+                computed, cells[stage.grid.name] = computed + done.computed, done.computed + done.reused
+                if done.failed:
                     break
-            return Report(computed, sum(cells.values()) - computed, stage.failed)
+            return Report(computed, sum(cells.values()) - computed, done.failed)
 
         reports = {}
-        for plan in self._plans:
-            reports[plan.sweep.name] = tune(plan) if isinstance(plan, Tuner) else complete(plan)
-            link_runs(store)
+        for name, plan in self._plans.items():
+            reports[name] = follow(plan)
+            for kind in KINDS.values():
+                kind.after_storing(store)
         return Report.total(reports)
 
-    def _check_some_map_stays(self, sweep: Sweep, systems: list[ParameterSets]) -> None:
-        seeks_orbits = sweep.kind == "orbits"
-        if sweep.starts or (seeks_orbits and any(map.box for map in sweep.map)):
-            return
-        if not any(map(_some_stay, systems)):
+    def _check_some_map_stays(self, sweep: Sweep, grid: Grid) -> None:
+        if grid.instead_of_an_attractor and not any(map(_some_stay, grid.parameter_sets)):
             raise InputError(
                 "every map of this sweep escapes to infinity, so there is no attractor to start on; "
-                "change the parameters or the map's start, or give "
-                + ("the map a box to search in" if seeks_orbits else "your own starts"),
+                f"change the parameters or the map's start, or give {grid.instead_of_an_attractor}",
                 f"sweeps.{sweep.name}.{'parameters' if sweep.parameters else 'map'}",
-                self.study.source or "",
+                self._study.source or "",
             )
 
 
-def _work_for(grid: Grid) -> Any:
-    return OrbitWork if isinstance(grid, OrbitGrid) else ControlWork
-
-
-def _some_stay(systems: ParameterSets) -> bool:
+def _some_stay(sets: ParameterSets) -> bool:
     # Each batch is spread over the whole scan, which may well begin where all escape.
-    stride = math.ceil(len(systems) / _SYSTEMS_AT_ONCE)
-    spread = (range(first, len(systems), stride) for first in range(stride))
-    return any(some_stay(systems.map, [systems[number] for number in numbers]) for numbers in spread)
+    stride = math.ceil(len(sets) / _SETS_AT_ONCE)
+    spread = (range(first, len(sets), stride) for first in range(stride))
+    return any(some_stay(sets.map, [sets[number] for number in numbers]) for numbers in spread)
 
 
 def _study_of(given: Sweep | Iterable[Sweep]) -> Study:
-    sweeps = tuple(given) if isinstance(given, Iterable) and not isinstance(given, Sweep) else (given,)
+    sweeps = tuple(given) if isinstance(given, Iterable) else (given,)
     if not sweeps or not all(isinstance(sweep, Sweep) for sweep in sweeps):
         raise InputError(f"cannot run {brief(given)}; give a Sweep, a list of them, or load(file)")
     if len({sweep.name for sweep in sweeps}) < len(sweeps):
         raise InputError("two sweeps have the same name; rename one")
-    return Study(sweeps, json.dumps([sweep.as_given() for sweep in sweeps], ensure_ascii=False))
+    return Study(sweeps, json.dumps([keys_of(sweep).as_given() for sweep in sweeps], ensure_ascii=False))
 
 
 def _register(store: Store, grid: Grid) -> Definition:
-    number = catalogue.register_grid(store, grid.key, grid.description, grid.columns, grid.entries())
-    sweep = grid.sweep
-    if sweep.kind == "orbits":
-        return Definition(sweep.name, sweep.kind, number, 0, False, sweep.effort)
-    return Definition(sweep.name, "control", number, sweep.run_count, sweep.keep == "runs")
+    return grid.definition(catalogue.register_grid(store, grid.key, grid.description, grid.entries()))
 
 
 def _provenance(study: Study) -> Provenance:

@@ -1,9 +1,11 @@
-"""Study files: TOML with sweeps and the user's own maps."""
+"""Study files: TOML with sweeps and the user's own maps, laws and rules."""
 
 import os
 import re
 import tomllib
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +13,13 @@ from stallwart._base import limits
 from stallwart._base.decoding import as_text
 from stallwart._base.errors import InputError, as_path, brief, located, unknown
 from stallwart._base.inputs import as_whole
+from stallwart.engine.methods.finding import TABLES, check_name, find_parts
+from stallwart.engine.systems.builtin_maps import find_maps
 from stallwart.engine.systems.maps import Map
-from stallwart.sweeps.sweep import Sweep, find_maps
+from stallwart.engine.tracing.own import Adaptation, Law
+from stallwart.sweeps.sweep import KEYS, Sweep
 
-_TOP_KEYS = ("seed", "sweeps", "maps")
+_TOP_KEYS = ("seed", "sweeps", "maps", *TABLES.values())
 # What a line that is not TOML may show, and what to do about it. The first that fits is given.
 _HINTS = {
     "[“”„‘’]": 'replace the curly quotes by straight ones (")',
@@ -38,13 +43,31 @@ class Study:
     sweeps: tuple[Sweep, ...]
     text: str = field(repr=False)
     source: str | None = None
+    maps: Mapping[str, Map] = field(default_factory=dict, repr=False)
+    laws: Mapping[str, Law] = field(default_factory=dict, repr=False)
+    adaptations: Mapping[str, Adaptation] = field(default_factory=dict, repr=False)
 
 
 def load(path: str | os.PathLike[str]) -> Study:
-    """Read and check a study file. Any mistake in it raises an InputError."""
+    """Read and check a study file. Any mistake in it raises an InputError.
+
+    Args:
+        path: A TOML file, as docs/studies.md describes.
+
+    Returns:
+        The study, which `run` takes. It has the `sweeps`, the file's `text`, and by name its own `maps`,
+        `laws` and `adaptations`.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("study.toml").write_text('[sweeps.scan]\\nmap = "henon"\\nperiod = 2\\nmu = 0.25')
+        >>> sw.load("study.toml").sweeps
+        (<Sweep 'scan': control on henon; seed 0; period 2; mu 0.25>,)
+    """
     with located(file=os.fspath(path)):
         text = _read_text(as_path(path))
-        return Study(_sweeps_of(_parse(text)), text, os.fspath(path))
+        sweeps, own = _contents(_parse(text))
+        return Study(sweeps, text, os.fspath(path), **own)
 
 
 def _read_text(path: Path) -> str:
@@ -74,25 +97,41 @@ def _parse(text: str) -> dict[str, Any]:
         raise InputError("a value is too long or nested too deeply; simplify it") from None
 
 
-def _sweeps_of(document: dict[str, Any]) -> tuple[Sweep, ...]:
+def _contents(document: dict[str, Any]) -> tuple[tuple[Sweep, ...], dict[str, Any]]:
     for key in document:
         if key not in _TOP_KEYS:
             misplaced = f"{key} belongs to a sweep; put it below a line like [sweeps.scan]"
-            raise InputError(misplaced if key in Sweep.model_fields else unknown("key", key, _TOP_KEYS), key)
+            if f"{key}s" in _TOP_KEYS and isinstance(document[key], dict):
+                misplaced = (
+                    f"the table is called {key}s; write [{key}s.{next(iter(document[key]), 'my_name')}]"
+                )
+            raise InputError(misplaced if key in KEYS else unknown("key", key, _TOP_KEYS), key)
     with located("seed"):
         seed = as_whole(document.get("seed", 0), 0, limits.SEED)
-    maps, sweeps = {}, []
-    for name, keys in _tables(document, "maps").items():
-        with located(f"maps.{name}"):
-            maps[name] = Map(name, **keys)
+    own: dict[str, dict[str, Any]] = {}
+    for table, form in (("maps", Map), (TABLES[False], Law), (TABLES[True], Adaptation)):
+        own[table] = {}
+        for name, keys in _tables(document, table).items():
+            with located(f"{table}.{name}"):
+                if form is not Map:
+                    check_name(name, is_rule=form is Adaptation)
+                own[table][name] = form(name, **keys)
+    laws, rules = own[TABLES[False]], own[TABLES[True]]
+    finders: dict[str, Callable[[Any], Any]] = {
+        "map": partial(find_maps, own=own["maps"]),
+        "law": partial(find_parts, own=rules | laws, is_rule=False),
+        "adaptation": partial(find_parts, own=laws | rules, is_rule=True),
+    }
+    sweeps = []
     for name, keys in _tables(document, "sweeps").items():
         with located(f"sweeps.{name}"):
-            with located("map"):
-                found = find_maps(keys["map"], maps) if "map" in keys else None
-            sweeps.append(Sweep(name, **{"seed": seed, **keys, "map": found}))
+            for key in (key for key in finders if key in keys):
+                with located(key):
+                    keys[key] = finders[key](keys[key])
+            sweeps.append(Sweep(name, **{"seed": seed, **keys}))
     if not sweeps:
         raise InputError("the study has no sweep; add one below a line like [sweeps.scan]", "sweeps")
-    return tuple(sweeps)
+    return tuple(sweeps), own
 
 
 def _tables(document: dict[str, Any], key: str) -> dict[str, dict[str, Any]]:

@@ -66,9 +66,9 @@ def submitted(client, monkeypatch):
     """The shards that are given to the cluster."""
     shards, submit = [], client.submit
 
-    def note(call, fingerprint, shard, **options):
+    def note(call, fingerprint, shard, *others, **options):
         shards.append(pickle.loads(shard))
-        return submit(call, fingerprint, shard, **options)
+        return submit(call, fingerprint, shard, *others, **options)
 
     monkeypatch.setattr(client, "submit", note)
     return shards

@@ -7,13 +7,12 @@ import pandas as pd
 import xarray as xr
 
 from stallwart._base.outcomes import OUTCOMES
-from stallwart.analysis.cell import control_of, pair_of
+from stallwart.analysis.cell import control_of, methods_of
 from stallwart.analysis.control import best_nu0, reliable_range
 from stallwart.analysis.pages.drawing import Drawing, Selection, table_of
 from stallwart.analysis.pages.page import Table
 from stallwart.analysis.pages.slices import MOST_CLOSE_UPS, Block, blocks, left_out, place_of, spread, symbol
-from stallwart.engine.laws import METHODS
-from stallwart.engine.settings import Control
+from stallwart.engine.methods.method import Control
 
 _COLUMNS = (
     "cell",
@@ -47,7 +46,8 @@ def control_parts(cells: xr.Dataset) -> Iterator[Drawing | Table | str]:
 
 def _drawn_axes(block: Block) -> list[str]:
     """The gain against the period where both vary; otherwise the longest axes."""
-    gain, sizes = METHODS[pair_of(block.data)].gain or "period", block.data["cell"].sizes
+    setting, sizes = methods_of(block.data)[0].gain, block.data["cell"].sizes
+    gain = setting.axis if setting and setting.axis in sizes else "period"
     varying = [str(axis) for axis, size in sizes.items() if size > 1]
     return sorted(varying, key=lambda axis: (axis != gain, axis != "period", -sizes[axis]))[:2] or [gain]
 
@@ -71,17 +71,17 @@ def _close_up(block: Block) -> Iterator[Drawing | str]:
         yield _overview(block, {axis: value for axis, value in place.items() if axis != x}, x)
     about, table = f"{block.describe(place)} (cell {cell['cell'].item()})", table_of(cell, *_COLUMNS)
     control = control_of(cell)
-    size, has_g2 = _affordable_size(control, block.dimension), control.method.law_module == "predictive"
+    size, has_g2 = _affordable_size(control, block.dimension), control.method.law.has_g2
     if size < _COARSEST_GRID:
         yield f"{about}: its runs can be so long that its basins are left out; sw.plots.basins draws them."
         return
     plane = ", in the plane of the first two variables" if block.dimension > 2 else ""
     text = f"{about}: how a run ends from each start{plane}. The table has the cell's stored runs."
     yield Drawing("basins", text, where, {"size": size}, table=table)
-    if control.adaptation != "none" and control.max_iterations <= _LONGEST_REPLAY:
+    if control.method.adapts and control.settings["max_iterations"] <= _LONGEST_REPLAY:
         shown = "μ and the objective G2" if has_g2 else "μ"
         yield Drawing("adaptation", f"{about}: {shown} during run 0.", where, source="replay")
-    if control.method.order:
+    if control.method.needs_g2:
         yield Drawing("g2_landscape", f"{about}: the objective G2 along μ, at one point.", where)
 
 
@@ -95,8 +95,8 @@ def _best_place(cells: xr.Dataset) -> Selection:
 
 def _affordable_size(control: Control, dimension: int) -> int:
     """Starts along each side of the basins' grid, such that even timeouts everywhere end soon."""
-    steps = control.max_iterations * control.steps_per_iteration
-    effort = max(1, dimension**2 / 4) * (2 * dimension if control.method.order else 1)
+    steps = control.settings["max_iterations"] * control.steps_per_iteration
+    effort = max(1, dimension**2 / 4) * (2 * dimension if control.method.needs_g2 else 1)
     sides = min(2, dimension)
     return int(min(_STEPS_A_PICTURE / (steps * effort), _FINEST_GRID**2, 1000**sides) ** (1 / sides))
 

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stallwart.analysis.cell import gain_of
 from stallwart.analysis.orbits import STATISTICS, convergence_time
 from stallwart.analysis.pages.drawing import Drawing, Selection, table_of
-from stallwart.analysis.pages.slices import MOST_CLOSE_UPS, Block, blocks, left_out, spread
+from stallwart.analysis.pages.slices import MOST_CLOSE_UPS, Block, blocks, left_out, spread, symbol
 
 _ALPHAS = (0, "1/3", "1/(p+1)")
 _OPTIMA = ("pfc_radius", "pfc_mu", "spfc_radius", "spfc_alpha", "spfc_mu")
@@ -46,21 +47,22 @@ def orbit_parts(orbits: xr.Dataset) -> Iterator[Drawing | str]:
 
 
 def tune_parts(tuned: xr.Dataset) -> Iterator[Drawing | str]:
-    every = list(blocks(tuned))
-    masks = [xr.ones_like(block.data["mu"].count(["period", "alpha"]), dtype=bool) for block in every]
+    every, gain = list(blocks(tuned)), gain_of(tuned)
+    drawn = [axis for axis in ("period", "alpha") if axis in tuned.dims]
+    masks = [xr.ones_like(block.data[gain].count(drawn), dtype=bool) for block in every]
     yield from left_out(masks)
     for block, places in zip(every, spread(masks), strict=True):
         for place in places:
             if not block.data["found"].sel(place).any():
-                yield f"{block.describe(place)}: no reliable μ was found, at any period or α."
+                yield f"{block.describe(place)}: no reliable {symbol(gain)} was found, at any period or α."
                 continue
             yield Drawing(
                 "fastest",
-                f"{block.describe(place)}: the time to converge at the fastest reliable μ, as mean and "
-                "deviation over fresh starts. Dashed lines are exponential fits.",
+                f"{block.describe(place)}: the time to converge at the fastest reliable {symbol(gain)}, as mean "
+                "and deviation over fresh starts. Dashed lines are exponential fits.",
                 block.select(place),
                 table=table_of(
-                    block.data.sel(place), "mu", "reliability", "mean_evaluations", "std_evaluations"
+                    block.data.sel(place), gain, "reliability", "mean_evaluations", "std_evaluations"
                 ),
             )
 

@@ -8,14 +8,16 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from stallwart.analysis.cell import pair_of
+from stallwart._base.axes import PARAMETER_PREFIX, SETTING_PREFIX
+from stallwart.analysis.cell import methods_of
 from stallwart.analysis.pages.drawing import Selection
-from stallwart.engine.laws import METHOD_AXES, METHODS
-from stallwart.storage.catalogue import PARAMETER_PREFIX
+from stallwart.engine.methods.method import DEFAULT_LAW, DEFAULT_RULE, KEYED_SETTINGS
 
 MOST_OVERVIEWS = 8
 MOST_CLOSE_UPS = 2
-_SYMBOLS = {"alpha": "α", "mu": "μ", "nu0": "ν₀", "period": "p", "epsilon": "ε", "max_perturbation": "bound"}
+_SYMBOLS = {"alpha": "α", "period": "p", "max_perturbation": "bound"} | {
+    axis: each.symbol for axis, each in KEYED_SETTINGS.items() if each.symbol
+}
 
 
 class Block(NamedTuple):
@@ -34,13 +36,14 @@ class Block(NamedTuple):
 
     def describe(self, place: Selection) -> str:
         settings = {axis: value for axis, value in (self.where | place).items() if axis != "map"}
-        usual = {"adaptation": "none", "law": "predictive"}
+        usual = {"adaptation": DEFAULT_RULE, "law": DEFAULT_LAW}
         named = [f"{symbol(axis)} = {value}" for axis, value in settings.items() if value != usual.get(axis)]
         return ", ".join([f"Map {self.where['map']}", *named])
 
 
 def symbol(axis: str) -> str:
-    return _SYMBOLS.get(axis, axis.removeprefix(PARAMETER_PREFIX))
+    prefix = PARAMETER_PREFIX if axis.startswith(PARAMETER_PREFIX) else SETTING_PREFIX
+    return _SYMBOLS.get(axis, axis.removeprefix(prefix))
 
 
 def blocks(dataset: xr.Dataset) -> Iterator[Block]:
@@ -64,11 +67,14 @@ def blocks(dataset: xr.Dataset) -> Iterator[Block]:
 
 def _unused(cells: xr.Dataset) -> tuple[list[str] | None, Selection]:
     """The axes that one law and rule do not take, or None if there is no such pair; and their values of α."""
-    method = METHODS.get(pair_of(cells))
-    if method is None:
+    if not (methods := methods_of(cells)):
         return None, {}
-    unused = [axis for axis in METHOD_AXES if axis not in method.axes]
-    if method.stalling is None:
+    taken = [each.axis for each in methods[0].settings]
+    settings = (
+        str(dim) for dim in cells.dims if dim in KEYED_SETTINGS or str(dim).startswith(SETTING_PREFIX)
+    )
+    unused = [axis for axis in settings if axis not in taken]
+    if methods[0].law.stalling is None:
         return [*unused, "alpha"], {}
     applies = (cells["cell"] > 0).any([dim for dim in cells["cell"].dims if dim != "alpha"])
     return unused, {} if applies.all() else {"alpha": cells["alpha"][applies].to_numpy().tolist()}

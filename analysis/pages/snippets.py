@@ -20,9 +20,9 @@ def python_for_drawing(database: Path | None, sweep: str, drawing: Drawing) -> s
     return f"{_program(database, *lines)}\nax = sw.plots.{drawing.plot}(data{options})\n"
 
 
-def sql_for_sweep(sweep: str, kind: str) -> str:
+def sql_for_sweep(sweep: str, view: str) -> str:
     literal = "'" + sweep.replace("'", "''") + "'"
-    return f"SELECT * FROM {'censuses' if kind == 'orbits' else 'cells'}\nWHERE sweep = {literal}\nORDER BY point\n"
+    return f"SELECT * FROM {view}\nWHERE sweep = {literal}\nORDER BY point\n"
 
 
 def _program(database: Path | None, *lines: str) -> str:

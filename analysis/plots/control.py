@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from stallwart._base.outcomes import OUTCOMES
-from stallwart.analysis.cell import only
+from stallwart.analysis.cell import gain_of, only
 from stallwart.analysis.orbits import exponential_fit
 from stallwart.analysis.plots import style
 
@@ -114,19 +114,21 @@ def fastest(tuned: xr.Dataset, ax: Axes | None = None) -> Axes:
         >>> [text.get_text() for text in ax.get_legend().get_texts()]
         ['α = 0', 'α = 1/3', 'no reliable μ']
     """
-    tuned, ax = style.in_order(only(tuned, "period", "alpha"), "period"), style.axes(ax)
+    gain, is_stalled = gain_of(tuned), "alpha" in tuned.coords
+    tuned = only(tuned if is_stalled else tuned.assign_coords(alpha=""), "period", "alpha")
+    tuned, ax = style.in_order(tuned, "period"), style.axes(ax)
     places, _ = style.lay_out(ax, "x", tuned["period"])
     handles, count = [], tuned.sizes["alpha"]
     for k in range(count):
         one, colour = tuned.isel(alpha=k), style.SERIES[k % len(style.SERIES)]
         shifted = places + 0.5 * (k - (count - 1) / 2) / count
-        label = f"α = {style.plain(one['alpha'].item())}"
+        label = f"α = {style.plain(one['alpha'].item())}" if is_stalled else "time, mean ± sd"
         handles += _times(
             ax, shifted, one, color=colour, marker=style.MARKERS[k % len(style.MARKERS)], label=label
         )
         fit = exponential_fit(one["mean_evaluations"])
         ax.plot(places, fit["a"] * np.exp(-fit["b"] * one["period"]), "--", color=colour, linewidth=1)
-        absent = shifted[one["mu"].isnull().to_numpy()]
+        absent = shifted[one[gain].isnull().to_numpy()]
         ax.plot(
             absent,
             np.full(len(absent), 0.975),
@@ -135,8 +137,8 @@ def fastest(tuned: xr.Dataset, ax: Axes | None = None) -> Axes:
             markersize=5,
             transform=ax.get_xaxis_transform(),
         )
-    if tuned["mu"].isnull().any():
-        handles += ax.plot([], [], "x", color="grey", label="no reliable μ")
+    if tuned[gain].isnull().any():
+        handles += ax.plot([], [], "x", color="grey", label=f"no reliable {'μ' if gain == 'mu' else 'gain'}")
     ax.margins(y=0.12)
     style.legend_below(ax, handles, columns=4)
     return ax

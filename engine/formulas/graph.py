@@ -1,7 +1,7 @@
 """An expression graph in which equal subexpressions are one node."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Container, Iterable
+from typing import Any, NamedTuple
 
 
 class Node(NamedTuple):
@@ -9,7 +9,8 @@ class Node(NamedTuple):
 
     op: str
     operands: tuple[int, ...] = ()
-    value: float = 0
+    # A constant's value, or an input's number or name.
+    value: Any = 0
 
 
 class Graph:
@@ -20,27 +21,28 @@ class Graph:
         self._numbers = {node: number for number, node in enumerate(self.nodes)}
 
     def apply(self, op: str, *operands: int) -> int:
-        return self._intern(Node(op, operands))
+        return self.add(Node(op, operands))
 
-    def input(self, kind: str, index: int) -> int:
-        return self._intern(Node(kind, value=index))
+    def input(self, kind: str, index: int | str) -> int:
+        return self.add(Node(kind, value=index))
 
     def constant(self, value: float) -> int:
-        return self._intern(Node("constant", value=value + 0.0))
+        return self.add(Node("constant", value=value + 0.0))
 
-    def needed_for(self, outputs: Iterable[int]) -> list[int]:
-        """The nodes that the outputs depend on, depth first, so unused ones change nothing."""
+    def needed_for(self, outputs: Iterable[int], known: Container[int] = ()) -> list[int]:
+        """The nodes that the outputs depend on, depth first, so unused ones change nothing. It stops at known ones."""
         order: dict[int, None] = {}
-        waiting = list(outputs)[::-1]
+        waiting = [output for output in outputs if output not in known][::-1]
         while waiting:
-            missing = [operand for operand in self.nodes[waiting[-1]].operands if operand not in order]
+            operands = self.nodes[waiting[-1]].operands
+            missing = [operand for operand in operands if operand not in order and operand not in known]
             if missing:
                 waiting += missing[::-1]
             else:
                 order[waiting.pop()] = None
         return list(order)
 
-    def _intern(self, node: Node) -> int:
+    def add(self, node: Node) -> int:
         if node not in self._numbers:
             self._numbers[node] = len(self.nodes)
             self.nodes.append(node)

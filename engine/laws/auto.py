@@ -2,213 +2,228 @@
 
 The system runs free until it nearly returns. An attempt then takes μ from the secant of successive
 residuals, and stalls whenever control no longer changes them. If it makes no progress, or nears an
-orbit of a shorter period, the system runs free again. docs/laws.md has the reasons, and
-engine/controller/automatic.py the same law for one trajectory, with `if` in place of `where`.
+orbit of a shorter period, the system runs free again. docs/laws.md has the reasons.
 """
 
 import math
+import sys
+from typing import Any
 
-from stallwart.engine.lanes import (
-    BOUND,
-    G1,
-    ITERATIONS,
-    MU,
-    RESIDUAL,
-    TOLERANCE,
-    Lanes,
-    apply_map,
-    dimension,
-    live_packs,
-    squared_distance,
+from stallwart.engine.laws import predictive
+from stallwart.engine.systems.system import PERIOD_TOLERANCE
+from stallwart.engine.tracing.law import ControlLaw, GainRule
+from stallwart.engine.tracing.run import FullRun, Memory
+from stallwart.engine.tracing.values import Value, apply, dot, larger, least, norm, smaller, sqrt, where
+
+# One set of constants serves all maps. Lengths are shares of the attractor's size.
+# An attempt begins at a residual below the window, which widens with each free step.
+WINDOW, WIDENING = 0.3, 1.05
+# Its first step is this long, with at most this gain, and only measures the slope.
+PROBE, LARGEST_PROBE = 1e-8, 0.01
+# Control stalls once a step changes the residual by less than this share of it.
+STILL = 0.3
+# An attempt ends after so many steps that fail to bring its least residual down by this factor.
+PATIENCE, PROGRESS = 8.0, 0.75
+# The range of the gain during an attempt.
+LEAST_GAIN, GREATEST_GAIN = -1.0, 0.99
+# A backward step is no mean of two states, and can leave the basin. So it is short.
+BACKWARD = 0.006
+# A return this close after a divisor of the period ends an attempt.
+SHORTER = 1e-4
+# While such a return is within this many residuals, steps fall short, so that none lands on that orbit.
+SUSPECT, DAMPING = 30.0, 0.99
+# After so many such ends, the orbit must lie off the attractor, and each further one lengthens backward steps.
+CAUTIOUS_RETURNS, BOLDNESS = 8.0, 1.2
+# The greatest gain of the backward step that follows such an end.
+PUSH = 3.0
+# Free steps after a failed attempt, for each failure so far.
+REST = 0.04
+# Each failure turns a phase by this much, so that no two attempts are alike and no cycle of failures forms.
+TURN = 0.6180339887498949
+# Below this phase, the gain is the one that minimises the residual; above, the one that matches its length.
+MINIMISING = 0.3
+# After so many failures, attempts above this phase are gentle: they spiral in slowly, and never stall.
+# They end with the caution, since they would keep a run from leaving the attractor.
+BRISK_FAILURES, GENTLE = 24.0, 0.85
+# Their gain is the matching one times this and (1 - phase). Orbits too unstable for the least are tried as usual.
+GENTLE_SLOPE, LEAST_GENTLE_GAIN = 2.0, 0.005
+# They have this patience, as long as the residual stays within this factor of its least.
+GENTLE_PATIENCE, SLACK = 48.0, 1.5
+
+# For holding an orbit. A step shorter than this many times the noise shows nothing, and a probe is so many as long.
+DROWNED, NOISY_PROBE = 10.0, 100.0
+# Of the noise, at each step, so that one kick is forgotten.
+FADING = 0.9
+# A gain is fit to hold an orbit once it has cut a residual by this factor.
+PROVEN = 0.5
+# Learning resumes after so many steps in a row above the noise.
+GRACE = 12.0
+
+
+class _Seeking:
+    """One step. Every case is computed, and `where` keeps the one that applies to each run."""
+
+    def __init__(self, run: FullRun) -> None:
+        self.run, self.residual = run, sqrt(run.g1)
+        # `age` counts an attempt's steps, and is 0 between attempts.
+        counters = dict.fromkeys(["age", "strikes", "rest", "leaving", "failures", "returns", "phase"], 0)
+        self.memory = run.memory(**counters, estimate=0, least=0, window=WINDOW, backward=BACKWARD)
+        self.last = run.memory(gain=0, residual=0, r=run.zeros)
+        # The corners of the box that holds all states seen.
+        self.box = box = run.memory(begun=0, low=run.zeros, high=run.zeros)
+        low, high = (where(box.begun > 0, corner, run.x) for corner in (box.low, box.high))
+        self.shortest_return = run.x.like(math.inf)
+        for divisor in run.divisors:
+            is_period = divisor == run.divisors[-1]
+            image = run.f(run.x, run.p if is_period else divisor)
+            low, high = smaller(low, image), larger(high, image)
+            if not is_period:
+                self.shortest_return = smaller(self.shortest_return, norm(image - run.x))
+        box.begun, box.low, box.high = 1, low, high
+        self.size = norm(high - low)
+
+    def next_state(self) -> Value:
+        run, last = self.run, self.last
+        # A run stops on a shorter orbit only if a free step does not lead away from it.
+        stuck = (last.gain == 1) & (self.residual <= last.residual)
+        run.reports["may stop"] = stuck | ~(self.shortest_return <= PERIOD_TOLERANCE)
+        gain = self._gain()
+        gain = run.reports["mu"] = where((1 - gain) * (1 - gain) * run.g1 <= run.squared_bound, gain, 1)
+        last.gain, last.residual, last.r = gain, self.residual, run.r
+        return where(gain == 1, run.f(run.x, run.p), run.x + gain * run.r)
+
+    def _gain(self) -> Value:
+        memory, residual, room = self.memory, self.residual, self._room()
+        shorter, trying = self.shortest_return < SHORTER * self.size, memory.age > 0
+
+        progress = residual < PROGRESS * memory.least
+        memory.strikes += 1
+        _assign(memory, progress, least=residual, strikes=0)
+        creeping = (memory.estimate > LEAST_GENTLE_GAIN) & (residual < SLACK * memory.least)
+        patience = where(creeping & (self._gentle_share() > 0), GENTLE_PATIENCE, PATIENCE)
+        failed = trying & (shorter | (memory.strikes > patience))
+
+        attempting = self._attempt(trying & ~failed, room)
+        waiting = self._wait(~trying, shorter, room)
+        return where(failed, self._give_up(failed, shorter), where(trying, attempting, waiting))
+
+    def _gentle_share(self) -> Value:
+        """The share of the matching gain that this attempt takes if it is a gentle one, else 0."""
+        memory = self.memory
+        due = (memory.failures > BRISK_FAILURES) & (memory.returns <= CAUTIOUS_RETURNS)
+        return where(due & (memory.phase > GENTLE), GENTLE_SLOPE * (1 - memory.phase), 0)
+
+    def _room(self) -> Value:
+        """The greatest gain of a backward step. While cautious, it stays in the box."""
+        run, memory = self.run, self.memory
+        edges = (run.x - where(run.r > 0, self.box.low, self.box.high)) / run.r
+        inside = least(where(run.is_angle | (run.r == 0), math.inf, edges))
+        room = memory.backward * self.size / self.residual
+        return where(memory.returns > CAUTIOUS_RETURNS, room, larger(0, smaller(room, inside)))
+
+    def _attempt(self, now: Value, room: Value) -> Value:
+        memory, last, change = self.memory, self.last, self.last.r - self.run.r
+        overlap, squared = dot(last.r, change), dot(change, change)
+        matching = where(overlap < 0, -1, 1) * last.residual / sqrt(squared)
+        secant = last.gain * where(memory.phase < MINIMISING, overlap / squared, matching)
+        gentle_gain = self._gentle_share() * abs(last.gain * matching)
+        gentle = gentle_gain > LEAST_GENTLE_GAIN
+
+        stalls = (last.gain != 1) & ~gentle & (memory.age > 1) & self._is_still()
+        learns = now & (last.gain != 1) & ~stalls & (squared > 0)
+        _assign(memory, learns, estimate=where(gentle, gentle_gain, secant))
+        _assign(memory, now, age=memory.age + 1)
+
+        # An orbit that lies too far back has a neighbour ahead.
+        gain = where(memory.estimate < -room, -memory.estimate, memory.estimate)
+        gain = larger(LEAST_GAIN, smaller(GREATEST_GAIN, gain))
+        return where(stalls, 1, gain * where(self.shortest_return < SUSPECT * self.residual, DAMPING, 1))
+
+    def _is_still(self) -> Value:
+        return norm(self.last.r - self.run.r) < STILL * self.residual
+
+    def _wait(self, now: Value, shorter: Value, room: Value) -> Value:
+        run, memory, residual = self.run, self.memory, self.residual
+        resting = now & (memory.rest >= 1)
+        _assign(memory, resting, rest=memory.rest - 1)
+
+        leaving = now & ~resting & (memory.leaving > 0)
+        left = leaving & ~shorter & ~(residual > self.last.residual)
+        _assign(memory, left, leaving=0)
+
+        watching = now & ~resting & ~leaving
+        begins = watching & (run.g1 <= run.squared_bound) & ~shorter & (residual < memory.window * self.size)
+        _assign(memory, watching & ~begins, window=memory.window * WIDENING)
+        probe = smaller(LARGEST_PROBE, self._probe_length() / residual)
+        _assign(memory, begins, age=1, strikes=0, least=residual, estimate=probe)
+        return where(begins, probe, where(left, -smaller(PUSH * memory.phase, room), 1))
+
+    def _probe_length(self) -> Value:
+        return PROBE * self.size
+
+    def _give_up(self, now: Value, shorter: Value) -> Value:
+        memory = self.memory
+        failures, returns = memory.failures + 1, memory.returns + shorter
+        backward = smaller(1, memory.backward * where(returns > CAUTIOUS_RETURNS, BOLDNESS, 1))
+        phase = apply("wrap", memory.phase + TURN, 1)
+        _assign(memory, now, age=0, window=WINDOW, rest=REST * failures, leaving=shorter)
+        _assign(memory, now, failures=failures, returns=returns, phase=phase, backward=backward)
+        return 1 - phase
+
+
+class _Holding(_Seeking):
+    """Stays on its orbit, where a sweep's run would stop.
+
+    There, residuals are round-off or noise, and their secants mean nothing. So the gain is the one that
+    worked best on the way in. The noise is measured: it is how far states miss the planned ones.
+    """
+
+    def next_state(self) -> Value:
+        run, box = self.run, self.box
+        held = self.held = run.memory(planned=run.x, noise=0, best_gain=math.inf, best_cut=PROVEN, grace=0)
+        round_off = sys.float_info.epsilon * -least(-abs(run.x))
+        held.noise = larger(larger(FADING * held.noise, norm(run.x - held.planned)), round_off)
+        _assign(held, self.memory.age == 0, best_gain=math.inf, best_cut=PROVEN, grace=0)
+        planned = super().next_state()
+        # After a change of period, the state may lie on a shorter orbit so exactly that it would never leave.
+        nudge = PROBE * (box.high - box.low)
+        parked = (self.shortest_return <= DROWNED * round_off) & (dot(nudge, nudge) <= run.squared_bound)
+        nudged = run.f(run.x, run.p) + nudge
+        held.planned = where(parked, nudged, run.x + self.last.gain * run.r)
+        return where(parked, nudged, planned)
+
+    def _probe_length(self) -> Value:
+        return larger(super()._probe_length(), NOISY_PROBE * self.held.noise)
+
+    def _attempt(self, now: Value, room: Value) -> Value:
+        held, last, residual, floor = self.held, self.last, self.residual, DROWNED * self.held.noise
+        telling = (last.gain != 1) & (abs(last.gain) * last.residual > floor)
+        better = now & telling & (residual < held.best_cut * last.residual)
+        _assign(held, better, best_gain=last.gain, best_cut=residual / last.residual)
+        _assign(
+            held, now, grace=where(abs(held.best_gain) * residual <= floor, GRACE, larger(0, held.grace - 1))
+        )
+        holds = now & (held.grace > 0)
+        learnt = super()._attempt(now & ~holds, room)
+        _assign(self.memory, holds, strikes=0, least=residual, estimate=held.best_gain)
+        return where(holds, where(telling & self._is_still(), 1, held.best_gain), learnt)
+
+
+def _assign(memory: Memory, condition: Value, **values: Any) -> None:
+    for name, value in values.items():
+        setattr(memory, name, where(condition, value, getattr(memory, name)))
+
+
+def step(run: FullRun) -> Value:
+    return (_Holding if run.holds else _Seeking)(run).next_state()
+
+
+_LAW = ControlLaw(
+    predictive.LAW.name,
+    step,
+    stalling=None,
+    max_iterations=9000,
+    counts_last=True,
+    lasting=("begun", "low", "high"),
 )
-from stallwart.engine.laws import auto_constants as c
-from stallwart.engine.laws.predictive import control_step
-from stallwart.engine.native.jit import inlined
-from stallwart.engine.native.packs import Mask, Pack, any_of, larger, smaller, splat, where, wrap
-from stallwart.engine.settings import PERIOD_TOLERANCE
-from stallwart.engine.systems.stepping import displacement
-
-# The rows of a run's memory. AGE counts an attempt's steps, and is 0 between attempts.
-AGE, ESTIMATE, LEAST, STRIKES, LAST_GAIN, LAST_RESIDUAL, SHORTEST_RETURN = range(7)
-WINDOW, REST, LEAVING, FAILURES, RETURNS, PHASE, BACKWARD, GOAL, _VECTORS = range(7, 16)
-# Then three vectors: the last r, and the corners of the box that holds all states seen.
-_LAST_GAP, _LOW, _HIGH = range(3)
-
-
-def memory_rows(size: int) -> int:
-    return _VECTORS + 3 * size
-
-
-@inlined
-def iterate(lanes: Lanes) -> None:
-    record, memory = lanes.record, lanes.memory
-    _predict(lanes)
-    for at in live_packs(lanes):
-        record[G1, at] = squared_distance(lanes, lanes.x, lanes.image, at)
-        record[RESIDUAL, at] = math.sqrt(record[G1, at])
-        _hold_on(lanes, at)
-        gain = _choose_gain(lanes, at)
-        gain = where((1.0 - gain) * (1.0 - gain) * record[G1, at] <= record[BOUND, at], gain, 1.0)
-        record[MU, at] = memory[LAST_GAIN, at] = gain
-        memory[LAST_RESIDUAL, at] = record[RESIDUAL, at]
-        lanes.perturbation[at] = control_step(lanes, lanes.x, at)[1]
-        for i in range(dimension(lanes)):
-            memory[_row(lanes, _LAST_GAP, i), at] = _gap(lanes, i, at)
-            lanes.next_x[i, at] = where(gain == 1.0, lanes.image[i, at], lanes.next_x[i, at])
-
-
-@inlined
-def _predict(lanes: Lanes) -> None:
-    """Set image = f_p(x), noting on the way how near each divisor of the period comes to a return."""
-    memory, p, done = lanes.memory, lanes.period, 0
-    for at in live_packs(lanes):
-        memory[SHORTEST_RETURN, at] = math.inf
-        fresh = lanes.record[ITERATIONS, at] < 1.0
-        if any_of(fresh):
-            memory[GOAL, at] = where(fresh, lanes.record[TOLERANCE, at], memory[GOAL, at])
-            for row, value in ((WINDOW, c.WINDOW), (BACKWARD, c.BACKWARD)):
-                memory[row, at] = where(fresh, value, memory[row, at])
-            for i in range(dimension(lanes)):
-                for row in (_row(lanes, _LOW, i), _row(lanes, _HIGH, i)):
-                    memory[row, at] = where(fresh, lanes.x[i, at], memory[row, at])
-    for divisor in range(1, p + 1):
-        if p % divisor:
-            continue
-        apply_map(lanes, lanes.image if done else lanes.x, lanes.image, divisor - done)
-        done = divisor
-        for at in live_packs(lanes):
-            if divisor < p:
-                distance = math.sqrt(squared_distance(lanes, lanes.x, lanes.image, at))
-                memory[SHORTEST_RETURN, at] = smaller(memory[SHORTEST_RETURN, at], distance)
-            for i in range(dimension(lanes)):
-                low, high = _row(lanes, _LOW, i), _row(lanes, _HIGH, i)
-                memory[low, at] = smaller(memory[low, at], lanes.image[i, at])
-                memory[high, at] = larger(memory[high, at], lanes.image[i, at])
-
-
-@inlined
-def _hold_on(lanes: Lanes, at: int) -> None:
-    """A run stops on a shorter orbit only if a free step does not lead away from it."""
-    memory = lanes.memory
-    stuck = (memory[LAST_GAIN, at] == 1.0) & (lanes.record[RESIDUAL, at] <= memory[LAST_RESIDUAL, at])
-    passing = (memory[SHORTEST_RETURN, at] <= PERIOD_TOLERANCE) & ~stuck
-    lanes.record[TOLERANCE, at] = where(passing, -1.0, memory[GOAL, at])
-
-
-@inlined
-def _choose_gain(lanes: Lanes, at: int) -> Pack:
-    memory, residual = lanes.memory, lanes.record[RESIDUAL, at]
-    size, room = _size_and_room(lanes, at)
-    shorter, trying = memory[SHORTEST_RETURN, at] < c.SHORTER * size, memory[AGE, at] > 0.0
-
-    progress = residual < c.PROGRESS * memory[LEAST, at]
-    memory[LEAST, at] = where(progress, residual, memory[LEAST, at])
-    memory[STRIKES, at] = where(progress, 0.0, memory[STRIKES, at] + 1.0)
-    creeping = (memory[ESTIMATE, at] > c.LEAST_GENTLE_GAIN) & (residual < c.SLACK * memory[LEAST, at])
-    patience = where(creeping & (_gentle_share(lanes, at) > 0.0), c.GENTLE_PATIENCE, c.PATIENCE)
-    failed = trying & (shorter | (memory[STRIKES, at] > patience))
-
-    attempting = _attempt(lanes, at, trying & ~failed, room)
-    waiting = _wait(lanes, at, ~trying, shorter, size, room)
-    return where(failed, _give_up(lanes, at, failed, shorter), where(trying, attempting, waiting))
-
-
-@inlined
-def _gentle_share(lanes: Lanes, at: int) -> Pack:
-    """The share of the matching gain that this attempt takes if it is a gentle one, else 0."""
-    memory, phase = lanes.memory, lanes.memory[PHASE, at]
-    due = (memory[FAILURES, at] > c.BRISK_FAILURES) & (memory[RETURNS, at] <= c.CAUTIOUS_RETURNS)
-    return where(due & (phase > c.GENTLE), c.GENTLE_SLOPE * (1.0 - phase), 0.0)
-
-
-@inlined
-def _size_and_room(lanes: Lanes, at: int) -> tuple[Pack, Pack]:
-    """The diagonal of the box, and the greatest gain that a backward step may have."""
-    memory, squared, inside = lanes.memory, splat(0.0), splat(math.inf)
-    for i in range(dimension(lanes)):
-        low, high = memory[_row(lanes, _LOW, i), at], memory[_row(lanes, _HIGH, i), at]
-        squared += (high - low) * (high - low)
-        if not lanes.system.moduli[i]:
-            gap = _gap(lanes, i, at)
-            edge = (lanes.x[i, at] - where(gap > 0.0, low, high)) / gap
-            inside = where(gap == 0.0, inside, smaller(inside, edge))
-    size = math.sqrt(squared)
-    room = memory[BACKWARD, at] * size / lanes.record[RESIDUAL, at]
-    return size, where(memory[RETURNS, at] > c.CAUTIOUS_RETURNS, room, larger(0.0, smaller(room, inside)))
-
-
-@inlined
-def _attempt(lanes: Lanes, at: int, mask: Mask, room: Pack) -> Pack:
-    memory, residual = lanes.memory, lanes.record[RESIDUAL, at]
-    overlap, squared = splat(0.0), splat(0.0)
-    for i in range(dimension(lanes)):
-        before = memory[_row(lanes, _LAST_GAP, i), at]
-        change = before - _gap(lanes, i, at)
-        overlap += before * change
-        squared += change * change
-    change, last = math.sqrt(squared), memory[LAST_GAIN, at]
-    matching = where(overlap < 0.0, -1.0, 1.0) * memory[LAST_RESIDUAL, at] / change
-    secant = last * where(memory[PHASE, at] < c.MINIMISING, overlap / squared, matching)
-    gentle_gain = _gentle_share(lanes, at) * abs(last * matching)
-    gentle = gentle_gain > c.LEAST_GENTLE_GAIN
-
-    controlled = ~(last == 1.0)
-    stalls = controlled & ~gentle & (memory[AGE, at] > 1.0) & (change < c.STILL * residual)
-    learns = mask & controlled & ~stalls & (squared > 0.0)
-    estimate = memory[ESTIMATE, at] = where(learns, where(gentle, gentle_gain, secant), memory[ESTIMATE, at])
-    memory[AGE, at] += where(mask, 1.0, 0.0)
-
-    # An orbit that lies too far back has a neighbour ahead.
-    gain = larger(c.LEAST_GAIN, smaller(c.GREATEST_GAIN, where(estimate < -room, -estimate, estimate)))
-    gain *= where(memory[SHORTEST_RETURN, at] < c.SUSPECT * residual, c.DAMPING, 1.0)
-    return where(stalls, 1.0, gain)
-
-
-@inlined
-def _wait(lanes: Lanes, at: int, mask: Mask, shorter: Mask, size: Pack, room: Pack) -> Pack:
-    memory, residual = lanes.memory, lanes.record[RESIDUAL, at]
-    resting = mask & (memory[REST, at] >= 1.0)
-    memory[REST, at] -= where(resting, 1.0, 0.0)
-
-    leaving = mask & ~resting & (memory[LEAVING, at] > 0.0)
-    left = leaving & ~shorter & ~(residual > memory[LAST_RESIDUAL, at])
-    memory[LEAVING, at] = where(left, 0.0, memory[LEAVING, at])
-
-    watching = mask & ~resting & ~leaving
-    allowed = lanes.record[G1, at] <= lanes.record[BOUND, at]
-    begins = watching & allowed & ~shorter & (residual < memory[WINDOW, at] * size)
-    memory[WINDOW, at] *= where(watching & ~begins, c.WIDENING, 1.0)
-    probe = smaller(c.LARGEST_PROBE, c.PROBE * size / residual)
-    for row, value in ((AGE, splat(1.0)), (STRIKES, splat(0.0)), (LEAST, residual), (ESTIMATE, probe)):
-        memory[row, at] = where(begins, value, memory[row, at])
-    return where(begins, probe, where(left, -smaller(c.PUSH * memory[PHASE, at], room), 1.0))
-
-
-@inlined
-def _give_up(lanes: Lanes, at: int, mask: Mask, shorter: Mask) -> Pack:
-    memory = lanes.memory
-    failures, returns = memory[FAILURES, at] + 1.0, memory[RETURNS, at] + where(shorter, 1.0, 0.0)
-    backward = memory[BACKWARD, at] * where(returns > c.CAUTIOUS_RETURNS, c.BOLDNESS, 1.0)
-    phase = wrap(memory[PHASE, at] + c.TURN, 1.0)
-    for row, value in (
-        (AGE, splat(0.0)),
-        (WINDOW, splat(c.WINDOW)),
-        (REST, c.REST * failures),
-        (LEAVING, where(shorter, 1.0, 0.0)),
-        (FAILURES, failures),
-        (RETURNS, returns),
-        (PHASE, phase),
-        (BACKWARD, smaller(1.0, backward)),
-    ):
-        memory[row, at] = where(mask, value, memory[row, at])
-    return 1.0 - phase
-
-
-@inlined
-def _gap(lanes: Lanes, i: int, at: int) -> Pack:
-    return displacement(lanes.x[i, at], lanes.image[i, at], lanes.system.moduli[i])
-
-
-@inlined
-def _row(lanes: Lanes, vector: int, i: int) -> int:
-    return _VECTORS + vector * dimension(lanes) + i
+RULE = GainRule("auto", lambda run: run.mu, revision=2, other_names=("automatic",), law=_LAW)

@@ -1,10 +1,12 @@
-"""No adaptation."""
+"""No adaptation: μ stays as it is given."""
 
-from stallwart.engine.lanes import MU, Lanes, live_packs
-from stallwart.engine.native.jit import inlined
+from stallwart.engine.tracing.law import GainRule
+from stallwart.engine.tracing.settings import Setting, reals
 
-
-@inlined
-def adapt(lanes: Lanes) -> None:
-    for at in live_packs(lanes):
-        lanes.next_mu[at] = lanes.record[MU, at]
+MU = Setting(
+    "mu",
+    reals(lambda mu: abs(mu) < 1, "mu lies strictly between -1 and 1"),
+    "control parameter μ",
+    symbol="μ",
+)
+RULE = GainRule("none", lambda run, mu: run.mu, (MU,), gain="mu", first_mu=MU)

@@ -1,15 +1,9 @@
-"""Fractional stalling, f^q ∘ g^m. The state moves along its cycle, so the residual is ‖f_p(x) - x‖."""
+"""Fractional stalling, f^q ∘ g^m. With q = m = 1 it is the robot controller of Steingrube et al. (2010)."""
 
-import math
+from stallwart._base import limits
+from stallwart.engine.laws import predictive
+from stallwart.engine.tracing.law import ControlLaw
+from stallwart.engine.tracing.settings import Setting, wholes
 
-from stallwart.engine.lanes import G1, RESIDUAL, Lanes, apply_map, live_packs
-from stallwart.engine.laws.predictive import control
-from stallwart.engine.native.jit import inlined
-
-
-@inlined
-def iterate(lanes: Lanes) -> None:
-    control(lanes)
-    apply_map(lanes, lanes.next_x, lanes.next_x, lanes.q)
-    for at in live_packs(lanes):
-        lanes.record[RESIDUAL, at] = math.sqrt(lanes.record[G1, at])
+Q = Setting("q", wholes(0, limits.FRACTIONAL_STEPS), "free steps q of the map", default=1, shared=True)
+LAW = ControlLaw("fractional", lambda run, q: predictive.step(run), (Q,), stalling="fractional", free_steps=Q)

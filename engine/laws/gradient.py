@@ -1,26 +1,23 @@
-"""Gradient adaptation: Δμ = ν (G1 - p tanh(Θ ∂G2/∂μ)), with ν = ν₀ / p and Θ = tanh(1 / (p G1))."""
+"""Gradient adaptation: Δμ = ν (G1 - p tanh(Θ ∂G2/∂μ)), with ν = ν₀ / p and Θ = tanh(1 / (p G1)).
 
-import math
+From "Controlling Chaos Faster".
+"""
 
-from stallwart.engine.lanes import G1, MU, RATE, Lanes, live_packs
-from stallwart.engine.laws.objective import SLOPE, measure_g2
-from stallwart.engine.native.jit import inlined
-from stallwart.engine.native.packs import Pack, where
-
-
-@inlined
-def adapt(lanes: Lanes) -> None:
-    record, p = lanes.record, lanes.period
-    measure_g2(lanes, lanes.next_x)
-    for at in live_packs(lanes):
-        nu = record[RATE, at] / p
-        mu = record[MU, at] + nu * direction(record[G1, at], lanes.workspace[SLOPE, at], p)
-        lanes.next_mu[at] = where(mu < 0.0, 0.0, mu)
+from stallwart.engine.laws.simple import NU0
+from stallwart.engine.tracing.law import GainRule
+from stallwart.engine.tracing.run import Run
+from stallwart.engine.tracing.values import Value, apply, where
 
 
-@inlined
-def direction(g1: Pack, g2_slope: Pack, period: int) -> Pack:
-    """Δμ / ν. Where G2 has no slope, as at a cusp of the map, the second term drops out."""
-    theta = math.tanh(1.0 / (period * g1))
-    descent = math.tanh(theta * g2_slope)
-    return g1 - period * where(abs(descent) <= 1.0, descent, 0.0)
+def adapt(run: Run, nu0: Value) -> Value:
+    descent = apply("tanh", nearness(run) * run.g2_slope)
+    # Where G2 has no slope, as at a cusp of the map, the second term drops out.
+    return run.mu + nu0 / run.p * (run.g1 - run.p * where(abs(descent) <= 1, descent, 0))
+
+
+def nearness(run: Run) -> Value:
+    """Θ, which is 1 on an orbit and falls away from it."""
+    return apply("tanh", 1 / (run.p * run.g1))
+
+
+RULE = GainRule("gradient", adapt, (NU0,), gain="nu0")

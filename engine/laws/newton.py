@@ -4,24 +4,20 @@ With J the Jacobian of h and J′ its derivative by μ, δ = -⟨J, J′⟩ / �
 G2² with Gauss's curvature, which is never negative and needs no third derivatives of the map.
 """
 
-import math
-
-from stallwart.engine.lanes import G1, MU, RATE, Lanes, live_packs
-from stallwart.engine.laws.objective import NEWTON_STEP, measure_g2
-from stallwart.engine.native.jit import inlined
-from stallwart.engine.native.packs import larger, smaller, where
+from stallwart.engine.laws.gradient import nearness
+from stallwart.engine.laws.simple import NU0
+from stallwart.engine.tracing.law import GainRule
+from stallwart.engine.tracing.run import FullRun
+from stallwart.engine.tracing.values import Value, larger, smaller, where
 
 # A step may change μ by this share of itself, or else by ν₀.
 _TRUST = 0.25
 
 
-@inlined
-def adapt(lanes: Lanes) -> None:
-    record, p = lanes.record, lanes.period
-    measure_g2(lanes, lanes.next_x)
-    for at in live_packs(lanes):
-        mu, nu0, g1 = record[MU, at], record[RATE, at], record[G1, at]
-        step, reach = lanes.workspace[NEWTON_STEP, at], larger(_TRUST * smaller(mu, 1.0 - mu), nu0)
-        step = where(step == step, larger(-reach, smaller(step, reach)), 0.0)
-        mu += nu0 / p * g1 + math.tanh(1.0 / (p * g1)) * step
-        lanes.next_mu[at] = where(mu < 0.0, 0.0, mu)
+def adapt(run: FullRun, nu0: Value) -> Value:
+    step, reach = run.newton_step, larger(_TRUST * smaller(run.mu, 1 - run.mu), nu0)
+    step = where(step == step, larger(-reach, smaller(step, reach)), 0)
+    return run.mu + (nu0 / run.p * run.g1 + nearness(run) * step)
+
+
+RULE = GainRule("newton", adapt, (NU0,), gain="nu0")

@@ -1,12 +1,21 @@
-"""Simple adaptation: Δμ = ν G1, with ν = ν₀ / p."""
+"""Simple adaptation: Δμ = ν G1, with ν = ν₀ / p. From "Controlling Chaos Faster"."""
 
-from stallwart.engine.lanes import G1, MU, RATE, Lanes, live_packs
-from stallwart.engine.native.jit import inlined
+from stallwart.engine.tracing.law import GainRule
+from stallwart.engine.tracing.run import Run
+from stallwart.engine.tracing.settings import Setting, reals
+from stallwart.engine.tracing.values import Value
+
+NU0 = Setting(
+    "nu0",
+    reals(lambda nu0: nu0 > 0, "nu0 is positive, like 1e-4"),
+    "adaptation parameter ν₀",
+    example="1e-4",
+    symbol="ν₀",
+)
 
 
-@inlined
-def adapt(lanes: Lanes) -> None:
-    record = lanes.record
-    for at in live_packs(lanes):
-        nu = record[RATE, at] / lanes.period
-        lanes.next_mu[at] = record[MU, at] + nu * record[G1, at]
+def adapt(run: Run, nu0: Value) -> Value:
+    return run.mu + nu0 / run.p * run.g1
+
+
+RULE = GainRule("simple", adapt, (NU0,), gain="nu0")

@@ -8,18 +8,17 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
+import llvmlite
 import llvmlite.binding as llvm
-import numba
 import platformdirs
 
 
+@cache
 def processor() -> tuple[str, str]:
     """The name and features to compile for: numba's settings, else this machine's."""
-    name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES
-    return (
-        llvm.get_host_cpu_name() if name is None else name,
-        numba.core.codegen.get_host_cpu_features() if features is None else features,
-    )
+    name = os.environ.get("NUMBA_CPU_NAME", llvm.get_host_cpu_name())
+    features = "" if name.lower() == "generic" else llvm.get_host_cpu_features().flatten()
+    return name, os.environ.get("NUMBA_CPU_FEATURES", features)
 
 
 @cache
@@ -28,7 +27,7 @@ def cache_folder() -> Path:
 
     numba overlooks an edited callee in another file, so any edit must lead to a new folder.
     """
-    digest = hashlib.sha256(repr((numba.__version__, processor())).encode())
+    digest = hashlib.sha256(repr((llvmlite.__version__, processor())).encode())
     for source in sorted(Path(__file__).parent.parent.rglob("*.py")):
         digest.update(source.read_bytes())
     root = os.environ.get("STALLWART_CACHE") or platformdirs.user_cache_dir("stallwart")

@@ -94,6 +94,11 @@ def wrap(x: Vector, modulus: Vector) -> Vector:
     return where(rest >= modulus, 0.0, rest)
 
 
+def short_way(difference: Vector, modulus: Vector) -> Vector:
+    """The difference of two angles, brought within half a turn."""
+    return difference - modulus * (difference / modulus).call("rint")
+
+
 OPERATIONS: dict[str, Callable[..., Vector]] = {
     "add": operator.add,
     "sub": operator.sub,
@@ -107,6 +112,16 @@ OPERATIONS: dict[str, Callable[..., Vector]] = {
     "max": lambda x, y: where((x > y) | x.is_nan(), x, y),
     "if_less": lambda x, y, yes, no: where(x < y, yes, no),
     "pow": power,
+    # These two pass over a NaN.
+    "smaller": lambda x, y: x.call("minnum", y),
+    "larger": lambda x, y: x.call("maxnum", y),
+    "lt": operator.lt,
+    "le": operator.le,
+    "eq": Vector.equals,
+    "and": operator.and_,
+    "or": operator.or_,
+    "not": operator.invert,
+    "where": where,
     "fma": fma,
     **{f.__name__: f for f in (exp, log, sin, cos, tan, atan, tanh, sigmoid, sigmoid_slope, wrap)},
 }

@@ -1,27 +1,39 @@
-"""numba's side of the engine: how kernels are compiled, and how they call a map."""
+"""numba's side of the engine: how the orbit search's kernels are compiled, and how they call a map."""
 
-import math
 import threading
 from collections.abc import Callable
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
-import numpy as np
+from numba.core import event
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from stallwart.engine.native import stopwatch
 from stallwart.engine.native.cache import cache_folder
-from stallwart.engine.native.codegen import LANES, SIGNATURE
+from stallwart.engine.native.code import signature as routine_signature
+from stallwart.engine.native.vector import INT64
 
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, which spares every call the atomic counting of references to its arrays.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 # numba has one cache folder for the whole process, and a worker's threads define kernels at once.
 _cache_setting = threading.Lock()
+
+
+class _CompilerListener(event.Listener):  # type: ignore[misc]
+    def on_start(self, _: Any) -> None:
+        if watch := stopwatch.current():
+            watch.start()
+
+    def on_end(self, _: Any) -> None:
+        if watch := stopwatch.current():
+            watch.stop()
+
+
+event.register("numba:compiler_lock", _CompilerListener())
 
 
 def kernel(function: Function, variant: str = "") -> Function:
@@ -46,22 +58,14 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
-def lane_rows(*shape: int, lanes: int = LANES) -> Floats:
-    """Zeroed rows of lanes that begin on a cache line."""
-    size = math.prod(shape) * lanes
-    memory = np.zeros(size + 8)
-    skip = -memory.__array_interface__["data"][0] % 64 // 8
-    return memory[skip : skip + size].reshape(*shape, lanes)
-
-
 def _step(_: Any, routine: Any, source: Any, target: Any, parameters: Any, steps: Any, live: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address, *arrays, steps, live = arguments
         pointers = [
-            builder.bitcast(context.make_array(kind)(context, builder, array).data, SIGNATURE.args[0])
+            builder.ptrtoint(context.make_array(kind)(context, builder, array).data, INT64)
             for kind, array in zip(signature.args[1:4], arrays, strict=True)
         ]
-        builder.call(builder.inttoptr(address, SIGNATURE.as_pointer()), [*pointers, steps, live])
+        builder.call(builder.inttoptr(address, routine_signature(5).as_pointer()), [*pointers, steps, live])
 
     return numba.void(numba.int64, source, target, parameters, numba.int64, numba.int64), emit
 

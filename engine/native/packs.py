@@ -1,6 +1,6 @@
 """A numba type for eight lanes at once.
 
-A control law reads like the formula for one run, with `where` in place of `if`, and compiles to
+A kernel reads like the formula for one lane, with `where` in place of `if`, and compiles to
 vector instructions. Nothing is left to the vectoriser's judgement, and there is no scalar remainder.
 """
 
@@ -17,9 +17,9 @@ from numba.extending import lower_builtin, lower_cast, models, register_model, t
 from numpy.typing import NDArray
 
 from stallwart.engine.native import elementary, vector
+from stallwart.engine.native.blocks import WIDTH
 from stallwart.engine.native.vector import DOUBLE, Vector
 
-WIDTH = 8
 # These exist only inside kernels. A float converts to a Pack wherever one is wanted.
 Pack: TypeAlias = Any
 Mask: TypeAlias = Any
@@ -70,7 +70,7 @@ for _number in (types.Float, types.Integer):
     lower_cast(_number, _PackType)(_broadcast)
 
 
-def _define(function: Any, emit: Callable[..., Vector], result: Any, *operands: Any) -> None:
+def _define(function: Any, emit: Callable[..., Any], result: Any, *operands: Any) -> None:
     """Teach numba to compile `function` of packs and masks by `emit`."""
 
     def infer(*given: Any) -> Any:
@@ -134,8 +134,6 @@ _define(operator.invert, operator.invert, _MASK, _MASK)
 _define(operator.neg, operator.neg, _PACK, _PACK)
 _define(abs, abs, _PACK, _PACK)
 _define(math.sqrt, lambda x: x.call("sqrt"), _PACK, _PACK)
-_define(math.tanh, elementary.tanh, _PACK, _PACK)
-_define(math.log, elementary.log, _PACK, _PACK)
 _define(nearest_whole, lambda x: x.call("rint"), _PACK, _PACK)
 _define(larger, lambda a, b: a.call("maxnum", b), _PACK, _PACK, _PACK)
 _define(smaller, lambda a, b: a.call("minnum", b), _PACK, _PACK, _PACK)

@@ -1,50 +1,67 @@
-"""Compiling and loading a map's routines.
+"""Compiling, caching and calling generated code.
 
-Kernels reach a map through a routine's address. So they are compiled once for all maps,
-and a new map costs a fraction of a second.
+Routines reach each other by address. So a law is compiled once for all maps of a dimension,
+and a new map or law costs a fraction of a second.
 """
 
+import ctypes
 import hashlib
 import threading
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import llvmlite.binding as llvm
+import numpy as np
 
-from stallwart.engine.formulas.graph import Program
-from stallwart.engine.native import cache
-from stallwart.engine.native.codegen import SYMBOL, routine_source
+from stallwart.engine.native import cache, stopwatch
+from stallwart.engine.native.code import SYMBOL, Code
+
+
+class Routine:
+    """Machine code. Called from Python, it takes whole numbers and contiguous arrays, and releases the GIL."""
+
+    def __init__(self, object_code: bytes) -> None:
+        # The code lives as long as its engine.
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(object_code))
+        self._engine.finalize_object()
+        self.address: int = self._engine.get_function_address(SYMBOL)
+        self._function = ctypes.CFUNCTYPE(None)(self.address)
+
+    def __call__(self, *arguments: Any) -> None:
+        self._function(
+            *(
+                ctypes.c_int64(each.ctypes.data if isinstance(each, np.ndarray) else each)
+                for each in arguments
+            )
+        )
+
 
 _lock = threading.Lock()
-# The code lives as long as its LLVM engine, and a kernel may be running it at any time.
-_loaded: dict[tuple[Program, int], tuple[Any, int]] = {}
+# Never emptied, since another thread may be running any of them.
+_loaded: dict[Hashable, Routine] = {}
 
 
-def routine_address(program: Program, order: int) -> int:
-    """The address of the routine that steps the map with its derivatives up to `order`."""
-    with _lock:
-        if (program, order) not in _loaded:
-            _loaded[program, order] = _load(_object_code(program, order))
-        return _loaded[program, order][1]
+def compiled(write: Callable[..., Code], *arguments: Hashable) -> Routine:
+    """The routine that `write` makes of the arguments, whose repr must say all there is to them."""
+    if (routine := _loaded.get((write, arguments))) is None:
+        with stopwatch.compiling(), _lock:
+            routine = _loaded.get((write, arguments)) or Routine(_object_code(write, arguments))
+            _loaded[write, arguments] = routine
+    return routine
 
 
-def _object_code(program: Program, order: int) -> bytes:
-    name = f"map-{hashlib.sha256(repr(program).encode()).hexdigest()[:32]}-{order}.bin"
+def _object_code(write: Callable[..., Code], arguments: tuple[Hashable, ...]) -> bytes:
+    name = f"{write.__name__.strip('_')}-{hashlib.sha256(repr(arguments).encode()).hexdigest()[:32]}.bin"
     code = cache.read_cached(name)
     if code is None:
         machine = _target_machine()
-        module = llvm.parse_assembly(routine_source(program, order))
+        module = llvm.parse_assembly(write(*arguments).finish())
         module.triple = machine.triple
         module.verify()
         code = bytes(machine.emit_object(module))
         cache.write_cached(name, code)
     return code
-
-
-def _load(code: bytes) -> tuple[Any, int]:
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    return engine, engine.get_function_address(SYMBOL)
 
 
 def _target_machine() -> Any:

@@ -14,6 +14,55 @@ DOUBLE = ir.DoubleType()
 INT64 = ir.IntType(64)
 
 
+class Whole:
+    """One integer or truth value, the same for all lanes."""
+
+    def __init__(self, builder: Any, value: Any) -> None:
+        self.builder = builder
+        self.value = value
+
+    def __add__(self, other: Whole | int) -> Whole:
+        return self if other == 0 else self._emit("add", other)
+
+    def __sub__(self, other: Whole | int) -> Whole:
+        return self._emit("sub", other)
+
+    def __mul__(self, other: Whole | int) -> Whole:
+        return self._emit("mul", other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __and__(self, other: Whole | int) -> Whole:
+        return self._emit("and_", other)
+
+    def __lt__(self, other: Whole | int) -> Whole:
+        return Whole(self.builder, self.builder.icmp_signed("<", self.value, self._like(other)))
+
+    def __gt__(self, other: Whole | int) -> Whole:
+        return Whole(self.builder, self.builder.icmp_signed(">", self.value, self._like(other)))
+
+    def choose(self, yes: Whole | int, no: Whole | int) -> Whole:
+        """Of a truth value: `yes if self else no`."""
+        return Whole(self.builder, self.builder.select(self.value, self._like(yes), self._like(no)))
+
+    def at_most(self, bound: Whole | int) -> Whole:
+        return (self < bound).choose(self, bound)
+
+    def spread(self, width: int) -> Vector:
+        """As a double in every lane."""
+        builder, index = self.builder, ir.IntType(32)
+        first = builder.insert_element(
+            ir.VectorType(DOUBLE, width)(None), builder.sitofp(self.value, DOUBLE), index(0)
+        )
+        return Vector(builder, builder.shuffle_vector(first, first, ir.VectorType(index, width)(None)))
+
+    def _like(self, other: Whole | int) -> Any:
+        return other.value if isinstance(other, Whole) else INT64(other)
+
+    def _emit(self, instruction: str, other: Whole | int) -> Whole:
+        return Whole(self.builder, getattr(self.builder, instruction)(self.value, self._like(other)))
+
+
 class Vector:
     """Doubles, integers or truth values side by side."""
 
@@ -90,10 +139,14 @@ class Vector:
     def is_nan(self) -> Vector:
         return Vector(self.builder, self.builder.fcmp_unordered("uno", self.value, self.value))
 
-    def any(self) -> Vector:
+    def any(self) -> Whole:
         """A single truth value: whether this mask holds in some lane."""
         word = self.builder.bitcast(self.value, ir.IntType(self.value.type.count))
-        return Vector(self.builder, self.builder.icmp_unsigned("!=", word, word.type(0)))
+        return Whole(self.builder, self.builder.icmp_unsigned("!=", word, word.type(0)))
+
+    def first_as_whole(self) -> Whole:
+        first = self.builder.extract_element(self.value, ir.IntType(32)(0))
+        return Whole(self.builder, self.builder.fptosi(first, INT64))
 
     def bits(self) -> Vector:
         return self._reinterpret(INT64)

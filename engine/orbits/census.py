@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stallwart._base.errors import StallwartError
-from stallwart.engine.native.jit import Integers
+from stallwart.engine.native.blocks import Integers
 from stallwart.engine.orbits.matching import Register
 from stallwart.engine.orbits.newton import LARGEST_RADIUS
 from stallwart.engine.orbits.search_space import Finds, SearchSpace

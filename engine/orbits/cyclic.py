@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stallwart.engine.native.jit import Floats, inlined, lane_rows
-from stallwart.engine.native.packs import WIDTH, Pack, Packs, any_of, larger, packed, splat, where
+from stallwart.engine.native.blocks import WIDTH, Floats, lane_rows
+from stallwart.engine.native.jit import inlined
+from stallwart.engine.native.packs import Pack, Packs, any_of, larger, packed, splat, where
 from stallwart.engine.orbits.domain import Domain
+from stallwart.engine.orbits.lanes import CompiledSystem, displacement
 from stallwart.engine.systems.maps import Map
-from stallwart.engine.systems.stepping import System, displacement
 
 EPSILON = 2.0**-52
 _LEAST_PIVOT = 1e-15
@@ -25,7 +26,7 @@ _DAMPING = 1e-12
 class Cycles(NamedTuple):
     """A pseudo-orbit in each lane. A step's rows are its point, then the columns of a Jacobian."""
 
-    system: System
+    system: CompiledSystem
     parameters: Floats
     unit: Floats
     per_unit: Floats
@@ -51,7 +52,7 @@ class Cycles(NamedTuple):
         points = lane_rows(length, size * (size + 1))
         points[:, size:] = np.diag(domain.unit).reshape(-1, 1)
         return cls(
-            System.of(map, order=1),
+            CompiledSystem.of(map),
             values,
             domain.unit,
             1 / domain.unit,

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stallwart.engine.native.jit import Floats, inlined
+from stallwart.engine.native.blocks import Floats
+from stallwart.engine.native.jit import inlined
 from stallwart.engine.systems.maps import Map
 
 # How many of its own sizes the search reaches from an attractor's middle. A regular one says

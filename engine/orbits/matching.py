@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from stallwart.engine.native.jit import Floats, Integers, inlined, kernel
+from stallwart.engine.native.blocks import Floats, Integers
+from stallwart.engine.native.jit import inlined, kernel
 from stallwart.engine.orbits.domain import Domain, separation
 from stallwart.engine.orbits.newton import LEAST_RADIUS
 

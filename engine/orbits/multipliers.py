@@ -10,7 +10,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from stallwart.engine.native.jit import Floats, inlined, kernel
+from stallwart.engine.native.blocks import Floats
+from stallwart.engine.native.jit import inlined, kernel
 from stallwart.engine.systems.maps import Map
 from stallwart.engine.systems.stepping import jacobians
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stallwart.engine.native.codegen import LANES
-from stallwart.engine.native.jit import Floats, Integers, inlined, step
-from stallwart.engine.native.packs import WIDTH, Packs, larger, where
+from stallwart.engine.native.blocks import LANES, WIDTH, Floats, Integers
+from stallwart.engine.native.jit import inlined, step
+from stallwart.engine.native.packs import Packs, larger, where
 from stallwart.engine.orbits.cyclic import Cycles, measure_residuals, solve, solve_stably
-from stallwart.engine.systems.stepping import from_lane, lane_kernel, on_circle, to_lane
+from stallwart.engine.orbits.lanes import from_lane, lane_kernel, on_circle, to_lane
 
 # In the domain's units. Far from its middle, steps may be longer.
 _LONGEST_STEP = 0.25

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stallwart.engine.native.jit import Floats, Integers
+from stallwart.engine.native.blocks import Floats, Integers
 from stallwart.engine.orbits.cyclic import Cycles
 from stallwart.engine.orbits.domain import Domain
 from stallwart.engine.orbits.matching import Register, entered_at_least_point, least_periods

@@ -7,10 +7,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from stallwart.engine.native.jit import Floats, inlined, kernel, lane_rows, step
-from stallwart.engine.native.packs import WIDTH, Pack, Packs, any_of, packed, splat, where
+from stallwart.engine.native.blocks import Floats, lane_rows
+from stallwart.engine.systems.frames import follow_frame
 from stallwart.engine.systems.maps import Map
-from stallwart.engine.systems.stepping import System, images, is_bounded, trajectories
+from stallwart.engine.systems.stepping import images, is_bounded, trajectories
 
 _SHORTEST_TRANSIENT, _LONGEST_TRANSIENT = 1000, 2000
 _ATTEMPTS, _PROBE_ATTEMPTS = 240, 18
@@ -128,55 +128,16 @@ def _measure(map: Map, parameters: tuple[float, ...], probes: Floats, *, dithere
     state, values, growth = lane_rows(size + 1, size), lane_rows(len(parameters)), lane_rows(size)
     points = state[0, :, :_PROBES].T
     points[:], state[1:], values[:] = probes, np.eye(size)[:, :, None], np.reshape(parameters, (-1, 1))
-    routine = System.of(map, order=1).derivative_routine
     stride = 4 if dithered else _ALIGNING_STEPS
     for t in range(0, _ALIGNING_STEPS + _MEASURING_STEPS, stride):
         if t == _ALIGNING_STEPS:
             growth[:] = 0.0
         if dithered:
             points[:] = _dither(points, (0, 0, _PROBES), _DITHERED_STEPS + t)
-        _follow_frame(routine, packed(state), values, stride, packed(growth))
+        follow_frame(map, state, values, stride, _PROBES, growth)
     stayed = is_bounded(points)
     if not stayed.any():
         return Dynamics("escapes", ())
     totals = growth[:, :_PROBES][:, stayed]
     exponents = sorted((math.fsum(row) / (len(row) * _MEASURING_STEPS) for row in totals), reverse=True)
     return Dynamics("chaotic" if exponents[0] > _LEAST_CHAOTIC_EXPONENT else "regular", tuple(exponents))
-
-
-@kernel
-def _follow_frame(routine: int, state: Packs, parameters: Floats, steps: int, growth: Packs) -> None:
-    """Carry an orthonormal frame along (Benettin's method), summing the logarithm of each stretch."""
-    size = len(growth)
-    for _ in range(steps):
-        step(routine, state, state, parameters, 1, _PROBES)
-        for at in range(_PROBES // WIDTH):
-            for j in range(1, size + 1):
-                length = _orthogonalise(state, j, at)
-                growth[j - 1, at] += where(length < math.inf, math.log(length), 0.0)
-                # A singular Jacobian makes this exponent -inf; the later ones still need a whole frame.
-                collapsed = ~((length > 0.0) & (length < math.inf))
-                if any_of(collapsed):
-                    for i in range(size):
-                        state[j, i, at] = where(collapsed, 1.0 / (i + j * math.pi), state[j, i, at])
-                    length = _orthogonalise(state, j, at)
-                for i in range(size):
-                    state[j, i, at] /= length
-
-
-@inlined
-def _orthogonalise(state: Packs, j: int, at: int) -> Pack:
-    """Take the earlier vectors' parts out of vector j, and return its length."""
-    for earlier in range(1, j):
-        overlap = _dot(state[j], state[earlier], at)
-        for i in range(state.shape[1]):
-            state[j, i, at] -= overlap * state[earlier, i, at]
-    return math.sqrt(_dot(state[j], state[j], at))
-
-
-@inlined
-def _dot(a: Packs, b: Packs, at: int) -> Pack:
-    product = splat(0.0)
-    for i in range(len(a)):
-        product += a[i, at] * b[i, at]
-    return product

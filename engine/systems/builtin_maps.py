@@ -1,7 +1,10 @@
 """The maps that ship with stallwart, written as any user would write them."""
 
-import unicodedata
+from collections.abc import Mapping
+from typing import Any
 
+from stallwart._base.errors import InputError, brief, unknown
+from stallwart._base.inputs import as_list, loose_name
 from stallwart.engine.systems.maps import Map
 
 _MAPS = (
@@ -46,6 +49,17 @@ _MAPS = (
 BUILTIN_MAPS = {map.name: map for map in _MAPS}
 
 
-def loose_name(name: str) -> str:
-    """A name without case, accents and separators, so that "Hénon 3D" finds henon3d."""
-    return "".join(c for c in unicodedata.normalize("NFKD", name).casefold() if c.isalnum())
+def find_maps(given: Any, own: Mapping[str, Map] = {}) -> tuple[Map, ...]:
+    """The maps named or given. A study's own map hides a built-in one of the same name."""
+    known = {**BUILTIN_MAPS, **own}
+    loosely = {loose_name(name): map for name, map in known.items()}
+    found: dict[str, Map] = {}
+    for entry in as_list(given):
+        if not isinstance(entry, Map | str):
+            raise InputError(f'{brief(entry)} is not a map; give a name such as "henon", or a Map')
+        map = entry if isinstance(entry, Map) else known.get(entry) or loosely.get(loose_name(entry) or "?")
+        if map is None:
+            raise InputError(unknown("map", entry, known))
+        if found.setdefault(map.name, map).definition() != map.definition():
+            raise InputError(f"two different maps are called {map.name!r}; rename one")
+    return tuple(found.values())

@@ -1,30 +1,19 @@
 """A map, defined by its formulas and nothing else."""
 
-import graphlib
-import re
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Annotated, Any, ClassVar, Self
-
-from pydantic import PlainValidator, model_validator
+from typing import Any
 
 from stallwart._base import limits
 from stallwart._base.errors import InputError, brief, located, unknown
-from stallwart._base.inputs import Form, as_list, as_number, as_table, as_text, is_list
-from stallwart._base.syntax import plain_text, read_formula
+from stallwart._base.forms import Named, key
+from stallwart._base.inputs import as_list, as_number, as_table, is_list
 from stallwart.engine.formulas.graph import Graph, Program
-from stallwart.engine.formulas.translate import FUNCTIONS, Translator
+from stallwart.engine.formulas.names import as_symbol, by_name, check_distinct, in_order
+from stallwart.engine.formulas.translate import Translator
+from stallwart.engine.systems.system import System
 
 _DEFAULT_START = 0.1
-
-
-def _symbol(value: Any) -> str:
-    name = plain_text(as_text(value))
-    if not re.fullmatch(r"[^\W\d]\w*", name):
-        raise InputError(f"{brief(name)} is no name for a formula; use letters, digits and _, as in x1")
-    if name in FUNCTIONS:
-        raise InputError(f"{name} is a function; choose another name")
-    return name
 
 
 def _formula(value: Any) -> str:
@@ -58,23 +47,12 @@ def _box(value: Any) -> tuple[tuple[float, float], ...]:
     return tuple(map(_interval, sides if any(map(is_list, sides)) else [sides]))
 
 
-def _each(convert: Callable[[Any], Any]) -> PlainValidator:
-    return PlainValidator(lambda value: tuple(convert(entry) for entry in as_list(value)))
+def _each(convert: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, ...]]:
+    return lambda value: tuple(convert(entry) for entry in as_list(value))
 
 
-def _by_name(convert: Callable[[Any], Any], example: str) -> PlainValidator:
-    def validate(value: Any) -> dict[str, Any]:
-        table = {}
-        for name, entry in as_table(value, example).items():
-            with located(name):
-                table[_symbol(name)] = convert(entry)
-        return table
-
-    return PlainValidator(validate)
-
-
-class Map(Form):
-    """The map x ↦ f(x), with one equation for each variable.
+class Map(Named, System):
+    """The map x ↦ f(x), with one equation for each variable. Its arguments become its attributes.
 
     Args:
         name: What results call the map.
@@ -85,28 +63,22 @@ class Map(Form):
         start: A point in the attractor's basin; by default the middle of `box`, else 0.1 in each variable.
         box: [low, high] for each variable: where to look for orbits when there is no attractor.
         modulo: The length of the circle, for each variable that is an angle.
+
+    Example:
+        >>> cubic = sw.Map("cubic", variables="x", equations="a*x*(1 - x^2)", parameters={"a": 2.59})
+        >>> cubic
+        Map('cubic', variables=('x',), equations=('a*x*(1 - x^2)',), parameters={'a': 2.59})
+        >>> sw.lyapunov(cubic).regime
+        'chaotic'
     """
 
-    name: Annotated[str, PlainValidator(as_text)]
-    variables: Annotated[tuple[str, ...], _each(_symbol)]
-    equations: Annotated[tuple[str, ...], _each(_formula)]
-    parameters: Annotated[Mapping[str, float], _by_name(as_number, "{ a = 1.4 }")] = {}
-    expressions: Annotated[Mapping[str, str], _by_name(_formula, '{ r = "x^2 + y^2" }')] = {}
-    start: Annotated[tuple[float, ...] | None, _each(as_number)] = None
-    box: Annotated[tuple[tuple[float, float], ...] | None, PlainValidator(_box)] = None
-    modulo: Annotated[Mapping[str, float], _by_name(_modulus, '{ x = "2*pi" }')] = {}
-
-    examples: ClassVar = {"name": '"my_map"', "variables": '["x", "y"]', "equations": '["1 - x^2 + y", "x"]'}
-
-    def __init__(self, /, name: str | None = None, **keys: Any) -> None:
-        super().__init__(name=name, **keys)
-
-    def __hash__(self) -> int:
-        return hash((self.name, self.equations))
-
-    @property
-    def dimension(self) -> int:
-        return len(self.variables)
+    variables: tuple[str, ...] = key(_each(as_symbol), example='["x", "y"]')
+    equations: tuple[str, ...] = key(_each(_formula), example='["1 - x^2 + y", "x"]')
+    parameters: Mapping[str, float] = key(by_name(as_number, "{ a = 1.4 }"), {})
+    expressions: Mapping[str, str] = key(by_name(_formula, '{ r = "x^2 + y^2" }'), {})
+    start: tuple[float, ...] | None = key(_each(as_number), None)
+    box: tuple[tuple[float, float], ...] | None = key(_box, None)
+    modulo: Mapping[str, float] = key(by_name(_modulus, '{ x = "2*pi" }'), {})
 
     @cached_property
     def anchor(self) -> tuple[float, ...]:
@@ -125,16 +97,35 @@ class Map(Form):
         """The order in which kernels take parameter values."""
         return tuple(sorted(self.parameters))
 
-    def parameter_values(self, changes: Mapping[str, float] | None = None) -> tuple[float, ...]:
-        return tuple((changes or {}).get(name, self.parameters[name]) for name in self.parameter_names)
+    def parameter_values(self, changes: Mapping[str, Any] | None = None) -> tuple[float, ...]:
+        """The parameters' values, in the order of `parameter_names`.
+
+        Args:
+            changes: Values by name, in place of the defaults.
+
+        Returns:
+            A number for each parameter.
+
+        Example:
+            >>> sw.Map("m", variables="x", equations="b*x + a", parameters={"b": 2, "a": 1}).parameter_values({"b": 3})
+            (1.0, 3.0)
+        """
+        values = dict(self.parameters)
+        for name, value in as_table(changes or {}, '{"a": 1.3}').items():
+            with located(f"parameters.{name}"):
+                if name not in values:
+                    raise InputError(unknown("parameter", name, values))
+                values[name] = as_number(value)
+        return tuple(values[name] for name in self.parameter_names)
 
     @cached_property
     def program(self) -> Program:
+        """The equations as a graph of operations."""
         graph = Graph()
         translator = Translator(graph)
         names = {name: graph.input("state", index) for index, name in enumerate(self.variables)}
         names |= {name: graph.input("parameter", index) for index, name in enumerate(self.parameter_names)}
-        for name in self._expressions_in_order():
+        for _, name in in_order({"expressions": self.expressions}):
             with located(f"expressions.{name}"):
                 names[name] = translator.translate(self.expressions[name], names)
         outputs = []
@@ -144,45 +135,27 @@ class Map(Form):
             outputs.append(graph.apply("wrap", node, graph.constant(modulus)) if modulus else node)
         return Program.extract(graph, outputs)
 
-    def definition(self) -> dict[str, Any]:
-        """The keys that build this map again, as plain data."""
-        return {key: getattr(self, key) for key in Map.model_fields if getattr(self, key)}
+    def _routine(self, order: int) -> Callable[..., None]:
+        from stallwart.engine.native.codegen import map_routine
+        from stallwart.engine.native.routines import compiled
 
-    def _expressions_in_order(self) -> list[str]:
-        uses = {}
-        for name, formula in self.expressions.items():
-            with located(f"expressions.{name}"):
-                terms = read_formula(formula)
-            uses[name] = [
-                term.text for term in terms if term.kind == "name" and term.text in self.expressions
-            ]
-        try:
-            return list(graphlib.TopologicalSorter(uses).static_order())
-        except graphlib.CycleError as error:
-            circle = " -> ".join(error.args[1])
-            raise InputError(f"{circle} is circular; define one without the others", "expressions") from None
+        return compiled(map_routine, self.program, order)
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check(self) -> None:
         if self.dimension > limits.DIMENSION:
             raise InputError(
                 f"there are {self.dimension} variables and the limit is {limits.DIMENSION}; use fewer",
                 "variables",
             )
-        for key in ("equations", "start", "box"):
-            entries = getattr(self, key)
+        for name in ("equations", "start", "box"):
+            entries = getattr(self, name)
             if entries is not None and len(entries) != self.dimension:
                 raise InputError(
-                    f"there are {len(entries)} entries for {self.dimension} variables; give one for each", key
+                    f"there are {len(entries)} entries for {self.dimension} variables; give one for each",
+                    name,
                 )
-        seen: set[str] = set()
-        for key in ("variables", "parameters", "expressions"):
-            for name in getattr(self, key):
-                if name in seen:
-                    raise InputError(f"the name {name} is used twice; rename one", key)
-                seen.add(name)
+        check_distinct({name: getattr(self, name) for name in ("variables", "parameters", "expressions")})
         for name in self.modulo:
             if name not in self.variables:
                 raise InputError(unknown("variable", name, self.variables), "modulo")
         _ = self.program
-        return self

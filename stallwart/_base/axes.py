@@ -4,15 +4,16 @@ import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sized
 from decimal import Context, Decimal, localcontext
 from itertools import islice, pairwise
-from typing import Annotated, Any, ClassVar, Self, TypeVar
-
-from pydantic import Field, PlainValidator, model_validator
+from typing import Any, ClassVar, TypeVar
 
 from stallwart._base import limits
 from stallwart._base.errors import InputError
-from stallwart._base.inputs import Form, as_choice, as_list, as_number, as_table, as_whole, is_list
+from stallwart._base.forms import Form, key
+from stallwart._base.inputs import as_choice, as_list, as_number, as_table, as_whole, is_list
 
 Value = TypeVar("Value", bound=Hashable)
+# The axes of a map's parameters and of a law's settings begin so, since users call theirs mu or alpha too.
+PARAMETER_PREFIX, SETTING_PREFIX = "param_", "setting_"
 SIGNIFICANT_DIGITS = 12
 # A range's end counts as reached within this share of a step, as with step = "1/3".
 _REACH = Decimal("1e-9")
@@ -28,18 +29,17 @@ def _decimal(value: Any) -> Decimal:
 
 
 class _Range(Form):
-    first: Annotated[Decimal, PlainValidator(_decimal), Field(alias="from")]
-    to: Annotated[Decimal, PlainValidator(_decimal)]
-    step: Annotated[Decimal | None, PlainValidator(_decimal)] = None
-    count: Annotated[int | None, PlainValidator(lambda value: as_whole(value, 1, limits.AXIS_LENGTH))] = None
-    scale: Annotated[str, PlainValidator(lambda value: as_choice(value, "scale", ("linear", "log")))] = (
-        "linear"
-    )
+    _further_keys: ClassVar = {"from": key(_decimal, example="1")}
+    to: Decimal = key(_decimal, example="20")
+    step: Decimal | None = key(_decimal, None)
+    count: int | None = key(lambda value: as_whole(value, 1, limits.AXIS_LENGTH), None)
+    scale: str = key(lambda value: as_choice(value, "scale", ("linear", "log")), "linear")
 
-    examples: ClassVar = {"from": "1", "to": "20"}
+    @property
+    def first(self) -> Decimal:
+        return Decimal(getattr(self, "from"))
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check(self) -> None:
         if self.step is not None and self.count is not None:
             raise InputError("there are both step and count; keep one")
         if self.step == 0:
@@ -54,7 +54,6 @@ class _Range(Form):
             raise InputError(
                 f"the range from {self.first} to {self.to} is empty; swap its ends or turn its step"
             )
-        return self
 
     @property
     def length(self) -> int:

@@ -11,11 +11,32 @@ RESUME = "what is finished is stored; run the same command again to resume"
 
 
 class StallwartError(Exception):
-    """A failure whose message is meant for the user."""
+    """A failure whose message is meant for the user. Every error that stallwart raises on purpose is one.
+
+    Example:
+        >>> try:
+        ...     sw.lyapunov("no such map")
+        ... except sw.StallwartError as error:
+        ...     print(error)
+        unknown map 'no such map'; ...
+    """
 
 
 class InputError(StallwartError, ValueError):
-    """Bad input, found before any work started. The command line exits with 2."""
+    """Bad input, found before any work started. The command line exits with 2.
+
+    Args:
+        cause: What is wrong, and what to do about it.
+        key: Where in the input it is, such as "sweeps.scan.mu".
+        file: The file that holds it.
+
+    Example:
+        >>> try:
+        ...     sw.Sweep("scan", map="henon", period=2, mu=1.5)
+        ... except sw.InputError as error:
+        ...     print(error.key, "/", error.cause)
+        mu / 1.5 is out of range; mu lies strictly between -1 and 1
+    """
 
     def __init__(self, cause: str, key: str = "", file: str = "") -> None:
         super().__init__(cause)

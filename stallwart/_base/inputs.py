@@ -1,61 +1,19 @@
-"""Turning what people type into plain values, and pydantic's complaints into one clear message."""
+"""Turning what people type into plain values."""
 
 import math
 import numbers
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
-import pydantic
 
+from stallwart._base.arithmetic import value_of
 from stallwart._base.errors import InputError, brief, unknown
 from stallwart._base.syntax import plain_text
-from stallwart.engine.formulas.graph import Graph
-from stallwart.engine.formulas.translate import Translator
-
-
-class Form(pydantic.BaseModel):
-    """A frozen set of checked keys. Any mistake in it is an InputError that names its key."""
-
-    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True)
-    # Other spellings of keys, and an example for each key that must be given.
-    spellings: ClassVar[Mapping[str, str]] = {}
-    examples: ClassVar[Mapping[str, str]] = {}
-
-    def __init__(self, /, **keys: Any) -> None:
-        known = [field.alias or name for name, field in type(self).model_fields.items()]
-        given: dict[str, Any] = {}
-        for typed, value in keys.items():
-            key = self.spellings.get(plain_text(typed), typed)
-            if key not in known:
-                raise InputError(
-                    self._explain_unknown(typed, [key for key in known if key != "name"], keys), typed
-                )
-            if key in given:
-                raise InputError(f"this is {key} a second time; keep one of the two", typed)
-            if value is not None:
-                given[key] = value
-        try:
-            super().__init__(**given)
-        except pydantic.ValidationError as error:
-            raise self._explain(error.errors()[0]) from None
-
-    @classmethod
-    def _explain_unknown(cls, key: str, known: list[str], _: Mapping[str, Any]) -> str:
-        return unknown("key", key, known)
-
-    @classmethod
-    def _explain(cls, problem: Mapping[str, Any]) -> InputError:
-        key = ".".join(str(part) for part in problem["loc"])
-        cause = problem.get("ctx", {}).get("error")
-        if isinstance(cause, InputError):
-            return InputError(cause.cause, ".".join(part for part in (key, cause.key) if part))
-        if problem["type"] == "missing":
-            return InputError(f"this key is missing; add, for example, {key} = {cls.examples[key]}", key)
-        return InputError(f"{brief(problem['input'])} does not fit; {problem['msg'].lower()}", key)
 
 
 def scalar(value: Any) -> Any:
@@ -106,7 +64,7 @@ def as_number(value: Any) -> float:
     value = scalar(value)
     if isinstance(value, str):
         try:
-            return Translator(Graph()).value_of(value)
+            return value_of(value)
         except InputError:
             raise InputError(
                 f'{brief(value)} is not a finite number; write it like 0.25, 1e-4 or "2*pi"'
@@ -140,3 +98,8 @@ def as_choice(value: Any, what: str, choices: Iterable[str]) -> str:
     if word not in choices:
         raise InputError(unknown(what, value, choices))
     return word
+
+
+def loose_name(name: str) -> str:
+    """A name without case, accents and separators, so that "Hénon 3D" finds henon3d."""
+    return "".join(c for c in unicodedata.normalize("NFKD", name).casefold() if c.isalnum())

@@ -9,18 +9,29 @@ from typing import Literal, NamedTuple
 from stallwart._base import limits
 from stallwart._base.errors import InputError, brief
 
-_PASTED_SIGNS = str.maketrans("−–‐‑×·⋅∗÷⁄∕", "----****///")
+_PASTED_SIGNS = str.maketrans("−–‐‑×·⋅∗÷⁄∕", "----****///") | {ord("≤"): "<=", ord("≥"): ">=", ord("≠"): "!="}
 _SUPERSCRIPTS = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
-_TOKEN = re.compile(
+_TOKEN = (
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|[-+*/^(),])|(?P<other>\S)"
 )
+_COMPARISON = r"(?P<comparison>[<>=!]=|[<>]|\b(?:and|or|not)\b)"
+_TOKENS = {False: re.compile(_TOKEN), True: re.compile(f"{_COMPARISON}|{_TOKEN}")}
+_RELATIONS = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne"}
 _OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
 _ADVICE = {
     "%": "for an angle set modulo, and for a share write a fraction",
     "|": "write abs(x)",
     "=": "give only the right-hand side",
     "[": "name each variable, as in x1, and group with ( )",
+}
+_ADVICE_IN_LAWS = _ADVICE | {
+    "%": "for a share write a fraction",
+    "|": 'write abs(a) or norm(v), and join comparisons with "or"',
+    "‖": "write norm(v)",
+    "&": 'join comparisons with "and"',
+    "=": "give only the right-hand side, and compare with ==",
+    "[": "write entry(x, 1) for a coordinate, vector(a, b) for a vector, and group with ( )",
 }
 
 
@@ -38,35 +49,41 @@ def plain_text(text: str) -> str:
     return unicodedata.normalize("NFKC", text).translate(_PASTED_SIGNS).strip()
 
 
-def read_formula(text: str) -> list[Term]:
-    """The formula in postfix order, with its operations as typed."""
+def read_formula(text: str, *, in_law: bool = False) -> list[Term]:
+    """The formula in postfix order, with its operations as typed. A law's may hold comparisons."""
     if len(text) > limits.FORMULA_LENGTH:
         raise InputError(
             f"the formula has {len(text):,} characters and the limit is {limits.FORMULA_LENGTH:,}; "
             "move parts of it into named expressions"
         )
-    source, leaves = _mask_leaves(text)
+    source, leaves = _mask_leaves(text, in_law)
     try:
         return _postfix(ast.parse(source, mode="eval").body, leaves)
     except (RecursionError, MemoryError):
         raise InputError("the formula is nested too deeply; move parts into named expressions") from None
     except SyntaxError:
+        if in_law and re.search(r"\bif\b", text):
+            raise InputError(
+                f"{brief(text)} is not a formula; for `if`, write where(a < b, yes, no)"
+            ) from None
         raise InputError(
             f"{brief(text)} is not a formula; check the brackets, and write every product with *, "
             "as in 1 - a*x^2"
         ) from None
 
 
-def _mask_leaves(text: str) -> tuple[str, dict[str, Term]]:
+def _mask_leaves(text: str, in_law: bool) -> tuple[str, dict[str, Term]]:
     # Python never sees the user's words, so `lambda` is a name like any other.
     pieces: list[str] = []
     leaves: dict[str, Term] = {}
-    for token in _TOKEN.finditer(plain_text(text)):
+    for token in _TOKENS[in_law].finditer(plain_text(text)):
         word = token[0]
         if token["other"]:
-            advice = _ADVICE.get(word, "a formula is not code: use numbers, names, + - * / ^ and functions")
+            advice = (_ADVICE_IN_LAWS if in_law else _ADVICE).get(
+                word, "a formula is not code: use numbers, names, + - * / ^ and functions"
+            )
             raise InputError(f"{word!r} is not allowed in the formula {brief(text)}; {advice}")
-        if token["sign"]:
+        if token.lastgroup in ("sign", "comparison"):
             pieces.append("**" if word == "^" else word)
             continue
         if token["number"] and not math.isfinite(float(word)):
@@ -93,6 +110,18 @@ def _postfix(root: ast.expr, leaves: dict[str, Term]) -> list[Term]:
                 waiting.append(operand)
             case ast.UnaryOp(ast.UAdd(), operand):
                 waiting.append(operand)
+            case ast.UnaryOp(ast.Not(), operand):
+                backwards.append(Term("operator", "not", 1))
+                waiting.append(operand)
+            case ast.Compare(left, [relation], [right]):
+                backwards.append(Term("operator", _RELATIONS[type(relation)], 2))
+                waiting += [left, right]
+            case ast.Compare(left, [relation, *relations], [middle, *others]):
+                backwards.append(Term("operator", "and", 2))
+                waiting += [ast.Compare(left, [relation], [middle]), ast.Compare(middle, relations, others)]
+            case ast.BoolOp(joint, operands):
+                backwards.append(Term("operator", "and" if type(joint) is ast.And else "or", len(operands)))
+                waiting += operands
             case ast.Call(ast.Name(leaf), arguments, []) if leaves[leaf].kind == "name":
                 backwards.append(Term("call", leaves[leaf].text, len(arguments)))
                 waiting += arguments

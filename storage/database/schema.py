@@ -20,6 +20,9 @@ STATISTIC_COLUMNS = (
     "std_evaluations",
 )
 
+# What a grid point's sweep calls things that its cell knows by their content. The last two are for own laws.
+POINT_LABELS = ("map", "alpha_label", "law", "adaptation")
+
 metadata = sa.MetaData()
 # In SQLite only a key of type INTEGER is the row's address.
 _ID = sa.BigInteger().with_variant(sa.Integer(), "sqlite")
@@ -49,7 +52,10 @@ grids = _table(
     "sw_grids", {"id": _ID}, {"key": sa.LargeBinary, "description": sa.Text}, {"cells": sa.BigInteger}
 )
 points = _table(
-    "sw_points", dict.fromkeys(["grid", "cell", "point"], _ID), {"map": sa.Text}, {"alpha_label": sa.Text}
+    "sw_points",
+    dict.fromkeys(["grid", "cell", "point"], _ID),
+    {"map": sa.Text},
+    dict.fromkeys(POINT_LABELS[1:], sa.Text),
 )
 # Each submission of a sweep adds a definition, and `sweeps` names the one that the views show.
 definitions = _table(
@@ -67,7 +73,7 @@ definitions = _table(
 )
 sweeps = _table("sw_sweeps", {"name": sa.Text}, {"definition": _ID}, {})
 
-# A system is a map with one set of parameter values.
+# A row for each parameter set: a map with one value for each parameter.
 systems = _table("sw_systems", {"id": _ID}, {"key": sa.LargeBinary}, {"regime": sa.Text})
 parameters = _table("sw_parameters", {"system": _ID, "name": sa.Text}, {"value": sa.Double}, {})
 exponents = _table("sw_exponents", {"system": _ID, "rank": sa.Integer}, {}, {"value": sa.Double})
@@ -82,6 +88,9 @@ cells = _table(
     | {"seed": sa.BigInteger, "q": sa.Integer, "k": sa.Integer, "matrix": sa.Text}
     | dict.fromkeys(["epsilon", "max_perturbation"], sa.Double),
 )
+SETTING_COLUMNS = tuple(column.name for column in cells.c)[3:]
+# The settings that are no columns of the cells, which is where any new one goes.
+settings = _table("sw_settings", {"cell": _ID, "axis": sa.Text}, {}, {"value": sa.Double, "text": sa.Text})
 failures = _table("sw_failures", {"cell": _ID}, {"error": sa.Text}, {})
 # The sums are exact and can pass 64 bits, so they are text.
 tallies = _table(

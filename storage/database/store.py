@@ -19,6 +19,8 @@ from stallwart.storage.database.location import Address, Location
 _WRITE_LOCK = int.from_bytes(b"stallwrt")
 _RETRY_SECONDS = 45
 
+# For code outside storage, which only hands one on.
+Connection = sa.Connection
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 

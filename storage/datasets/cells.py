@@ -9,31 +9,29 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from stallwart._base.errors import InputError
 from stallwart.storage.catalogue import StoredSweep
 from stallwart.storage.database import schema
 from stallwart.storage.database.store import Store
 from stallwart.storage.datasets.frames import point_frame
-from stallwart.storage.datasets.labels import with_long_names
 from stallwart.storage.datasets.run_arrays import Chunks, run_variables
 
 _VARIABLES = (*schema.STATISTIC_COLUMNS, "runs", *schema.COUNT_COLUMNS, "regime", "lyapunov")
 
 
-def control_dataset(store: Store, sweep: StoredSweep, *, runs: bool, chunks: Chunks) -> xr.Dataset:
+def cell_frame(store: Store, sweep: StoredSweep) -> pd.DataFrame:
+    """A row for each grid point, whose columns have the names and values of the dataset's axes."""
     with store.reading() as connection:
         frame = point_frame(connection, sweep)
     frame = frame.drop(columns="alpha").rename(columns={"alpha_label": "alpha"})
     # No bound is a value of that axis, and not a sign that it does not apply.
-    frame["max_perturbation"] = frame["max_perturbation"].fillna(np.inf)
-    kind, axes = sweep.description["kind"], sweep.description["axes"]
-    if kind == "trials":
-        frame["trial"] = frame.groupby(list(axes), dropna=False).cumcount()
-        axes["trial"] = list(range(int(frame["trial"].to_numpy().max(initial=0)) + 1))
-    # Where each period and α has its own values of μ, they are a variable and not an axis.
-    dataset = on_grid(sweep, frame, _VARIABLES if kind == "control" else ("mu", *_VARIABLES))
-    if kind == "tune":
-        dataset["found"] = dataset["mu"].notnull()
+    return frame.assign(max_perturbation=frame["max_perturbation"].fillna(np.inf))
+
+
+def control_dataset(
+    store: Store, sweep: StoredSweep, frame: pd.DataFrame, *further: str, runs: bool, chunks: Chunks
+) -> xr.Dataset:
+    """`further` names columns of the frame that are variables too."""
+    dataset, axes = on_grid(sweep, frame, (*further, *_VARIABLES)), sweep.description["axes"]
     stalling = frame[frame["alpha"].notna()].drop_duplicates(["period", "alpha"])
     for count in ("m", "n") if "alpha" in axes else ():
         rows = _row_at_each_place(stalling, {axis: axes[axis] for axis in ("period", "alpha")})
@@ -42,18 +40,7 @@ def control_dataset(store: Store, sweep: StoredSweep, *, runs: bool, chunks: Chu
         dataset = dataset.assign(run_variables(store, sweep, dataset["cell"], chunks))
         dataset.coords["run"] = np.arange(sweep.definition.runs)
         dataset.coords["coordinate"] = np.arange(1, dataset.sizes["coordinate"] + 1)
-    return with_long_names(dataset)
-
-
-def require_run_rows(sweep: StoredSweep) -> None:
-    if sweep.definition.kind != "control":
-        raise InputError(
-            f"{sweep.definition.name!r} is an orbit sweep, and has no runs; name a control sweep"
-        )
-    if not sweep.definition.keep_runs:
-        raise InputError(
-            f'the sweep {sweep.definition.name!r} keeps no runs; run it again with keep = "runs"'
-        )
+    return dataset
 
 
 def on_grid(sweep: StoredSweep, frame: pd.DataFrame, variables: Sequence[str]) -> xr.Dataset:

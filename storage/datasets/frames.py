@@ -5,7 +5,8 @@ from typing import Any
 import pandas as pd
 import sqlalchemy as sa
 
-from stallwart.storage.catalogue import PARAMETER_PREFIX, StoredSweep
+from stallwart._base.axes import PARAMETER_PREFIX, SETTING_PREFIX
+from stallwart.storage.catalogue import StoredSweep
 
 
 def read_frame(connection: sa.Connection, sql: str, **parameters: Any) -> pd.DataFrame:
@@ -19,7 +20,7 @@ def read_frame(connection: sa.Connection, sql: str, **parameters: Any) -> pd.Dat
 
 
 def point_frame(connection: sa.Connection, sweep: StoredSweep, view: str = "cells") -> pd.DataFrame:
-    """The view's row for each grid point, in the grid's order, with the swept parameters of the map."""
+    """The view's row for each grid point, in the grid's order, with the swept parameters and any own settings."""
     name, grid = sweep.definition.name, sweep.definition.grid
     frame = read_frame(connection, f"SELECT * FROM {view} WHERE sweep = :name", name=name)
     frame = frame.sort_values("point", ignore_index=True).drop(columns="point")
@@ -33,7 +34,25 @@ def point_frame(connection: sa.Connection, sweep: StoredSweep, view: str = "cell
             grid=grid,
         )
         frame.insert(place, axis, frame["cell"].map(values.set_index("cell")["value"]).astype(float))
+    for axis, by_cell in _setting_columns(connection, sweep).items():
+        frame[axis] = frame["cell"].map(by_cell)
     return _typed(frame)
+
+
+def _setting_columns(connection: sa.Connection, sweep: StoredSweep) -> "dict[str, pd.Series[Any]]":
+    """By axis and cell, the settings that are stored as rows."""
+    rows = read_frame(
+        connection,
+        """SELECT cell, axis, value, text FROM sw_settings
+        WHERE cell IN (SELECT cell FROM sw_points WHERE grid = :grid)""",
+        grid=sweep.definition.grid,
+    ).set_index("cell")
+    # A search without results has no rows, and still has its gain.
+    named = [*sweep.description["axes"], sweep.description["settings"].get("gain", "")]
+    columns = {axis: pd.Series(dtype=float) for axis in named if axis.startswith(SETTING_PREFIX)}
+    for axis, own in rows.groupby("axis"):
+        columns[str(axis)] = own["value"].astype(float) if own["text"].isna().all() else own["text"]
+    return columns
 
 
 def _typed(frame: pd.DataFrame) -> pd.DataFrame:

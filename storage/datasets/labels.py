@@ -1,8 +1,10 @@
 """What each dimension and variable of a dataset is called in plots."""
 
+from collections.abc import Mapping
+
 import xarray as xr
 
-from stallwart.storage.catalogue import PARAMETER_PREFIX
+from stallwart._base.axes import PARAMETER_PREFIX
 
 _LONG_NAMES = {
     "map": "map",
@@ -12,14 +14,6 @@ _LONG_NAMES = {
     "m": "control steps per iteration",
     "n": "free steps per iteration",
     "adaptation": "adaptation rule",
-    "mu": "control parameter μ",
-    "nu0": "adaptation parameter ν₀",
-    "q": "free steps q of the map",
-    "k": "periods k of look-ahead",
-    "epsilon": "gain ε",
-    "matrix": "matrix M",
-    "max_perturbation": "bound on the perturbation",
-    "tolerance": "tolerance of convergence",
     "cell": "cell",
     "regime": "regime of the uncontrolled map",
     "lyapunov": "largest Lyapunov exponent",
@@ -78,11 +72,12 @@ _LONG_NAMES = {
 }
 
 
-def with_long_names(dataset: xr.Dataset) -> xr.Dataset:
+def with_long_names(dataset: xr.Dataset, of_settings: Mapping[str, str]) -> xr.Dataset:
+    """The dataset, with a `long_name` for each variable and coordinate that has none."""
+    known = {**_LONG_NAMES, **of_settings}
     for name, variable in dataset.variables.items():
-        label = str(name)
-        swept = label.startswith(PARAMETER_PREFIX)
-        variable.attrs["long_name"] = (
-            f"parameter {label.removeprefix(PARAMETER_PREFIX)}" if swept else _LONG_NAMES[label]
-        )
+        if "long_name" not in variable.attrs:
+            label = str(name)
+            kind = "parameter" if label.startswith(PARAMETER_PREFIX) else "setting"
+            variable.attrs["long_name"] = known.get(label) or f"{kind} {label.split('_', 1)[1]}"
     return dataset

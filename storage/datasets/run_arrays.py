@@ -12,51 +12,16 @@ from numpy.typing import NDArray
 from stallwart._base.errors import InputError, unknown
 from stallwart._base.outcomes import OUTCOMES
 from stallwart.storage.catalogue import StoredSweep
-from stallwart.storage.database import schema
-from stallwart.storage.database.bulk import batches, select_numbers
 from stallwart.storage.database.store import Store
+from stallwart.storage.results.run_rows import RUN_FIELDS, read_runs
 
 Chunks = int | str | Mapping[str, int | str] | None
-RUN_FIELDS = (
-    "outcome",
-    "iterations",
-    "evaluations",
-    "final_mu",
-    "residual",
-    "found_period",
-    "largest_perturbation",
-)
 # Small enough that many cores can each hold one while they write it out.
 _CHUNK_BYTES = 16 * 2**20
 
 
 def state_size(sweep: StoredSweep) -> int:
     return max(len(map["variables"]) for map in sweep.description["maps"])
-
-
-def read_runs(
-    store: Store, cells: NDArray[np.int64], runs: NDArray[np.int64], size: int
-) -> NDArray[np.float64]:
-    """RUN_FIELDS and `size` coordinates for each of the cells and consecutive runs; NaN where absent."""
-    distinct, places = np.unique(cells, return_inverse=True)
-    columns = (*RUN_FIELDS, *schema.STATE_COLUMNS[:size])
-    table = np.full((len(distinct), runs.size, len(RUN_FIELDS) + size), np.nan)
-    first, last = int(runs.min()), int(runs.max())
-    with store.reading() as connection:
-
-        def select(source: str, names: tuple[str, ...], batch: list[int]) -> tuple[Any, Any, Any]:
-            among = f"cell IN ({','.join(map(str, batch))}) AND run BETWEEN {first} AND {last}"
-            query = f"SELECT cell, run, {', '.join(names)} FROM {source} WHERE {among}"
-            rows = select_numbers(connection, query, 2 + len(names))
-            return np.searchsorted(distinct, rows[:, 0]), rows[:, 1].astype(int) - first, rows[:, 2:]
-
-        for batch in batches(distinct.tolist(), max(1, min(500, 200_000 // runs.size))):
-            cell, run, values = select("sw_runs", columns, batch)
-            table[cell, run, : len(columns)] = values
-            if size > len(schema.STATE_COLUMNS):
-                cell, run, values = select("sw_further_coordinates", ("coordinate", "value"), batch)
-                table[cell, run, len(RUN_FIELDS) - 1 + values[:, 0].astype(int)] = values[:, 1]
-    return table[places.reshape(cells.shape)]
 
 
 def outcome_names(codes: NDArray[np.float64]) -> NDArray[np.str_]:

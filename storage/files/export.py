@@ -17,8 +17,9 @@ from stallwart._base.outcomes import OUTCOMES
 from stallwart.storage.catalogue import StoredSweep
 from stallwart.storage.database import schema
 from stallwart.storage.database.store import Store
-from stallwart.storage.datasets.run_arrays import RUN_FIELDS, outcome_names, read_runs, state_size
+from stallwart.storage.datasets.run_arrays import outcome_names, state_size
 from stallwart.storage.files.text import write_csv
+from stallwart.storage.results.run_rows import RUN_FIELDS, read_runs
 
 DATASET_FORMATS = (".nc", ".zarr")
 TABLE_FORMATS = (".parquet", ".csv")

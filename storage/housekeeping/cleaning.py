@@ -1,11 +1,10 @@
 """Removing sweeps, and freeing what no sweep uses."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from stallwart.storage.catalogue import with_companions
 from stallwart.storage.database import schema
 from stallwart.storage.database.bulk import next_id
 from stallwart.storage.database.store import Store
@@ -35,6 +34,7 @@ _DELETIONS = (
             "failures",
             "links",
             "linked",
+            "settings",
         )
     ),
     f"sw_cells WHERE id IN ({_UNUSED_CELLS})",
@@ -51,11 +51,11 @@ class Freed(NamedTuple):
     orbits: int
 
 
-def remove_sweeps(store: Store, names: Sequence[str], *, dry_run: bool) -> list[str]:
+def remove_sweeps(store: Store, choose: Callable[[sa.Connection], list[str]], *, dry_run: bool) -> list[str]:
     """Forget sweeps and their history. Their cells stay until they are pruned."""
     definitions, submissions = schema.definitions, schema.submissions
     with store.reading() if dry_run else store.writing() as connection:
-        chosen = with_companions(connection, names)
+        chosen = choose(connection)
         if not dry_run:
             _retire_ids(connection, submissions)
             for table in (schema.sweeps, definitions):

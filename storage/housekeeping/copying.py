@@ -1,6 +1,6 @@
 """Copying sweeps between databases. Cells are matched by key, and results go in as a worker's would."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +13,15 @@ from stallwart.storage.catalogue import Definition, ParameterSet, PointEntry, St
 from stallwart.storage.database import schema
 from stallwart.storage.database.bulk import batches, select_among, select_numbers
 from stallwart.storage.database.store import Store
-from stallwart.storage.datasets.run_arrays import RUN_FIELDS, read_runs
 from stallwart.storage.results import censuses, control_runs
 from stallwart.storage.results.control_runs import Computed
+from stallwart.storage.results.run_rows import RUN_FIELDS, read_runs
 from stallwart.storage.results.tally import Span, Tally, cover
 
-_SETTINGS = tuple(name for name in schema.cells.c.keys() if name not in ("id", "key", "system"))  # noqa: SIM118
 _RUNS_AT_ONCE = 100_000
 Dynamics = dict[int, tuple[str, list[float]]]
+# Copies the results of a sweep into its definition in the target. Returns the cells unfinished before and after.
+Copier = Callable[[Store, Store, StoredSweep, Definition], tuple[int, int]]
 
 
 class Copied(NamedTuple):
@@ -37,27 +38,19 @@ class _Origin(NamedTuple):
     map: str
 
 
-def copy_sweeps(source: Store, target: Store, names: Sequence[str], *, replace: bool) -> dict[str, Copied]:
-    """Copy the sweeps named, or all. It is safe to interrupt and to repeat."""
-    with source.reading() as connection:
-        chosen = catalogue.with_companions(connection, names or catalogue.sweep_names(connection))
-        sweeps = [catalogue.find_sweep(connection, name) for name in chosen]
+def copy_sweeps(
+    source: Store, target: Store, sweeps: Sequence[tuple[StoredSweep, Copier]], *, replace: bool
+) -> dict[str, Copied]:
+    """Copy sweeps, each with what copies its kind's results. It is safe to interrupt and to repeat."""
+    names = [sweep.definition.name for sweep, _ in sweeps]
     with target.reading() as connection:
-        there = {
-            name: catalogue.find_sweep(connection, name)
-            for name in catalogue.sweep_names(connection)
-            if name in chosen
-        }
-    for sweep in sweeps:
-        name = sweep.definition.name
-        if name in there and not replace and not _alike(sweep, there[name]):
+        there = {name: catalogue.look_up_sweep(connection, name) for name in names}
+    for name, (sweep, _) in zip(names, sweeps, strict=True):
+        if (other := there[name]) and not replace and not _alike(sweep, other):
             raise InputError(
                 f"{target.location} has another sweep called {name!r}; to redefine it, add --replace"
             )
-    return {
-        sweep.definition.name: _copy(source, target, sweep, there.get(sweep.definition.name))
-        for sweep in sweeps
-    }
+    return {name: _copy(source, target, *pair, there[name]) for name, pair in zip(names, sweeps, strict=True)}
 
 
 def _alike(one: StoredSweep, other: StoredSweep) -> bool:
@@ -66,37 +59,34 @@ def _alike(one: StoredSweep, other: StoredSweep) -> bool:
     ) == other.definition._replace(grid=0)
 
 
-def _copy(source: Store, target: Store, sweep: StoredSweep, there: StoredSweep | None) -> Copied:
+def _copy(
+    source: Store, target: Store, sweep: StoredSweep, copier: Copier, there: StoredSweep | None
+) -> Copied:
     grids, old = schema.grids, sweep.definition
     with source.reading() as connection:
         key, description, cells = connection.execute(
             sa.select(*grids.c["key", "description", "cells"]).where(grids.c.id == old.grid)
         ).one()
         new = old._replace(
-            grid=catalogue.register_grid(target, key, description, _SETTINGS, _entries(connection, old.grid))
+            grid=catalogue.register_grid(target, key, description, _entries(connection, old.grid))
         )
     if there is None or not _alike(sweep, there):
         catalogue.record_submission(target, sweep.provenance, [new])
-    if new.kind == "orbits":
-        before = censuses.count_unfinished(target, new)
-        _copy_censuses(source, target, sweep, new)
-        after = censuses.count_unfinished(target, new)
-    else:
-        control_runs.reuse_stored_runs(target, new)
-        with target.reading() as connection:
-            before = control_runs.count_unfinished(connection, new)
-        _copy_runs(source, target, sweep, new)
-        with target.reading() as connection:
-            after = control_runs.count_unfinished(connection, new)
+    before, after = copier(source, target, sweep, new)
     return Copied(before - after, cells - before, after)
 
 
 def _entries(connection: sa.Connection, grid: int) -> Iterator[PointEntry]:
+    columns = [
+        *(f"p.{name}" for name in schema.POINT_LABELS),
+        *(f"c.{name}" for name in schema.SETTING_COLUMNS),
+    ]
     query = sa.text(f"""
-        SELECT c.key, y.key, y.id, p.map, p.alpha_label, {", ".join(f"c.{name}" for name in _SETTINGS)}
+        SELECT c.id, c.key, y.id, y.key, {", ".join(columns)}
         FROM sw_points p JOIN sw_cells c ON c.id = p.cell JOIN sw_systems y ON y.id = c.system
         WHERE p.grid = :grid ORDER BY p.point
     """)
+    split = len(schema.POINT_LABELS)
     for rows in connection.execute(
         query, {"grid": grid}, execution_options={"stream_results": True}
     ).partitions(5000):
@@ -105,8 +95,15 @@ def _entries(connection: sa.Connection, grid: int) -> Iterator[PointEntry]:
             connection, "SELECT system, name, value FROM sw_parameters WHERE system", values
         ):
             values[system][name] = value
-        for cell_key, system_key, system, map, label, *settings in rows:
-            yield PointEntry(cell_key, ParameterSet(system_key, values[system]), tuple(settings), map, label)
+        settings = {row[0]: dict(zip(schema.SETTING_COLUMNS, row[4 + split :], strict=True)) for row in rows}
+        for cell, axis, value, text in select_among(
+            connection, "SELECT cell, axis, value, text FROM sw_settings WHERE cell", settings
+        ):
+            settings[cell][axis] = text if value is None else value
+        for cell, cell_key, system, system_key, *rest in rows:
+            yield PointEntry(
+                cell_key, ParameterSet(system_key, values[system]), settings[cell], tuple(rest[:split])
+            )
 
 
 def _origins(
@@ -137,8 +134,9 @@ def _dimensions(sweep: StoredSweep) -> dict[str, int]:
     return {map["name"]: len(map["variables"]) for map in sweep.description["maps"]}
 
 
-def _copy_runs(source: Store, target: Store, sweep: StoredSweep, new: Definition) -> None:
-    sizes = _dimensions(sweep)
+def copy_runs(source: Store, target: Store, sweep: StoredSweep, new: Definition) -> tuple[int, int]:
+    control_runs.reuse_stored_runs(target, new)
+    sizes, before = _dimensions(sweep), target.read(control_runs.count_unfinished, new)
     for page in control_runs.unfinished_cells(target, new):
         origins, dynamics = _origins(source, target, sweep.definition.grid, page)
         with source.reading() as connection:
@@ -154,6 +152,7 @@ def _copy_runs(source: Store, target: Store, sweep: StoredSweep, new: Definition
                         control_runs.store_results(target, new, gathered, dynamics)
                         gathered, rows = [], 0
         control_runs.store_results(target, new, gathered, dynamics)
+    return before, target.read(control_runs.count_unfinished, new)
 
 
 def _pieces(
@@ -189,8 +188,8 @@ def _pieces(
         )
 
 
-def _copy_censuses(source: Store, target: Store, sweep: StoredSweep, new: Definition) -> None:
-    sizes = _dimensions(sweep)
+def copy_censuses(source: Store, target: Store, sweep: StoredSweep, new: Definition) -> tuple[int, int]:
+    sizes, before = _dimensions(sweep), censuses.count_unfinished(target, new)
     for page in batches(censuses.unfinished_censuses(target, new)):
         origins, dynamics = _origins(source, target, sweep.definition.grid, page)
         for cell in page:
@@ -204,6 +203,7 @@ def _copy_censuses(source: Store, target: Store, sweep: StoredSweep, new: Defini
             if row is not None:
                 known = {cell.system: dynamics[cell.system]}
                 censuses.store_census(target, new, cell.cell, censuses.Evidence(*row), found, known)
+    return before, censuses.count_unfinished(target, new)
 
 
 def _orbits(connection: sa.Connection, cell: int, size: int) -> Iterator[Orbits]:

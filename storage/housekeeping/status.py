@@ -1,8 +1,10 @@
 """How far each sweep has come."""
 
+from collections.abc import Iterable
+
 import pandas as pd
 
-from stallwart.storage.catalogue import find_sweep
+from stallwart.storage.catalogue import look_up_sweep
 from stallwart.storage.database.store import Store
 from stallwart.storage.datasets.frames import read_frame
 
@@ -15,15 +17,17 @@ _STATUS = """
             count(DISTINCT CASE WHEN status = 'pending' THEN cell END) AS pending,
             count(DISTINCT CASE WHEN status = 'failed' THEN cell END) AS failed
         FROM (
-            SELECT sweep, cell, status, error FROM cells UNION ALL SELECT sweep, cell, status, error FROM censuses
-        ) either GROUP BY sweep
+            {points}
+        ) every_kind GROUP BY sweep
     ) c ON c.sweep = u.sweep
     WHERE u.is_current = 1 ORDER BY u.submission, u.sweep
 """
 
 
-def sweep_status(store: Store) -> pd.DataFrame:
+def sweep_status(store: Store, views: Iterable[str]) -> pd.DataFrame:
+    """`views` are those with a row for each grid point, of all kinds of sweep."""
+    points = " UNION ALL ".join(f"SELECT sweep, cell, status, error FROM {view}" for view in views)
     with store.reading() as connection:
-        table = read_frame(connection, _STATUS)
-        kinds = [find_sweep(connection, name).description["kind"] for name in table["sweep"]]
-    return table.assign(kind=kinds)
+        table = read_frame(connection, _STATUS.format(points=points))
+        sweeps = [look_up_sweep(connection, name) for name in table["sweep"]]
+    return table.assign(kind=[sweep.description["kind"] for sweep in sweeps if sweep])

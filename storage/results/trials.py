@@ -1,4 +1,4 @@
-"""What a search for μ reads back. It goes by a grid's key, since another submitter may take over a name."""
+"""What a search for a gain reads back. It goes by a grid's key, since another submitter may take over a name."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -20,7 +20,7 @@ def multipliers_at(connection: sa.Connection, grid: bytes, point: int) -> Sequen
     return connection.execute(query, {"grid": grid, "point": point}).all()
 
 
-def scores(connection: sa.Connection, grid: bytes, runs: int) -> Sequence[Any]:
+def scores_of(connection: sa.Connection, grid: bytes, runs: int) -> Sequence[Any]:
     """The reliability and mean evaluations of each finished point, in order."""
     query = sa.text(f"""
         SELECT t.reliability, t.mean_evaluations FROM {_POINTS}

@@ -33,6 +33,7 @@ class Dispatcher:
         self._in_flight: dict[Future[Any], Shard] = {}
         self._finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         self._call = worker.remote_call()
+        self._topic = f"stallwart-{uuid.uuid4().hex}"
         self._threads = -1
         self._looked = -_LOOK_SECONDS
         # The cells of shards that raised, each to be tried by itself.
@@ -42,6 +43,7 @@ class Dispatcher:
         self._alone = False
 
     def run(self) -> None:
+        self._client.subscribe_topic(self._topic, lambda _: self._progress.note_compiling())
         try:
             while self._top_up():
                 try:
@@ -52,6 +54,8 @@ class Dispatcher:
         finally:
             for future in self._in_flight:
                 future.release()
+            if self._client.status == "running":
+                self._client.unsubscribe_topic(self._topic)
 
     def _top_up(self) -> bool:
         if self._client.status != "running":
@@ -73,7 +77,10 @@ class Dispatcher:
     def _submit(self, shard: Shard) -> None:
         import dask
 
-        arguments, key = (worker.fingerprint(), pickle.dumps(shard)), f"stallwart-{uuid.uuid4().hex}"
+        arguments, key = (
+            (worker.fingerprint(), pickle.dumps(shard), self._topic),
+            f"stallwart-{uuid.uuid4().hex}",
+        )
         try:
             # A large census travels with its shards, by design.
             with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
@@ -99,7 +106,7 @@ class Dispatcher:
     def _collect(self, future: "Future[Any]") -> None:
         shard = self._in_flight.pop(future)
         try:
-            objection, result = future.result()
+            objection, answer = future.result()
         except (CancelledError, Exception) as error:
             if future.status != "error":
                 raise StallwartError(_CLUSTER_GONE) from None
@@ -107,6 +114,9 @@ class Dispatcher:
         else:
             if objection:
                 raise StallwartError(objection_to("a worker", objection))
+            result, compiling = answer
+            # The threads that had a shard compiled side by side, or waited for each other.
+            self._progress.leave_out(compiling / max(1, min(self._threads, len(self._in_flight) + 1)))
             self._progress.advance(self._work.accept(shard, result))
         finally:
             future.release()

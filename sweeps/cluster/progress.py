@@ -6,7 +6,16 @@ import warnings
 
 from tqdm import tqdm
 
+from stallwart.engine.native.stopwatch import NOTICEABLE_SECONDS
+
 _LOG_SECONDS = 10.0
+COMPILING = "compiling, which is done once and kept for later runs"
+
+
+def say(name: str, message: str, *, shown: bool) -> None:
+    if shown:
+        tqdm.write(f"{name}: {message}", file=sys.stderr)
+        sys.stderr.flush()
 
 
 class Progress:
@@ -14,7 +23,7 @@ class Progress:
 
     def __init__(self, name: str, total: int, *, shown: bool) -> None:
         self._name, self._total, self._shown = name, total, shown
-        self._done = 0
+        self._done, self._compiling, self._said_compiling = 0, 0.0, False
         self._began = self._logged = time.monotonic()
         self._bar = None
         if shown and (sys.stderr.isatty() or "ipykernel" in sys.modules):
@@ -34,9 +43,18 @@ class Progress:
             self._log()
 
     def say(self, message: str) -> None:
-        if self._shown:
-            tqdm.write(f"{self._name}: {message}", file=sys.stderr)
-            sys.stderr.flush()
+        say(self._name, message, shown=self._shown)
+
+    def note_compiling(self) -> None:
+        if not self._said_compiling:
+            self._said_compiling = True
+            self.say(COMPILING)
+
+    def leave_out(self, seconds: float) -> None:
+        """Take time that went into compiling out of the rate, and so out of the time left."""
+        self._compiling += seconds
+        if self._bar is not None:
+            self._bar.last_print_t = min(time.time(), self._bar.last_print_t + seconds)
 
     def close(self) -> None:
         if self._bar is not None:
@@ -46,9 +64,10 @@ class Progress:
 
     def _log(self) -> None:
         self._logged = time.monotonic()
-        layout = "{n}/{total} cells in {elapsed}, {rate_fmt}, {remaining} left"
+        elapsed = self._logged - self._began
+        rate = self._done / max(elapsed - self._compiling, 1e-3)
+        spent = f" ({self._compiling:.0f} s of it compiling)" if self._compiling >= NOTICEABLE_SECONDS else ""
+        layout = "{n}/{total} cells in {elapsed}" + spent + ", {rate_fmt}, {remaining} left"
         self.say(
-            tqdm.format_meter(
-                self._done, self._total, self._logged - self._began, unit="cell", bar_format=layout
-            )
+            tqdm.format_meter(self._done, self._total, elapsed, unit="cell", rate=rate, bar_format=layout)
         )

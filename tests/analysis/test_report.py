@@ -61,7 +61,7 @@ def test_every_kind_of_sweep_gives_a_sound_page_whose_code_runs(lite, run, tmp_p
 
 
 def test_code_quotes_names_for_either_database_and_holds_no_password(db, address, run, tmp_path, monkeypatch):
-    monkeypatch.setattr(runner.Plan, "_check_some_map_stays", lambda *_: None)
+    monkeypatch.setattr(runner.Runner, "_check_some_map_stays", lambda *_: None)
     run([scan(AWKWARD, map=LOGISTIC, parameters={"r": 5}), scan("other")], db)
     index = write_report(db, [AWKWARD, AWKWARD], tmp_path / "page")
     assert PASSWORD not in index.read_text()
@@ -110,7 +110,7 @@ def test_a_period_without_orbits_is_told_in_words(lite, run, tmp_path):
 
 def test_a_failed_cell_is_named_and_missing_from_the_table(lite, run, tmp_path, monkeypatch):
     def faulty(map, jobs, *rest):
-        if any(job.control.mu == 0.16 for job in jobs):
+        if any(job.control.settings["mu"] == 0.16 for job in jobs):
             raise MemoryError("no <room>")
         return simulate(map, jobs, *rest)
 

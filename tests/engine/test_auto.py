@@ -5,10 +5,10 @@ import pytest
 
 import stallwart as sw
 from stallwart._base.outcomes import Outcome, Runs
-from stallwart.engine.control import Job, simulate
-from stallwart.engine.settings import Control
+from stallwart.engine.control.runs import Job, simulate
 from stallwart.engine.systems.attractor import draw_starts
 from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
+from tests.support.controls import make_control
 from tests.support.examples import KICKED_ROTOR
 
 HENON_4D = sw.Map("henon4d", variables=list("xyzw"), equations=["1.76 - z*z - 0.1*w", "x", "y", "z"])
@@ -17,7 +17,7 @@ HENON_4D = sw.Map("henon4d", variables=list("xyzw"), equations=["1.76 - z*z - 0.
 def auto(map, period, count=500, **parameters):
     map = BUILTIN_MAPS.get(map, map)
     values = map.parameter_values(parameters)
-    control = Control(period, adaptation="auto", tolerance=1e-10, max_iterations=9000)
+    control = make_control(period, adaptation="auto", tolerance=1e-10, max_iterations=9000)
     return simulate(map, [Job(control, values, draw_starts(map, values, 7, 0, count))])
 
 
@@ -89,7 +89,7 @@ def test_it_does_not_depend_on_the_scale_of_the_map():
 
 def test_a_run_does_not_depend_on_its_company():
     map = BUILTIN_MAPS["henon"]
-    control = Control(12, adaptation="auto", tolerance=1e-10)
+    control = make_control(12, adaptation="auto", tolerance=1e-10)
     job = Job(control, map.parameter_values(), draw_starts(map, map.parameter_values(), 0, 0, 250))
     job.starts[[3, 99]] = [[np.nan, 0], [5, 5]]
     alone = Runs.join([simulate(map, [job._replace(starts=start[None])]) for start in job.starts])

@@ -6,7 +6,11 @@ import sys
 from stallwart.engine.native import cache
 from tests.support.examples import ROOT
 
-SCRIPT = "import stallwart as sw; print(sw.lyapunov('henon').exponents)"
+# The second line needs a numba kernel.
+SCRIPT = """
+import numpy as np, stallwart as sw; print(sw.lyapunov('henon').exponents)
+from stallwart.engine.orbits.multipliers import product_eigenvalues; print(product_eigenvalues(np.ones((1, 2, 1, 1))))
+"""
 
 
 def python(script, folder, **environment):

@@ -5,12 +5,11 @@ import pytest
 
 import stallwart as sw
 from stallwart._base.outcomes import OUTCOMES, Outcome, Runs
-from stallwart.engine.control import Job, simulate
-from stallwart.engine.probe import probe
-from stallwart.engine.settings import Control
+from stallwart.engine.control.runs import Job, simulate
 from stallwart.engine.systems.attractor import draw_starts
 from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
 from tests.support import scalar
+from tests.support.controls import changed, make_control, probe
 from tests.support.examples import KICKED_ROTOR, PLAIN_HENON, SAWTOOTH, reference
 
 NEUROMODULE, HENON = BUILTIN_MAPS["neuromodule"], BUILTIN_MAPS["henon"]
@@ -27,14 +26,14 @@ def assert_same_runs(found, expected):
 
 @pytest.mark.parametrize("row", list(reference("neuromodule_one_step").itertuples(index=False)))
 def test_one_step_table(row):
-    found = probe(NEUROMODULE, NEUROMODULE.parameter_values(), Control(*row[:3]), [row.x1, row.x2], row.mu)
-    np.testing.assert_allclose(np.hstack([found.h[0], *found[1:]]), row[6:], rtol=1e-9)
+    found = probe(NEUROMODULE, [row.x1, row.x2], row.mu, *row[:3])
+    np.testing.assert_allclose(np.hstack(found), row[6:], rtol=1e-9)
 
 
 @pytest.mark.parametrize("row", list(reference("neuromodule_control").itertuples(index=False)))
 def test_control_table(row):
     gain = {"mu": row.mu} if row.adaptation == "none" else {"nu0": row.nu0}
-    control = Control(*row[:3], adaptation=row.adaptation, tolerance=row.tolerance, **gain)
+    control = make_control(*row[:3], adaptation=row.adaptation, tolerance=row.tolerance, **gain)
     # Where few runs converge, their median needs more of them to stand still.
     count = 16_000 if 0 < row.converged < 0.1 else row.runs
     runs = simulate(NEUROMODULE, [job(NEUROMODULE, control, count)])
@@ -50,19 +49,19 @@ def test_control_table(row):
 
 def test_lanes_have_the_bits_of_the_scalar_version():
     controls = [
-        Control(1, 1, 0, mu=0.3),
-        Control(1, 1, 0, mu=0.0),
-        Control(2, 2, 1, mu=0.25),
-        Control(4, 2, 1, mu=0.1),
-        Control(4, 2, 1, mu=0.25),
-        Control(4, 2, 2, mu=-0.2),
-        Control(2, 2, 1, adaptation="simple", nu0=0.02),
-        Control(3, 1, 0, adaptation="simple", nu0=0.9),
+        make_control(1, 1, 0, mu=0.3),
+        make_control(1, 1, 0, mu=0.0),
+        make_control(2, 2, 1, mu=0.25),
+        make_control(4, 2, 1, mu=0.1),
+        make_control(4, 2, 1, mu=0.25),
+        make_control(4, 2, 2, mu=-0.2),
+        make_control(2, 2, 1, adaptation="simple", nu0=0.02),
+        make_control(3, 1, 0, adaptation="simple", nu0=0.9),
     ]
     seen = set()
     for map in (PLAIN_HENON, BUILTIN_MAPS["logistic"], BUILTIN_MAPS["lozi"], SAWTOOTH):
         for control in controls:
-            task = job(map, control._replace(max_iterations=80, tolerance=1e-9), 12)
+            task = job(map, changed(control, max_iterations=80, tolerance=1e-9), 12)
             runs = simulate(map, [task])
             for k, start in enumerate(task.starts):
                 expected = scalar.control_run(map, task.control, start)
@@ -79,7 +78,7 @@ def test_lanes_have_the_bits_of_the_scalar_version():
     "map", [NEUROMODULE, KICKED_ROTOR, BUILTIN_MAPS["logistic"]], ids=lambda map: map.name
 )
 def test_gradient_adaptation_follows_the_scalar_version(map):
-    task = job(map, Control(1, 2, 1, adaptation="gradient", nu0=2e-3, max_iterations=4), 8)
+    task = job(map, make_control(1, 2, 1, adaptation="gradient", nu0=2e-3, max_iterations=4), 8)
     runs = simulate(map, [task])
     expected = [scalar.control_run(map, task.control, start) for start in task.starts]
     np.testing.assert_allclose(runs.final_mu, [run.final_mu for run in expected], rtol=1e-6, atol=1e-12)
@@ -90,17 +89,19 @@ def test_the_gradient_survives_a_jacobian_that_outgrows_doubles():
     # At 0, which stays put, h multiplies by λ^n (1 + μ (λ - 1))^m with λ = 3^20. Its square overflows.
     stretch = sw.Map("stretch", variables=["x"], equations=["3*x + x*x"])
     multiplier, mu = 3.0**20, 0.5
-    found = probe(stretch, (), Control(20, 24, 1), [0.0], mu)
+    found = probe(stretch, [0.0], mu, 20, 24, 1)
     factor = 1 + mu * (multiplier - 1)
-    assert found.g2[0] == pytest.approx(multiplier * factor**24, rel=1e-12)
-    assert found.g2_slope[0] == pytest.approx(multiplier * 24 * factor**23 * (multiplier - 1), rel=1e-12)
-    assert probe(stretch, (), Control(20, 90, 1), [0.0], mu).direction[0] == -20
+    assert found.g2 == pytest.approx(multiplier * factor**24, rel=1e-12)
+    assert found.g2_slope == pytest.approx(multiplier * 24 * factor**23 * (multiplier - 1), rel=1e-12)
+    assert probe(stretch, [0.0], mu, 20, 90, 1).direction == -20
 
 
 @pytest.mark.parametrize("rule", ["none", "simple", "gradient"])
 def test_a_run_does_not_depend_on_its_company(rule):
     controls = [
-        Control(5, 2, 1, adaptation=rule, max_iterations=limit, **{"mu" if rule == "none" else "nu0": gain})
+        make_control(
+            5, 2, 1, adaptation=rule, max_iterations=limit, **{"mu" if rule == "none" else "nu0": gain}
+        )
         for gain, limit in [(1e-3, 150), (0.16, 40)]
     ]
     jobs = [job(NEUROMODULE, control, 110) for control in controls]
@@ -116,7 +117,7 @@ def test_a_run_does_not_depend_on_its_company(rule):
 
 
 def test_out_of_time_returns_the_first_runs_whole():
-    task = job(NEUROMODULE, Control(5, 2, 1, mu=0.01, max_iterations=500), 500)
+    task = job(NEUROMODULE, make_control(5, 2, 1, mu=0.01, max_iterations=500), 500)
     some = simulate(NEUROMODULE, [task], lambda: True)
     assert 0 < some.size < 500
     assert_same_runs(some, simulate(NEUROMODULE, [task]).part(0, some.size))
@@ -124,16 +125,16 @@ def test_out_of_time_returns_the_first_runs_whole():
 
 def test_an_orbit_on_the_seam_of_a_circle_is_reached_from_both_sides():
     circle = sw.Map("circle", variables=["x"], equations=["x - 3*sin(x)"], modulo={"x": "2*pi"})
-    runs = simulate(circle, [Job(Control(1, mu=0.4, tolerance=1e-10), (), np.array([[0.1], [6.2]]))])
+    runs = simulate(circle, [Job(make_control(1, mu=0.4, tolerance=1e-10), (), np.array([[0.1], [6.2]]))])
     assert (runs.outcome == Outcome.CONVERGED).all()
     assert (np.abs(np.sin(runs.state / 2)) < 1e-9).all()
     assert (runs.largest_perturbation < 0.2).all()
 
 
 def test_a_run_may_use_its_last_iteration():
-    task = job(HENON, Control(1, mu=0.3), 1)
+    task = job(HENON, make_control(1, mu=0.3), 1)
     needed = int(simulate(HENON, [task]).iterations[0])
-    limited = [task._replace(control=task.control._replace(max_iterations=k)) for k in (needed, needed - 1)]
+    limited = [task._replace(control=changed(task.control, max_iterations=k)) for k in (needed, needed - 1)]
     runs = simulate(HENON, limited)
     assert list(runs.outcome) == [Outcome.CONVERGED, Outcome.TIMEOUT]
     assert list(runs.found_period) == [1, 1]

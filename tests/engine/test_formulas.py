@@ -7,11 +7,10 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import stallwart as sw
-from stallwart.engine.probe import probe
-from stallwart.engine.settings import Control
 from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
 from stallwart.engine.systems.stepping import images, jacobians
 from tests.support import scalar
+from tests.support.controls import make_control, probe
 from tests.support.examples import EVERY_FUNCTION, KICKED_ROTOR, network
 
 
@@ -132,16 +131,16 @@ def test_any_text_is_a_map_or_a_clear_error(text):
     "map", [*BUILTIN_MAPS.values(), EVERY_FUNCTION, KICKED_ROTOR, network(13)], ids=lambda map: map.name
 )
 def test_values_and_derivatives_match_finite_differences(map):
-    f, parameters, control = scalar.python_map(map), map.parameter_values(), Control(2, 2, 1)
+    f, parameters, control = scalar.python_map(map), map.parameter_values(), make_control(2, 2, 1)
     for x in np.random.default_rng(1).uniform(0.15, 0.6, (2, map.dimension)):
         np.testing.assert_allclose(images(map, parameters, x)[0], f(x), rtol=1e-13)
         slopes = [np.subtract(f(x + step), f(x - step)) / 2e-6 for step in 1e-6 * np.eye(map.dimension)]
         np.testing.assert_allclose(
             jacobians(map, parameters, x)[0], np.transpose(slopes), rtol=1e-6, atol=1e-8
         )
-        found = probe(map, parameters, control, x, 0.1)
-        expected = scalar.g2_and_slope(map, found.h[0], 0.1, control)
-        np.testing.assert_allclose([found.g2[0], found.g2_slope[0]], np.array(expected, float), rtol=1e-9)
+        found = probe(map, x, 0.1, 2, 2, 1)
+        expected = scalar.g2_and_slope(map, found.h, 0.1, control)
+        np.testing.assert_allclose([found.g2, found.g2_slope], np.array(expected, float), rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["sigmoid", "tanh"])

@@ -5,15 +5,12 @@ import pytest
 
 import stallwart as sw
 from stallwart._base.outcomes import OUTCOMES, Outcome
-from stallwart.engine.control import Job, simulate, trace
-from stallwart.engine.lanes import MU, RESIDUAL
-from stallwart.engine.probe import probe
-from stallwart.engine.settings import Control
+from stallwart.engine.control.runs import Job, follow, simulate
 from stallwart.engine.systems.attractor import draw_starts
 from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
 from stallwart.engine.systems.stepping import jacobians, trajectories
-from stallwart.sweeps.controls import Controls
 from tests.support import scalar
+from tests.support.controls import changed, make_control, probe, typed_control
 from tests.support.examples import PLAIN_HENON, SAWTOOTH, reference
 
 HENON, NEUROMODULE = BUILTIN_MAPS["henon"], BUILTIN_MAPS["neuromodule"]
@@ -39,7 +36,7 @@ def run(map, control, starts):
 
 
 def records(map, control, start):
-    return trace(map, Job(control, map.parameter_values(), np.array([start])))[1]
+    return follow(map, Job(control, map.parameter_values(), np.array([start])))[1]
 
 
 def orbit(name, period, number=0):
@@ -53,9 +50,7 @@ def orbit(name, period, number=0):
 
 def contraction(map, control, point, first, last):
     """By how much the residual shrinks in an iteration, from the first to the last."""
-    residual = records(map, control._replace(tolerance=1e-300, max_iterations=last), point + 1e-8)[
-        :, RESIDUAL
-    ]
+    residual = records(map, changed(control, tolerance=1e-300, max_iterations=last), point + 1e-8).residual
     return (residual[last] / residual[first]) ** (1 / (last - first))
 
 
@@ -64,7 +59,7 @@ def contraction(map, control, point, first, last):
 def test_the_controller_has_the_bits_of_the_kernel(map, settings):
     settings = {"tolerance": 1e-10, "max_iterations": 120} | settings
     starts = draw_starts(map, (), 0, 0, 6)
-    runs = run(map, Controls(**settings).only(), starts)
+    runs = run(map, typed_control(2, **settings), starts)
     controller = sw.Controller(scalar.python_map(map), modulo=map.moduli, **settings)
     for k, start in enumerate(starts):
         ending = controller.run(start)
@@ -94,7 +89,7 @@ def test_one_iteration_of_each_law_is_its_formula():
         ({"mu": 0.2, "max_perturbation": 0.81 * np.linalg.norm(power(x, 3) - x)}, g(x)),
     ]
     for settings, expected in cases:
-        control = Controls(period=3, max_iterations=1, **settings).only()
+        control = typed_control(2, period=3, max_iterations=1, **settings)
         np.testing.assert_allclose(run(PLAIN_HENON, control, x).state[0], expected, rtol=1e-12)
 
 
@@ -104,7 +99,7 @@ def test_fractional_stalling_contracts_as_the_usual_function_says(m, q, mu):
     radius = sw.stability.fractional_radius(multipliers, 4, m, q, mu)
     assert radius == sw.stability.stability_function(multipliers, q / (4 * m + q), mu)
     # Over whole turns of the cycle, since its points stretch differently.
-    measured = contraction(HENON, Control(4, m, law="fractional", q=q, mu=mu), point, 8, 12)
+    measured = contraction(HENON, make_control(4, m, law="fractional", q=q, mu=mu), point, 8, 12)
     assert measured == pytest.approx(radius ** (m + q / 4), rel=1e-2)
 
 
@@ -112,14 +107,14 @@ def test_fractional_stalling_contracts_as_the_usual_function_says(m, q, mu):
 def test_polyaks_law_contracts_as_its_multipliers_say(k, epsilon):
     point, multipliers = orbit("henon", 2)
     expected = np.abs(sw.stability.polyak_multipliers(multipliers, 2, k, epsilon)).max()
-    measured = contraction(HENON, Control(2, law="polyak", k=k, epsilon=epsilon), point, 10, 18)
+    measured = contraction(HENON, make_control(2, law="polyak", k=k, epsilon=epsilon), point, 10, 18)
     assert measured**2 == pytest.approx(expected, rel=1e-2)
 
 
 @pytest.mark.parametrize(("m", "n"), [(1, 0), (3, 1)])
 def test_a_matrix_contracts_by_a_rate_that_depends_on_the_point(m, n):
     points = trajectories(HENON, HENON.parameter_values(), orbit("henon", 2)[0][None], 2)[0]
-    control, rates = Control(2, m, n, law=SD, matrix="(2,1)", mu=0.05), []
+    control, rates = make_control(2, m, n, law=SD, matrix="(2,1)", mu=0.05), []
     for point, jacobian in zip(points, jacobians(HENON, HENON.parameter_values(), points, 2), strict=True):
         values = sw.stability.matrix_multipliers(jacobian, [[0, 1], [1, 0]], 0.05, m, n)
         rates.append(np.abs(values).max())
@@ -133,25 +128,22 @@ def test_newtons_step_is_that_of_the_jacobians_and_reaches_the_best_mu_sooner():
     best = sw.stability.best_mu(multipliers, 2, 1).mu
     starts = draw_starts(NEUROMODULE, NEUROMODULE.parameter_values(), 0, 0, 100)
     runs = {
-        rule: run(NEUROMODULE, Control(2, 2, 1, adaptation=rule, nu0=1e-4, tolerance=1e-10), starts)
+        rule: run(NEUROMODULE, make_control(2, 2, 1, adaptation=rule, nu0=1e-4, tolerance=1e-10), starts)
         for rule in ("gradient", "newton")
     }
     assert (runs["newton"].outcome == Outcome.CONVERGED).all()
     assert runs["newton"].iterations.mean() < runs["gradient"].iterations.mean() / 2
     np.testing.assert_allclose(runs["newton"].final_mu, best, rtol=0.05)
     # On the orbit, h's Jacobian is nearly a multiple of (μ - best)^m, so each step covers 1/m of the way.
-    mu = records(NEUROMODULE, Control(2, 2, 1, adaptation="newton", nu0=1e-4), point + 1e-3)[:, MU]
+    mu = records(NEUROMODULE, make_control(2, 2, 1, adaptation="newton", nu0=1e-4), point + 1e-3).mu
     late = best - mu[best - mu < 0.3 * best][:4]
     np.testing.assert_allclose(late[1:] / late[:-1], 0.5, atol=0.1)
 
 
 def test_g2_takes_a_forbidden_step_for_a_free_one():
-    x = np.array([[-9.0, 0.4]])
-    bounded = probe(
-        NEUROMODULE, NEUROMODULE.parameter_values(), Control(2, 2, 1, max_perturbation=1e-9), x, 0.2
-    )
+    bounded = probe(NEUROMODULE, [-9.0, 0.4], 0.2, 2, 2, 1, max_perturbation=1e-9)
     free = jacobians(NEUROMODULE, NEUROMODULE.parameter_values(), bounded.h, 6)
-    assert (bounded.g2[0], bounded.g2_slope[0]) == (pytest.approx(np.linalg.norm(free)), 0)
+    assert (bounded.g2, bounded.g2_slope) == (pytest.approx(np.linalg.norm(free)), 0)
 
 
 @pytest.mark.parametrize("matrix", ["(2,-1)", [2, -1], np.array("(2, −1)"), [[0, 1], [-1, 0]]], ids=str)

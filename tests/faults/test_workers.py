@@ -36,7 +36,7 @@ def test_a_generic_processor_gives_the_same_bits(site, study, tmp_path, assert_w
     site.scheduler()
     worker = site.worker(STALLWART_CACHE="empty", NUMBA_CPU_NAME="generic")
     sw.run(study, tmp_path / "x.db", scheduler=site.address, progress=False)
-    assert list((worker.folder / "empty").rglob("map-*.bin"))
+    assert list((worker.folder / "empty").rglob("sweep_kernel-*.bin"))
     assert_whole(tmp_path / "x.db")
 
 
@@ -80,14 +80,16 @@ def test_a_worker_without_the_package_is_named_before_any_work(site, study, tmp_
     ("file", "old", "new"),
     [
         ("sweeps/identity.py", "NUMERICS_VERSION = ", "NUMERICS_VERSION = 1000 + "),
-        ("engine/laws/predictive.py", "+ mu * gap", "+ 1.001 * mu * gap"),
+        ("engine/laws/predictive.py", "+ run.mu *", "+ 1.001 * run.mu *"),
+        ("storage/results/tally.py", "int(settled)", "0"),
     ],
-    ids=["another release", "an edited kernel"],
+    ids=["another release", "an edited kernel", "an edited tally"],
 )
 def test_a_worker_with_other_numerics_that_joins_late_adds_nothing(
     site, study, tmp_path, resume, file, old, new
 ):
     other = shutil.copytree(ROOT / "stallwart", tmp_path / "other" / "stallwart")
+    assert old in (other / file).read_text()
     (other / file).write_text((other / file).read_text().replace(old, new))
     site.scheduler()
     first = site.worker("hold:control:4")

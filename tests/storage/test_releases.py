@@ -1,11 +1,17 @@
 """A database of any release opens whole, and its study goes on."""
 
+import sqlite3
 from collections import Counter
+from contextlib import closing
 
+import numpy as np
 import pytest
 import xarray as xr
+from click.testing import CliRunner
 
 import stallwart as sw
+from stallwart.cli import main
+from stallwart.report import write_report
 from stallwart.storage.database import version
 from stallwart.storage.files.export import frame_rows
 from tests.support import releases
@@ -32,7 +38,9 @@ def test_a_kept_database_opens_whole_and_resumes(address, lite, run, revision):
         for view, kept in releases.kept_views(revision).items():
             found = db.sql(f"SELECT {', '.join(kept['columns'])} FROM {view}")
             assert Counter(frame_rows(found)) == Counter(map(tuple, kept["rows"])), view
-        assert run(study, db).computed == 1
+        # One cell is unfinished, and `auto` has been revised since 0005.
+        revised = db.sql("SELECT cell FROM cells WHERE adaptation = 'auto'") if revision <= "0005" else []
+        assert run(study, db).computed == 1 + len(revised)
         run(study, lite)
         for sweep in sw.load(study).sweeps:
             assert_as_on_any_processor(db.dataset(sweep.name), lite.dataset(sweep.name))
@@ -41,3 +49,30 @@ def test_a_kept_database_opens_whole_and_resumes(address, lite, run, revision):
             sw.replay(db, "scan", 3, 1).state[-1, 0]
             == db.sql("SELECT x1 FROM runs WHERE cell = 3 AND run = 1").x1[0]
         )
+
+
+@pytest.mark.parametrize("keep_runs", [True, False])
+def test_cells_of_an_earlier_revision_are_read_with_a_note_and_replayed_if_they_agree(tmp_path, keep_runs):
+    path, note = tmp_path / "old.db", "An earlier version of .auto. computed"
+    releases.restore("0005", path)
+
+    def edit(statement):
+        with closing(sqlite3.connect(path)) as connection, connection:
+            connection.execute(statement)
+
+    edit(f"UPDATE sw_definitions SET keep_runs = {keep_runs} WHERE name = 'scan'")
+    with sw.connect(path) as db:
+        with pytest.warns(UserWarning, match=note):
+            assert db.dataset("scan").reliability.sel(law="predictive", adaptation="auto").notnull().all()
+        assert (
+            "An earlier version of &#34;auto&#34;"
+            in write_report(db, ["scan"], tmp_path / "page").read_text()
+        )
+        assert "note: An earlier" in CliRunner().invoke(main, ["stats", "scan", "--db", str(path)]).stderr
+        cell = db.sql("SELECT min(cell) AS cell FROM cells WHERE adaptation = 'auto'").cell[0]
+        stored = db.sql(f"SELECT x1, x2 FROM sw_runs WHERE cell = {cell} AND run = 1").to_numpy()[0]
+        np.testing.assert_array_equal(sw.replay(db, "scan", cell, 1).state[-1], stored)
+        edit("UPDATE sw_runs SET iterations = iterations + 1")
+        edit("UPDATE sw_tallies SET mean_evaluations = mean_evaluations + 1")
+        with pytest.raises(sw.InputError, match="today's does not end where it did"):
+            sw.replay(db, "scan", cell, 1)

@@ -1,5 +1,7 @@
 """Maps and sweeps that several tests use."""
 
+import re
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -67,6 +69,21 @@ def scan(name="scan", /, **changes):
         "tolerance": 1e-10,
     }
     return sw.Sweep(name, **(keys | {"runs": 40, "max_iterations": 60} | changes))
+
+
+def manual_laws():
+    """The laws and the rules of the manual."""
+    blocks = re.findall(
+        r"```toml\n(.*?)```", (ROOT / "docs" / "own-law.md").read_text(encoding="utf-8"), re.DOTALL
+    )
+    return [
+        [
+            form(f"manual's {name}", **keys)
+            for block in blocks
+            for name, keys in tomllib.loads(block).get(table, {}).items()
+        ]
+        for form, table in ((sw.Law, "laws"), (sw.Adaptation, "adaptations"))
+    ]
 
 
 def reference(name):

@@ -22,7 +22,7 @@ def is_poisoned(shard):
     if hasattr(shard, "state"):
         return shard.state.census.period == 5
     controls = [piece.settings.control for piece in shard.pieces]
-    return any((control.period, control.mu) == (5, 0.16) for control in controls)
+    return any((control.period, control.settings["mu"]) == (5, 0.16) for control in controls)
 
 
 def dask_setup(_worker=None):

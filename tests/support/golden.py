@@ -6,6 +6,7 @@ import json
 import numpy as np
 
 import stallwart as sw
+from tests.support import own
 from tests.support.examples import EVERY_FUNCTION, KICKED_ROTOR, ROOT, network, ring
 
 FILE = ROOT / "tests" / "reference" / "golden.json"
@@ -32,6 +33,10 @@ METHODS = {
     "polyak none": {"k": [0, 2], "epsilon": [-0.2, -0.02]},
     "schmelcher-diakonos none": _STALLED | {"mu": 0.2},
     "schmelcher-diakonos simple": _STALLED | _ADAPTIVE,
+    "pyragas none": {"settings": {"gain": -0.3, "decay": [0, 0.2]}},
+    # The keys of users' own follow from their graphs, which must therefore not change either.
+    "secant none": {"law": own.SECANT},
+    "gated patient": {"law": own.GATED, "adaptation": own.patient, "alpha": "1/3"},
 }
 CENSUSES = {"logistic": 6, "henon": 8, "ikeda": 4, "rotor": 2, "henon3d": 6}
 _RUNS = """
@@ -53,7 +58,7 @@ def control_pins(run, db, method, name):
         keys["matrix"] = [list(range(1, size + 1)), [*range(2, size + 1), -1]]
     if map is EVERY_FUNCTION:
         keys["starts"] = [[0.05 * k, 0.6 - 0.03 * k] for k in range(11)]
-    run(sw.Sweep("golden", map=map, law=law, adaptation=rule, runs=11, seed=5, **keys), db)
+    run(sw.Sweep("golden", map=map, runs=11, seed=5, **{"law": law, "adaptation": rule} | keys), db)
     runs, data = db.sql(_RUNS), db.dataset("golden", runs=True)
     numbers = [runs[column].astype(float).fillna(-1e300) for column in runs.columns[:-1]]
     arrays = [data[name].fillna(-1e300) for name in ("state", "lyapunov", "mean_evaluations")]

@@ -91,20 +91,21 @@ class Run(NamedTuple):
 
 def control_run(map, control, start):
     f, moduli, p = python_map(map), map.moduli, control.period
-    x, mu, largest = [float(value) for value in start], control.mu or 0.0, 0.0
-    for k in range(control.max_iterations + 1):
+    settings, rule = control.settings, control.method.rule.name
+    x, mu, largest = [float(value) for value in start], settings.get("mu", 0.0), 0.0
+    for k in range(settings["max_iterations"] + 1):
         if not (squared(x) <= 1e12 and mu < 1):
             return Run("diverged", k, mu, x)
         y, g1, perturbation = iterate(f, moduli, x, mu, control)
         residual = math.sqrt(squared(difference(y, x, moduli)))
-        stopped = residual <= control.tolerance and (control.n > 0 or g1 <= 1e-12)
-        if stopped or k == control.max_iterations:
+        stopped = residual <= settings["tolerance"] and (control.n > 0 or g1 <= 1e-12)
+        if stopped or k == settings["max_iterations"]:
             break
-        if control.adaptation == "simple":
-            mu += control.nu0 / p * g1
-        elif control.adaptation == "gradient":
+        if rule == "simple":
+            mu += settings["nu0"] / p * g1
+        elif rule == "gradient":
             theta, slope = math.tanh(1 / (p * g1)) if g1 else 1, float(g2_and_slope(map, y, mu, control)[1])
-            mu = max(0.0, mu + control.nu0 / p * (g1 - p * math.tanh(theta * slope)))
+            mu = max(0.0, mu + settings["nu0"] / p * (g1 - p * math.tanh(theta * slope)))
         x, largest = y, max(largest, perturbation)
     returns = (
         q for q in range(1, p + 1) if p % q == 0 and squared(difference(power(f, x, q), x, moduli)) <= 1e-12

@@ -6,7 +6,8 @@ import xarray as xr
 import stallwart as sw
 from stallwart.analysis.cell import control_of
 from stallwart.report import write_report
-from stallwart.sweeps.grid import ControlGrid
+from stallwart.sweeps.kinds.control.grid import ControlGrid
+from stallwart.sweeps.sweep import keys_of
 from tests.support.examples import ROOT, assert_same_bits, contents, spectrum
 
 EVERY_LAW = {
@@ -36,13 +37,11 @@ def test_every_law_is_stored_laid_out_and_replayed(db, run):
     assert automatic[["alpha_label", "alpha", "m", "n", "mu", "nu0"]].isna().all(axis=None)
     assert automatic[["tolerance", "max_iterations"]].drop_duplicates().to_numpy().tolist() == [[1e-10, 9000]]
     assert data.reliability.sel(law="polyak", adaptation="auto").isnull().all()
-    grid = ControlGrid(sweep)
+    grid = ControlGrid(keys_of(sweep))
     for row in cells.itertuples():
         place = dict(zip(data.cell.dims, np.argwhere(data.cell.values == row.cell)[0], strict=True))
         cell = data.isel(place)
-        expected = grid.cell(row.point).control
-        assert control_of(cell).squared_bound == expected.squared_bound
-        assert control_of(cell)._replace(max_perturbation=None) == expected._replace(max_perturbation=None)
+        assert control_of(cell) == grid.cell(row.point).control
         last = sw.replay(db, "scan", row.cell, 3).isel(iteration=-1)
         np.testing.assert_array_equal(last.state, cell.state.sel(run=3))
         np.testing.assert_array_equal(last.mu, cell.final_mu.sel(run=3))

@@ -113,7 +113,7 @@ def test_settled_runs_are_timeouts_on_the_orbit(lite, run):
 
 def test_a_failing_cell_is_singled_out_and_tried_again(db, lite, run, monkeypatch):
     def faulty(map, jobs, *rest):
-        if any(job.control.mu == 0.16 and job.control.period == 5 for job in jobs):
+        if any(job.control.settings["mu"] == 0.16 and job.control.period == 5 for job in jobs):
             raise MemoryError("no room")
         return simulate(map, jobs, *rest)
 

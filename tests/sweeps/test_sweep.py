@@ -9,12 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stallwart as sw
-from stallwart.sweeps.grid import ControlGrid
+from stallwart.sweeps.kinds.control.grid import ControlGrid
+from stallwart.sweeps.sweep import keys_of
 from tests.support.examples import scan
 
 
 def keys(sweep):
-    return [entry.cell_key for entry in ControlGrid(sweep).entries()]
+    return [entry.cell_key for entry in ControlGrid(keys_of(sweep)).entries()]
 
 
 @pytest.mark.parametrize(
@@ -214,12 +215,13 @@ def test_points_can_be_made_from_their_numbers():
     sweep = scan(
         map=["henon", "logistic"], parameters={"a": [1, 1.4]}, adaptation=["simple", "none"], nu0=[1, 2]
     )
-    grid = ControlGrid(sweep)
+    grid = ControlGrid(keys_of(sweep))
     for number, entry in enumerate(grid.entries()):
         map, parameters, control = grid.cell(number)
-        assert (map.name, parameters, control) == (
-            entry.map,
-            (*entry.system.parameters.values(),),
-            entry.settings[:-1],
+        assert (map.name, parameters) == (entry.labels[0], (*entry.parameter_set.parameters.values(),))
+        stored = {"max_perturbation": math.inf} | entry.settings
+        assert {name: stored[name] for name in control.settings} == control.settings
+        assert (*control.method.names, *control[1:4]) == tuple(
+            stored[name] for name in ("law", "adaptation", "period", "m", "n")
         )
     assert len(grid) == len(set(keys(sweep))) == 3 * 2 * 5

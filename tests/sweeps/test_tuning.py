@@ -4,6 +4,7 @@ import xarray as xr
 
 import stallwart as sw
 from stallwart import analysis
+from stallwart.engine.methods.method import DEFAULT_METHOD
 from stallwart.sweeps.kinds.tune import search as tune_sweep
 from stallwart.sweeps.kinds.tune import tuning
 
@@ -65,10 +66,11 @@ def test_refinement_closes_in_on_the_best_reliable_point():
     def score(mu):
         return tuning.Score(float(0.09 < mu < 0.118), 1 / mu)
 
+    search = tuning.GainSearch(DEFAULT_METHOD.law, DEFAULT_METHOD.gain, 0.95)
     tried = {mu: score(mu) for mu in (0.02, 0.1, 0.5)}
     for _ in range(tuning.REFINING_ROUNDS):
-        tried |= {mu: score(mu) for mu in tuning.next_trials(tried, 0.95)}
-    assert 0.116 < tuning.choose(tried, 0.95) < 0.118
+        tried |= {mu: score(mu) for mu in search.next_trials(tried)}
+    assert 0.116 < search.choose(tried)[0] < 0.118
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,89 @@
-"""A kind of sweep."""
+"""Control sweeps: runs of a method from many starts."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from stallwart._base.errors import InputError
+from stallwart.sweeps.keys import SweepKeys
+from stallwart.sweeps.kind import Kind, Plan
+from stallwart.sweeps.kinds.control.keys import ControlKeys
+from stallwart.sweeps.kinds.control.stored import outdated
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from stallwart.storage.catalogue import Definition, StoredSweep
+    from stallwart.storage.database.store import Store
+
+
+class ControlKind(Kind):
+    name = "control"
+    noun = "a control sweep"
+    purpose = "Runs of control from many starts."
+    view = "cells"
+    keys: ClassVar[type[SweepKeys] | None] = ControlKeys
+
+    def plan(self, keys: Any) -> Plan:
+        from stallwart.sweeps.kinds.control.work import ControlPlan
+
+        return ControlPlan(keys)
+
+    def notes(self, sweep: "StoredSweep") -> list[str]:
+        return [
+            f'An earlier version of "{name}" computed the cells of {sweep.definition.name!r} that use it, and may '
+            "have given other results than today's. Run the study again to compute them anew."
+            for name in outdated(sweep.description)
+        ]
+
+    def require_runs(self, sweep: "StoredSweep") -> None:
+        if not sweep.definition.keep_runs:
+            raise InputError(
+                f'the sweep {sweep.definition.name!r} keeps no runs; run it again with keep = "runs"'
+            )
+
+    def replay(self, store: "Store", sweep: "StoredSweep", cell: Any, run: Any) -> "xr.Dataset":
+        from stallwart.sweeps.kinds.control.replay import replay_run
+
+        return replay_run(store, sweep, cell, run)
+
+    def dataset(
+        self, store: "Store", sweep: "StoredSweep", *, runs: bool, points: bool, chunks: Any
+    ) -> "xr.Dataset":
+        from stallwart.storage.datasets.cells import cell_frame, control_dataset
+
+        return control_dataset(store, sweep, cell_frame(store, sweep), runs=runs, chunks=chunks)
+
+    def stats(self, store: "Store", sweep: "StoredSweep", *, on_attractor: bool) -> "pd.DataFrame":
+        from stallwart.analysis.tables import reliability_table
+        from stallwart.storage.datasets.frames import point_frame
+
+        return reliability_table(store.read(point_frame, sweep), self._axes(sweep))
+
+    def at_a_glance(self, stats: "pd.DataFrame") -> "tuple[str, pd.DataFrame]":
+        from stallwart.analysis.tables import reliability_at_a_glance
+
+        return reliability_at_a_glance(stats)
+
+    def tables(self, store: "Store", sweep: "StoredSweep", *, runs: bool) -> "Iterator[pd.DataFrame]":
+        from stallwart.storage.datasets.frames import point_frame
+        from stallwart.storage.files.export import run_frames
+
+        points = store.read(point_frame, sweep)
+        return run_frames(store, sweep, points) if runs else iter([points])
+
+    def report_parts(self, dataset: "xr.Dataset") -> Iterator[Any]:
+        from stallwart.analysis.pages.control_drawings import control_parts
+
+        return control_parts(dataset)
+
+    def copy_results(
+        self, source: "Store", target: "Store", sweep: "StoredSweep", new: "Definition"
+    ) -> tuple[int, int]:
+        from stallwart.storage.housekeeping.copying import copy_runs
+
+        return copy_runs(source, target, sweep, new)
+
+    def _axes(self, sweep: "StoredSweep") -> list[str]:
+        """What tells the rows of the statistics apart."""
+        return list(sweep.description["axes"])

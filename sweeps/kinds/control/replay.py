@@ -1,89 +1,135 @@
 """Computing a stored run again, iteration by iteration."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import sqlalchemy as sa
 import xarray as xr
 
 from stallwart._base.errors import InputError, located
 from stallwart._base.inputs import as_list, as_whole, is_list
-from stallwart._base.outcomes import OUTCOMES
-from stallwart.engine import lanes
-from stallwart.engine.control import Job, mu_of, storable, trace
-from stallwart.engine.probe import probe
-from stallwart.engine.settings import Control
+from stallwart._base.outcomes import OUTCOMES, Runs
+from stallwart.engine.control.objective import g2_at
+from stallwart.engine.control.runs import History, Job, follow, simulate, storable
+from stallwart.engine.methods.finding import stored_method
+from stallwart.engine.methods.method import Control
+from stallwart.engine.native.blocks import Floats
 from stallwart.engine.systems.attractor import draw_starts
 from stallwart.engine.systems.maps import Map
-from stallwart.storage.catalogue import StoredSweep, find_sweep
+from stallwart.storage.catalogue import StoredSweep
 from stallwart.storage.database.store import Store
 from stallwart.storage.datasets.cells import attributes
-from stallwart.storage.datasets.labels import with_long_names
+from stallwart.storage.results.lookups import StoredCell, stored_cell
+from stallwart.storage.results.run_rows import RUN_FIELDS, read_runs
+from stallwart.storage.results.tally import Tally
 from stallwart.sweeps.identity import NUMERICS_VERSION
+from stallwart.sweeps.kinds.control.stored import outdated
 
 
-def replay_run(store: Store, name: str, cell: Any, run: Any) -> xr.Dataset:
+def replay_run(store: Store, sweep: StoredSweep, cell: Any, run: Any) -> xr.Dataset:
     with located("cell"):
         cell = as_whole(cell.item() if getattr(cell, "size", None) == 1 else cell, 0, 2**63 - 1)
-    with store.reading() as connection:
-        sweep = find_sweep(connection, name)
-        if sweep.definition.kind != "control":
-            raise InputError(f"{name!r} is an orbit sweep, and has no runs to replay; name a control sweep")
-        with located("run"):
-            numbers = [as_whole(number, 0, sweep.definition.runs - 1) for number in as_list(run)]
-        map, job = _job_of(connection, sweep, cell, numbers)
-    traces = [trace(map, job._replace(starts=start[None])) for start in job.starts]
-    records = np.full((len(traces), max(len(rows) for _, rows in traces), lanes.X + map.dimension), np.nan)
-    for padded, (_, rows) in zip(records, traces, strict=True):
-        padded[: len(rows)] = rows
-    state, mu, lived = records[..., lanes.X :], records[..., lanes.MU], np.isfinite(records[..., lanes.RUN])
-    g2, method = np.full(mu.shape, np.nan), job.control.method
-    # G2 belongs to the paper's h.
-    if method.law_module == "predictive":
-        g2[lived] = probe(map, job.parameters, job.control, state[lived], mu[lived]).g2
-    series = {
-        "mu": mu_of(job.control, records),
-        "g1": records[..., lanes.G1],
-        "g2": g2,
-        "residual": records[..., lanes.RESIDUAL],
-    }
-    absent = ("mu",) if method.stalling else ("mu", "m", "n")
-    settings = {
-        key: value for key, value in job.control._asdict().items() if value is not None and key not in absent
-    }
+    with located("run"):
+        numbers = [as_whole(number, 0, sweep.definition.runs - 1) for number in as_list(run)]
+    if sweep.description["settings"]["numerics_version"] != NUMERICS_VERSION:
+        raise InputError("a release with other numerics computed this sweep; run its study again first")
+    stored = store.read(stored_cell, sweep.definition.name, cell)
+    map, control = Map(**sweep.map_keys(stored.columns["map"])), _control_of(sweep, stored)
+    parameters = map.parameter_values(stored.parameters)
+    starts = np.vstack([_starts(sweep, stored, map, number, number + 1) for number in numbers])
+    ends, histories = zip(
+        *(follow(map, Job(control, parameters, start[None])) for start in starts), strict=True
+    )
+    if names := outdated(sweep.description, control.method):
+        _require_same_results(
+            store, sweep, stored, map, Job(control, parameters, starts), numbers, ends, names[0]
+        )
+
+    padded = History._make(_padded(series) for series in zip(*histories, strict=True))
+    g2, lived = np.full(padded.mu.shape, np.nan), _padded([np.ones(len(each.mu)) for each in histories]) == 1
+    if control.method.law.has_g2:
+        g2[lived] = g2_at(map, parameters, control, padded.following[lived], padded.mu[lived])
+    series = {"mu": padded.mu, "g1": padded.g1, "g2": g2, "residual": padded.residual}
     dataset = xr.Dataset(
         {
-            "state": (("run", "iteration", "variable"), storable(state)),
+            "state": (("run", "iteration", "variable"), storable(padded.state)),
             **{name: (("run", "iteration"), values) for name, values in series.items()},
-            "outcome": ("run", [OUTCOMES[result.outcome[0]] for result, _ in traces]),
-            "iterations": ("run", [result.iterations[0] for result, _ in traces]),
+            "outcome": ("run", [OUTCOMES[end.outcome[0]] for end in ends]),
+            "iterations": ("run", [end.iterations[0] for end in ends]),
         },
-        coords={"run": numbers, "iteration": np.arange(records.shape[1]), "variable": list(map.variables)},
-        attrs={**attributes(sweep), **settings, "map": map.name, "cell": cell},
+        coords={"run": numbers, "iteration": np.arange(padded.mu.shape[1]), "variable": list(map.variables)},
+        attrs={**attributes(sweep), **_settings_of(control), "map": map.name, "cell": cell},
     )
     if not is_list(run):
         one = {"run": numbers[0], "outcome": dataset["outcome"].item()}
         dataset = dataset.drop_vars(["outcome", "iterations"]).isel(run=0, drop=True).assign_attrs(one)
-    return with_long_names(dataset)
+    return dataset
 
 
-def _job_of(connection: sa.Connection, sweep: StoredSweep, cell: int, runs: list[int]) -> tuple[Map, Job]:
-    description, keys = sweep.description, {"sweep": sweep.definition.name, "cell": cell}
-    if description["settings"]["numerics_version"] != NUMERICS_VERSION:
-        raise InputError("a release with other numerics computed this sweep; run its study again first")
-    row = connection.execute(
-        sa.text("SELECT * FROM cells WHERE sweep = :sweep AND cell = :cell"), keys
-    ).first()
-    if row is None:
-        raise InputError(f"the sweep has no cell {cell} with runs; take one from the view `cells`", "cell")
-    map = next(Map(**map) for map in description["maps"] if map["name"] == row.map)
-    values = connection.execute(sa.text("SELECT name, value FROM parameters WHERE cell = :cell"), keys)
-    parameters = map.parameter_values({row.name: row.value for row in values})
-    if description["starts"]:
-        start = np.array(description["starts"])[runs]
-    elif row.regime == "escapes":
+def _control_of(sweep: StoredSweep, stored: StoredCell) -> Control:
+    row = stored.columns
+    method = stored_method(sweep.description["settings"], row["law"], row["adaptation"])
+    assert method is not None
+    values = {name: value for name, value in {**row, **stored.settings}.items() if value is not None}
+    axes = (*(setting.axis for setting in method.settings), "max_iterations", "m", "n")
+    return Control.of(method, row["period"], **{axis: values[axis] for axis in axes if axis in values})
+
+
+def _settings_of(control: Control) -> dict[str, Any]:
+    law, rule = control.method.names
+    steps = {"m": control.m, "n": control.n} if control.method.law.stalling else {}
+    settings = {name: value for name, value in control.settings.items() if name != "mu" and value != math.inf}
+    return {"period": control.period, **steps, "law": law, "adaptation": rule, **settings}
+
+
+def _starts(sweep: StoredSweep, stored: StoredCell, map: Map, first: int, stop: int) -> Floats:
+    if sweep.description["starts"]:
+        return np.array(sweep.description["starts"][first:stop])
+    if stored.columns["regime"] == "escapes":
+        cell = stored.columns["cell"]
         raise InputError(f"the map escapes in cell {cell}, so it has no runs; take another cell", "cell")
+    return draw_starts(map, map.parameter_values(stored.parameters), stored.columns["seed"], first, stop)
+
+
+def _require_same_results(
+    store: Store,
+    sweep: StoredSweep,
+    stored: StoredCell,
+    map: Map,
+    job: Job,
+    numbers: list[int],
+    ends: Sequence[Runs],
+    name: str,
+) -> None:
+    """Today's version of a law may stand in for an earlier one where it gives what that one stored."""
+    row = stored.columns
+    if sweep.definition.keep_runs:
+        kept = (
+            read_runs(store, np.array([row["cell"]]), np.array([run]), map.dimension)[0, 0] for run in numbers
+        )
+        same = all(
+            np.array_equal(
+                [*table[:2], *table[len(RUN_FIELDS) :]], [*end.outcome, *end.iterations, *end.state[0]], True
+            )
+            for table, end in zip(kept, ends, strict=True)
+        )
     else:
-        start = np.vstack([draw_starts(map, parameters, row.seed, run, run + 1) for run in runs])
-    settings = {field: value for field in Control._fields if (value := getattr(row, field)) is not None}
-    return map, Job(Control(**settings), parameters, start)
+        runs = simulate(map, [job._replace(starts=_starts(sweep, stored, map, 0, sweep.definition.runs))])
+        tally = Tally.of(runs.outcome, runs.steps, runs.found_period == row["period"])
+        same = (*tally[: len(OUTCOMES)], *tally.statistics(row["period"])[-2:]) == tuple(
+            row[column] for column in (*OUTCOMES, "mean_evaluations", "std_evaluations")
+        )
+    if not same:
+        raise InputError(
+            f'an earlier version of "{name}" computed this cell, and today\'s does not end where it did; '
+            "run the study again first",
+            "cell",
+        )
+
+
+def _padded(series: Sequence[Floats]) -> Floats:
+    table = np.full((len(series), max(map(len, series)), *series[0].shape[1:]), np.nan)
+    for row, values in zip(table, series, strict=True):
+        row[: len(values)] = values
+    return table

@@ -1,6 +1,5 @@
 """What a worker does with a shard of control runs."""
 
-import time
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import groupby
@@ -8,15 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stallwart.engine.control import Job, simulate
-from stallwart.engine.native.jit import Floats
-from stallwart.engine.settings import Control
+from stallwart.engine.control.runs import Job, simulate
+from stallwart.engine.native.blocks import Floats
+from stallwart.engine.native.stopwatch import without_compiling
 from stallwart.engine.systems.attractor import Dynamics, draw_starts, measure_dynamics
-from stallwart.engine.systems.maps import Map
 from stallwart.storage.results.control_runs import Computed
 from stallwart.storage.results.tally import Span, Tally
 from stallwart.sweeps.cluster.worker import stop_if_abandoned
-from stallwart.sweeps.grid import ControlCell
+from stallwart.sweeps.kinds.control.grid import ControlCell
 
 _LARGEST_CACHED_DRAW = 8192
 
@@ -55,8 +53,8 @@ class ControlShard:
         self._seconds = seconds
 
     def __call__(self) -> ShardResult:
-        self._compile()
-        self._began = time.perf_counter()
+        # Compiling must not count, or the next shards would be cut too small.
+        self._began = without_compiling()
         self._dynamics: dict[int, Dynamics] = {}
         computed: list[Computed] = []
         for _, group in groupby(
@@ -65,18 +63,11 @@ class ControlShard:
             computed += self._compute(list(group))
             if self._out_of_time():
                 break
-        return ShardResult(computed, self._dynamics, time.perf_counter() - self._began)
-
-    def _compile(self) -> None:
-        """Load the kernels before the clock starts, or the next shards would be cut too small."""
-        for map, law, rule in {
-            (map, c.law, c.adaptation) for map, _, c in (piece.settings for piece in self.pieces)
-        }:
-            _load_kernels(map, law, rule)
+        return ShardResult(computed, self._dynamics, without_compiling() - self._began)
 
     def _out_of_time(self) -> bool:
         stop_if_abandoned()
-        return time.perf_counter() - self._began > self._seconds
+        return without_compiling() - self._began > self._seconds
 
     def _compute(self, pieces: list[Piece]) -> list[Computed]:
         jobs: list[Job] = []
@@ -118,11 +109,3 @@ class ControlShard:
 
 
 _cached_starts = lru_cache(maxsize=1024)(draw_starts)
-
-
-@lru_cache(maxsize=256)
-def _load_kernels(map: Map, law: str, rule: str) -> None:
-    identity = ",".join(str(place + 1) for place in range(map.dimension))
-    control = Control(period=1, law=law, adaptation=rule, max_iterations=0, matrix=identity)
-    simulate(map, [Job(control, map.parameter_values(), np.array([map.anchor]))])
-    measure_dynamics(map, map.parameter_values())

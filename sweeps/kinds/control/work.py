@@ -6,14 +6,15 @@ from itertools import groupby
 
 import numpy as np
 
-from stallwart.storage.catalogue import POINTS_AT_ONCE, Definition, ids_by_key
-from stallwart.storage.database import schema
+from stallwart.storage.catalogue import POINTS_AT_ONCE, Definition, cell_ids
 from stallwart.storage.database.bulk import batches
 from stallwart.storage.database.store import Store
 from stallwart.storage.results import control_runs
 from stallwart.storage.results.dynamics import store_failure
 from stallwart.storage.results.tally import Span, Tally, cover
-from stallwart.sweeps.grid import ControlGrid
+from stallwart.sweeps.kind import Plan, Stage
+from stallwart.sweeps.kinds.control.grid import ControlGrid
+from stallwart.sweeps.kinds.control.keys import ControlKeys
 from stallwart.sweeps.kinds.control.shard import ControlShard, Piece, ShardResult
 
 SHARD_SECONDS = 1.5
@@ -23,6 +24,33 @@ _FEWEST_RUNS = 512
 # These bound the memory of a shard and the length of its transaction.
 _MOST_NUMBERS = 1_500_000
 _MOST_PIECES = 4_000
+
+
+class ControlPlan(Plan):
+    def __init__(self, keys: ControlKeys) -> None:
+        self._grid = ControlGrid(keys)
+        self.first = Stage(self._grid, ControlWork)
+
+    def survey(self, store: Store | None, planned: dict[bytes, list[Span]]) -> tuple[int, int]:
+        grid = self._grid
+        whole = Span(0, grid.keys.run_count, grid.keys.keep == "runs", None)
+        is_new: dict[bytes, bool] = {}
+        for batch in batches((entry.cell_key for entry in grid.entries()), POINTS_AT_ONCE):
+            stored: dict[bytes, list[Span]] = {}
+            if store:
+                with store.reading() as connection:
+                    ids = cell_ids(connection, batch)
+                    spans = control_runs.stored_spans(connection, ids.values())
+                stored = {key: spans[cell] for key, cell in ids.items()}
+            for key in batch:
+                known = stored.get(key, []) + planned.get(key, [])
+                is_new[key] = not known or any(
+                    s.is_missing for s in cover(known, 0, whole.stop, need_rows=whole.kept)
+                )
+        promised = [whole._replace(tally=Tally())]
+        planned.update((key, planned[key] + promised if key in planned else promised) for key in is_new)
+        new = sum(is_new.values())
+        return new, len(is_new) - new
 
 
 class ControlWork:
@@ -35,28 +63,6 @@ class ControlWork:
         self._returned: deque[Piece] = deque()
         # What the next shard may cost, in steps of the map for one iteration of each of its runs.
         self._budget = 1.0
-
-    @staticmethod
-    def survey(store: Store | None, grid: ControlGrid, planned: dict[bytes, list[Span]]) -> tuple[int, int]:
-        """Count new and reused cells, writing nothing. `planned` gathers what a study's sweeps would add."""
-        whole = Span(0, grid.sweep.run_count, grid.sweep.keep == "runs", None)
-        is_new: dict[bytes, bool] = {}
-        for batch in batches((entry.cell_key for entry in grid.entries()), POINTS_AT_ONCE):
-            stored: dict[bytes, list[Span]] = {}
-            if store:
-                with store.reading() as connection:
-                    ids = ids_by_key(connection, schema.cells, batch)
-                    spans = control_runs.stored_spans(connection, ids.values())
-                stored = {key: spans[cell] for key, cell in ids.items()}
-            for key in batch:
-                known = stored.get(key, []) + planned.get(key, [])
-                is_new[key] = not known or any(
-                    s.is_missing for s in cover(known, 0, whole.stop, need_rows=whole.kept)
-                )
-        promised = [whole._replace(tally=Tally())]
-        planned.update((key, planned[key] + promised if key in planned else promised) for key in is_new)
-        new = sum(is_new.values())
-        return new, len(is_new) - new
 
     def count_unfinished(self) -> int:
         return int(self._store.read(control_runs.count_unfinished, self._sweep))
@@ -84,7 +90,7 @@ class ControlWork:
         store_failure(self._store, shard.pieces[0].cell, error)
 
     def _shard(self, pieces: list[Piece]) -> ControlShard:
-        return ControlShard(pieces, self._grid.sweep.seed, self._sweep.keep_runs, _LATEST_BEGINNING)
+        return ControlShard(pieces, self._grid.keys.seed, self._sweep.keep_runs, _LATEST_BEGINNING)
 
     def _cut(self) -> list[Piece]:
         pieces: list[Piece] = []
@@ -111,7 +117,7 @@ class ControlWork:
         return None
 
     def _missing_pieces(self) -> Iterator[Piece]:
-        sweep, points = self._sweep, self._grid.sweep.start_points
+        sweep, points = self._sweep, self._grid.keys.start_points
         starts = np.array(points[: sweep.runs]) if points else None
         for page in control_runs.unfinished_cells(self._store, sweep):
             for cell in page:

@@ -1,1 +1,79 @@
-"""A kind of sweep."""
+"""Orbit sweeps: a census of the periodic orbits at each period."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from stallwart.sweeps.kind import Kind, Plan
+from stallwart.sweeps.kinds.orbits.keys import OrbitKeys
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from stallwart.storage.catalogue import Definition, StoredSweep
+    from stallwart.storage.database.store import Store
+
+
+class OrbitKind(Kind):
+    name = "orbits"
+    noun = "an orbit sweep"
+    purpose = "A census of periodic orbits, and their stability."
+    view = "censuses"
+    keys = OrbitKeys
+    options = ("points", "on_attractor")
+
+    def plan(self, keys: Any) -> Plan:
+        from stallwart.sweeps.kinds.orbits.work import OrbitPlan
+
+        return OrbitPlan(keys)
+
+    def after_storing(self, store: "Store") -> None:
+        from stallwart.sweeps.kinds.orbits.linking import link_runs
+
+        link_runs(store)
+
+    def dataset(
+        self, store: "Store", sweep: "StoredSweep", *, runs: bool, points: bool, chunks: Any
+    ) -> "xr.Dataset":
+        from stallwart.analysis.orbits import orbit_statistics
+        from stallwart.storage.datasets.orbits import orbit_dataset
+
+        with store.reading() as connection:
+            dataset = orbit_dataset(connection, sweep, points=points)
+        return dataset.assign(orbit_statistics(dataset).data_vars)
+
+    def stats(self, store: "Store", sweep: "StoredSweep", *, on_attractor: bool) -> "pd.DataFrame":
+        from stallwart.analysis.orbits import orbit_statistics
+        from stallwart.analysis.tables import census_table
+        from stallwart.storage.datasets.frames import point_frame
+        from stallwart.storage.datasets.orbits import EVIDENCE, orbit_dataset
+
+        with store.reading() as connection:
+            dataset = orbit_dataset(
+                connection, sweep, points=False, only=("on_attractor", "pfc_radius", "spfc_radius")
+            )
+            frame = point_frame(connection, sweep, self.view)
+        return census_table(frame, orbit_statistics(dataset, on_attractor=on_attractor), EVIDENCE)
+
+    def at_a_glance(self, stats: "pd.DataFrame") -> "tuple[str, pd.DataFrame]":
+        from stallwart.analysis.tables import census_at_a_glance
+
+        return census_at_a_glance(stats)
+
+    def tables(self, store: "Store", sweep: "StoredSweep", *, runs: bool) -> "Iterator[pd.DataFrame]":
+        from stallwart.storage.datasets.orbits import orbit_frames
+
+        with store.reading() as connection:
+            yield from orbit_frames(connection, sweep)
+
+    def report_parts(self, dataset: "xr.Dataset") -> Iterator[Any]:
+        from stallwart.analysis.pages.orbit_drawings import orbit_parts
+
+        return orbit_parts(dataset)
+
+    def copy_results(
+        self, source: "Store", target: "Store", sweep: "StoredSweep", new: "Definition"
+    ) -> tuple[int, int]:
+        from stallwart.storage.housekeeping.copying import copy_censuses
+
+        return copy_censuses(source, target, sweep, new)

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stallwart._base.errors import StallwartError
 from stallwart._base.outcomes import Outcome
 from stallwart.engine.systems.maps import Map
-from stallwart.storage.catalogue import find_sweep
+from stallwart.storage.catalogue import look_up_sweep
 from stallwart.storage.database.bulk import batches
 from stallwart.storage.database.store import Store, retried
-from stallwart.storage.datasets.run_arrays import RUN_FIELDS, read_runs
 from stallwart.storage.results import links
 from stallwart.storage.results.links import FinishedCensus, Unlinked
+from stallwart.storage.results.run_rows import RUN_FIELDS, read_runs
 
 _RUNS_AT_ONCE = 100_000
 # A run lies within its gap ‖f_p(x) - x‖ over |λ - 1| of its orbit. This allows for a multiplier of 1.001.
@@ -35,8 +36,9 @@ class _OrbitIndex:
     def __init__(self, store: Store, census: FinishedCensus) -> None:
         from scipy.spatial import KDTree
 
-        maps = store.read(find_sweep, census.sweep).description["maps"]
-        self.map, self._period = next(Map(**map) for map in maps if map["name"] == census.map), census.period
+        if (sweep := store.read(look_up_sweep, census.sweep)) is None:
+            raise StallwartError(f"the sweep {census.sweep!r} was removed while runs were compared with it")
+        self.map, self._period = Map(**sweep.map_keys(census.map)), census.period
         parameters, self._ids, points = store.read(links.census_contents, census)
         self._parameters, self._moduli = self.map.parameter_values(parameters), np.array(self.map.moduli)
         self._tree = KDTree(self._on_circles(points), boxsize=self._moduli if self._moduli.any() else None)

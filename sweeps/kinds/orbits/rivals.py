@@ -3,20 +3,22 @@
 from typing import NamedTuple
 
 import numpy as np
-import sqlalchemy as sa
 
 from stallwart._base.errors import InputError
 from stallwart._base.outcomes import Outcome
-from stallwart.engine.control import Job, simulate
-from stallwart.engine.native.jit import Floats, Integers
-from stallwart.engine.settings import PERIOD_TOLERANCE, Control
+from stallwart.engine.control.runs import Job, simulate
+from stallwart.engine.methods.method import DEFAULT_METHOD, Control
+from stallwart.engine.native.blocks import Floats, Integers
 from stallwart.engine.systems.attractor import draw_starts, measure_dynamics
 from stallwart.engine.systems.maps import Map
 from stallwart.engine.systems.stepping import distances
+from stallwart.engine.systems.system import PERIOD_TOLERANCE
 from stallwart.engine.theory.selectivity import Choice, selective_choices
 from stallwart.engine.theory.stability import Complexes
-from stallwart.storage.catalogue import find_sweep
+from stallwart.storage.catalogue import look_up_sweep
+from stallwart.storage.database.store import Connection
 from stallwart.storage.results import censuses
+from stallwart.storage.results.lookups import stored_orbit
 
 TOLERANCE = 1e-10
 _TRIALS, _TRIAL_RUNS, _TRIAL_ITERATIONS = 12, 192, 500
@@ -34,31 +36,22 @@ class OrbitWithRivals(NamedTuple):
     rival_multipliers: Complexes
 
     @classmethod
-    def of(cls, connection: sa.Connection, orbit: int) -> "OrbitWithRivals":
-        row = connection.execute(
-            sa.text("SELECT * FROM orbits WHERE orbit = :orbit"), {"orbit": orbit}
-        ).first()
-        if row is None:
-            raise InputError(f"there is no orbit {orbit}; take one from the view `orbits`", "orbit")
-        if row.degenerate:
+    def of(cls, connection: Connection, orbit: int) -> "OrbitWithRivals":
+        stored = stored_orbit(connection, orbit)
+        cell, length = stored.columns["cell"], stored.columns["period"]
+        if stored.columns["degenerate"]:
             raise InputError("it has a multiplier of 1, which no control changes; take another", "orbit")
-        values = connection.execute(
-            sa.text("SELECT name, value FROM parameters WHERE cell = :cell"), {"cell": row.cell}
-        )
-        keys = next(
-            map for map in find_sweep(connection, row.sweep).description["maps"] if map["name"] == row.map
-        )
-        map = Map(**keys | {"parameters": {each.name: each.value for each in values}})
+        sweep = look_up_sweep(connection, stored.columns["sweep"])
+        assert sweep is not None
+        keys = sweep.map_keys(stored.columns["map"])
+        keys["parameters"] = stored.parameters
+        map = Map(**keys)
         ids, parts = [], []
-        for period in (q for q in range(1, row.period + 1) if row.period % q == 0):
-            own = (
-                censuses.read_multipliers(connection, row.cell, period)
-                .view(complex)
-                .reshape(-1, map.dimension)
-            )
-            parts.append(own ** (row.period // period))
-            ids.append(censuses.read_ids(connection, row.cell, period) * (period == row.period))
-        points = censuses.read_points(connection, row.cell, row.period).reshape(-1, row.period, map.dimension)
+        for period in (q for q in range(1, length + 1) if length % q == 0):
+            own = censuses.read_multipliers(connection, cell, period).view(complex).reshape(-1, map.dimension)
+            parts.append(own ** (length // period))
+            ids.append(censuses.read_ids(connection, cell, period) * (period == length))
+        points = censuses.read_points(connection, cell, length).reshape(-1, length, map.dimension)
         numbers, multipliers = np.concatenate(ids), np.concatenate(parts)
         rivals = numbers != orbit
         return cls(
@@ -88,7 +81,8 @@ class OrbitWithRivals(NamedTuple):
         parameters, starts = self.map.parameter_values(), self.starts(_TRIAL_SEED, _TRIAL_RUNS)
         if starts is None:
             starts = draw_starts(self.map, parameters, _TRIAL_SEED, 0, _TRIAL_RUNS)
-        control = Control(
+        control = Control.of(
+            DEFAULT_METHOD,
             len(self.points),
             choice.m,
             choice.n,

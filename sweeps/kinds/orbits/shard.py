@@ -1,9 +1,9 @@
 """What a worker does with a shard of an orbit search."""
 
-import time
 from typing import NamedTuple
 
 from stallwart._base.outcomes import Orbits
+from stallwart.engine.native.stopwatch import without_compiling
 from stallwart.engine.orbits.census import Census, search
 from stallwart.engine.orbits.records import finish_round, with_stability
 from stallwart.engine.orbits.search_space import Finds, SearchSpace, search_space_of
@@ -80,6 +80,6 @@ def is_short(census: Census, batch_seconds: float | None) -> bool:
 
 def _timed_search(space: SearchSpace, census: Census, seed: int, batches: range) -> tuple[Finds, float]:
     _ = space.sources
-    began = time.perf_counter()
+    began = without_compiling()
     finds = search(space, census, seed, batches)
-    return finds, (time.perf_counter() - began) / len(batches)
+    return finds, (without_compiling() - began) / len(batches)

@@ -6,14 +6,15 @@ from typing import Any
 
 from stallwart.engine.orbits.census import Census
 from stallwart.engine.orbits.search_space import Finds
-from stallwart.storage.catalogue import POINTS_AT_ONCE, Definition, ids_by_key
-from stallwart.storage.database import schema
+from stallwart.storage.catalogue import POINTS_AT_ONCE, Definition, cell_ids
 from stallwart.storage.database.bulk import batches
 from stallwart.storage.database.store import Store
 from stallwart.storage.results import censuses
 from stallwart.storage.results.censuses import Evidence, UnfinishedCensus
 from stallwart.storage.results.dynamics import store_failure
-from stallwart.sweeps.grid import OrbitGrid
+from stallwart.sweeps.kind import Plan, Stage
+from stallwart.sweeps.kinds.orbits.grid import OrbitGrid
+from stallwart.sweeps.kinds.orbits.keys import OrbitKeys
 from stallwart.sweeps.kinds.orbits.shard import (
     ROUND_SECONDS,
     Advance,
@@ -27,6 +28,25 @@ OrbitShard = BatchesShard | RoundsShard
 _UNTIMED_BATCHES = 16
 
 
+class OrbitPlan(Plan):
+    def __init__(self, keys: OrbitKeys) -> None:
+        self.grid = OrbitGrid(keys)
+        self.first = Stage(self.grid, OrbitWork)
+
+    def survey(self, store: Store | None, planned: dict[bytes, Any]) -> tuple[int, int]:
+        grid = self.grid
+        efforts = {entry.cell_key: planned.get(entry.cell_key, 0.0) for entry in grid.entries()}
+        for batch in batches(efforts, POINTS_AT_ONCE) if store else ():
+            assert store is not None
+            with store.reading() as connection:
+                ids = cell_ids(connection, batch)
+                stored = censuses.finished_efforts(connection, list(ids.values()))
+            efforts.update((key, max(efforts[key], stored.get(cell, 0.0))) for key, cell in ids.items())
+        planned.update((key, max(effort, grid.keys.effort)) for key, effort in efforts.items())
+        new = sum(effort < grid.keys.effort for effort in efforts.values())
+        return new, len(efforts) - new
+
+
 class OrbitWork:
     def __init__(self, store: Store, sweep: Definition, grid: OrbitGrid) -> None:
         self._store, self._sweep, self._grid = store, sweep, grid
@@ -36,20 +56,6 @@ class OrbitWork:
         self._ready: deque[OrbitShard] = deque()
         # For each cell in a shared round, the finds by first batch; None while that part is out.
         self._parts: dict[int, dict[int, Finds | None]] = {}
-
-    @staticmethod
-    def survey(store: Store | None, grid: OrbitGrid, planned: dict[bytes, Any]) -> tuple[int, int]:
-        """Count new and reused cells, writing nothing. `planned` gathers what a study's sweeps would add."""
-        efforts = {entry.cell_key: planned.get(entry.cell_key, 0.0) for entry in grid.entries()}
-        for batch in batches(efforts, POINTS_AT_ONCE) if store else ():
-            assert store is not None
-            with store.reading() as connection:
-                ids = ids_by_key(connection, schema.cells, batch)
-                stored = censuses.finished_efforts(connection, list(ids.values()))
-            efforts.update((key, max(efforts[key], stored.get(cell, 0.0))) for key, cell in ids.items())
-        planned.update((key, max(effort, grid.sweep.effort)) for key, effort in efforts.items())
-        new = sum(effort < grid.sweep.effort for effort in efforts.values())
-        return new, len(efforts) - new
 
     def count_unfinished(self) -> int:
         return censuses.count_unfinished(self._store, self._sweep)
@@ -90,7 +96,7 @@ class OrbitWork:
             finds = Finds(points, *(columns[name] for name in Finds._fields[1:]))
             census = Census(period, seeds, finds, columns["sign"], columns["own_sign"])
         return Search(
-            cell.cell, cell.system, map, parameters, self._grid.sweep.seed, self._grid.sweep.effort, census
+            cell.cell, cell.system, map, parameters, self._grid.keys.seed, self._grid.keys.effort, census
         )
 
     def _plan_round(self, state: Search, batch_seconds: float | None) -> None:

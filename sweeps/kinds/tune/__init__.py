@@ -1,1 +1,82 @@
-"""A kind of sweep."""
+"""Sweeps that search the fastest reliable gain. Their trials and their verdict are ordinary control cells."""
+
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+from stallwart.sweeps.kind import Plan
+from stallwart.sweeps.kinds.control import ControlKind
+from stallwart.sweeps.kinds.tune.keys import TuneKeys, companions_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from stallwart.storage.catalogue import StoredSweep
+    from stallwart.storage.database.store import Store
+
+
+class TuneKind(ControlKind):
+    name = "tune"
+    purpose = "The fastest reliable gain for each period and α, judged on fresh starts."
+    keys = TuneKeys
+
+    def plan(self, keys: Any) -> Plan:
+        from stallwart.sweeps.kinds.tune.search import Tuner
+
+        return Tuner(keys)
+
+    def companions(self, name: str) -> tuple[str, ...]:
+        return companions_of(name)
+
+    def unfinished(self, name: str, kinds: Callable[[str], str | None]) -> str | None:
+        trials = companions_of(name)[1]
+        if kinds(trials) != TrialsKind.name:
+            return None
+        return f"the search {name!r} has no verdict yet; run its study to the end, or look at {trials!r}"
+
+    def dataset(
+        self, store: "Store", sweep: "StoredSweep", *, runs: bool, points: bool, chunks: Any
+    ) -> "xr.Dataset":
+        from stallwart.storage.datasets.cells import cell_frame, control_dataset
+
+        # Each period and α has its own gain, which is therefore a variable and not an axis.
+        gain = _gain_of(sweep)
+        dataset = control_dataset(store, sweep, cell_frame(store, sweep), gain, runs=runs, chunks=chunks)
+        return dataset.assign(found=dataset[gain].notnull())
+
+    def stats(self, store: "Store", sweep: "StoredSweep", *, on_attractor: bool) -> "pd.DataFrame":
+        from stallwart.analysis.tables import tuning_table
+
+        return tuning_table(self.dataset(store, sweep, runs=False, points=False, chunks=None))
+
+    def report_parts(self, dataset: "xr.Dataset") -> Iterator[Any]:
+        from stallwart.analysis.pages.orbit_drawings import tune_parts
+
+        return tune_parts(dataset)
+
+
+class TrialsKind(ControlKind):
+    name = "trials"
+    purpose = "The gains that were tried in the search for the fastest reliable one."
+    keys = None
+
+    def dataset(
+        self, store: "Store", sweep: "StoredSweep", *, runs: bool, points: bool, chunks: Any
+    ) -> "xr.Dataset":
+        from stallwart.storage.datasets.cells import cell_frame, control_dataset
+
+        frame, axes = cell_frame(store, sweep), sweep.description["axes"]
+        frame["trial"] = frame.groupby(list(axes), dropna=False).cumcount()
+        axes = axes | {"trial": list(range(int(frame["trial"].to_numpy().max(initial=0)) + 1))}
+        sweep = sweep._replace(description=sweep.description | {"axes": axes})
+        return control_dataset(store, sweep, frame, _gain_of(sweep), runs=runs, chunks=chunks)
+
+    def report_parts(self, dataset: "xr.Dataset") -> Iterator[Any]:
+        return iter(())
+
+    def _axes(self, sweep: "StoredSweep") -> list[str]:
+        return [*sweep.description["axes"], _gain_of(sweep)]
+
+
+def _gain_of(sweep: "StoredSweep") -> str:
+    return str(sweep.description["settings"].get("gain", "mu"))

@@ -2,142 +2,156 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
-import sqlalchemy as sa
 
 from stallwart._base import limits
-from stallwart._base.errors import InputError, StallwartError
+from stallwart._base.errors import StallwartError
 from stallwart.engine.methods.stalling import Stalling
-from stallwart.storage.catalogue import Definition, companions_of, count_cells, find_sweep
+from stallwart.storage.catalogue import Definition, count_cells, look_up_sweep
 from stallwart.storage.database.store import Store
-from stallwart.storage.results import trials as stored_trials
 from stallwart.storage.results.control_runs import count_unfinished
+from stallwart.storage.results.trials import multipliers_at, scores_of
 from stallwart.sweeps import identity
-from stallwart.sweeps.grid import Axes, ControlGrid, Grid, OrbitGrid, ParameterSets
+from stallwart.sweeps.grid import Axes, Grid, ParameterSets
+from stallwart.sweeps.kind import Plan, Stage
+from stallwart.sweeps.kinds.control.grid import ControlGrid
+from stallwart.sweeps.kinds.control.work import ControlWork
+from stallwart.sweeps.kinds.orbits.keys import OrbitKeys
+from stallwart.sweeps.kinds.orbits.work import OrbitPlan
 from stallwart.sweeps.kinds.tune import tuning
+from stallwart.sweeps.kinds.tune.keys import TuneKeys, companions_of
 from stallwart.sweeps.kinds.tune.tuning import Score
-from stallwart.sweeps.sweep import Sweep
 
 
 class Case(NamedTuple):
-    """What one μ is sought for."""
+    """What one gain is sought for."""
 
     map: int
-    system: int
+    parameter_set: int
     period: int
-    stalling: Stalling
+    stalling: Stalling | None
+
+
+Gains = dict[Case, Sequence[float]]
 
 
 class ListedGrid(ControlGrid):
-    """Control cells with their own values of μ for each case."""
+    """Control cells with their own gains for each case."""
 
-    def __init__(self, sweep: Sweep, kind: str, search: str, gains: dict[Case, Sequence[float]]) -> None:
-        self._kind, self._search, self._gains = kind, search, gains
-        super().__init__(sweep)
+    def __init__(self, search: TuneKeys, kind: str, gains: Gains, **changes: Any) -> None:
+        self._search, self._kind, self._gains = search, kind, gains
+        super().__init__(search.control_keys(**changes))
 
-    def _blocks_of(self, systems: ParameterSets) -> list[Axes]:
+    def _blocks_of(self, sets: ParameterSets) -> list[Axes]:
+        gain = self._search.gain.axis
         return [
             self._block(
-                systems, [system], self._methods[0] | {"period": [period], "stalling": [stalling], "mu": mus}
+                sets, [chosen], self._methods[0] | {"period": [period], "stalling": [stalling], gain: values}
             )
-            for (map, system, period, stalling), mus in self._gains.items()
-            if self.systems[map] is systems and mus
+            for (map, chosen, period, stalling), values in self._gains.items()
+            if self.parameter_sets[map] is sets and values
         ]
 
     def _describe(self) -> dict[str, Any]:
-        own = super()._describe()
+        own, gain = super()._describe(), self._search.gain.axis
+        axes = {name: values for name, values in own["axes"].items() if name in ("period", "alpha")}
+        singles = {name: values[0] for name, values in own["axes"].items() if name not in (*axes, gain)}
         return own | {
             "kind": self._kind,
-            "axes": {"alpha": own["axes"]["alpha"]},
-            "constants": {"adaptation": "none", "tolerance": self.sweep.tolerance[0]},
-            "settings": own["settings"] | {"reliability": self.sweep.reliability},
-            "tuned": self._search,
-            "listed": identity.digest([[*case, mus] for case, mus in self._gains.items()]).hex(),
+            "axes": axes,
+            "constants": own["constants"] | singles,
+            "settings": own["settings"]
+            | {"reliability": self._search.reliability}
+            | ({} if gain == "mu" else {"gain": gain}),
+            "tuned": _key_of(self._search),
+            "listed": identity.digest([[*case, values] for case, values in self._gains.items()]).hex(),
         }
 
 
-class Tuner:
+class Tuner(Plan):
     """Each stage follows from the stored results of those before, so a rerun retraces them and computes nothing."""
 
-    def __init__(self, sweep: Sweep) -> None:
-        self.sweep = sweep
-        keys = {key: getattr(sweep, key) for key in ("map", "parameters", "period", "seed")}
-        self.companions = companions_of(sweep.name)
-        self._key = identity.digest(sweep.as_given(), sweep.seed).hex()
-        self.census = OrbitGrid(Sweep(self.companions[0], kind="orbits", **keys))
+    def __init__(self, keys: TuneKeys) -> None:
+        self._keys, control = keys, keys.control_keys()
+        census_name, self._trials_name = companions_of(keys.name)
+        shared = {name: getattr(keys, name) for name in ("map", "parameters", "period", "seed")}
+        self._census = OrbitPlan(OrbitKeys(name=census_name, kind="orbits", **shared))
+        self.first = self._census.first
+        self._search = tuning.GainSearch(control.methods[0].law, keys.gain, keys.reliability)
+        self._stallings: Sequence[Stalling | None] = control.stallings or [None]
         self._cases = [
             Case(map, *rest)
-            for map, systems in enumerate(self.census.systems)
-            for rest in product(range(len(systems)), sweep.period, sweep.stallings)
+            for map, sets in enumerate(self.first.grid.parameter_sets)
+            for rest in product(range(len(sets)), keys.period, self._stallings)
         ]
 
-    def survey(self, store: Store | None, new_censuses: int, reused_censuses: int) -> tuple[int, int]:
-        """New and reused cells. The trials are not known before they are run, so this is their greatest number."""
-        if store and not new_censuses:
-            with store.reading() as connection:
-                names = (self.sweep.name, self.companions[1])
-                own = [found for name in names if (found := self._own(connection, name))]
-                if len(own) == len(names) and not any(count_unfinished(connection, each) for each in own):
-                    return 0, reused_censuses + sum(count_cells(connection, each.grid) for each in own)
-        return new_censuses + len(self._cases) * (tuning.MOST_TRIALS + 1), reused_censuses
+    def survey(self, store: Store | None, planned: dict[bytes, Any]) -> tuple[int, int]:
+        """The trials are not known before they are run, so this counts their greatest number."""
+        new, reused = self._census.survey(store, planned)
+        if store and not new:
+            own = [
+                found for name in (self._keys.name, self._trials_name) if (found := self._own(store, name))
+            ]
+            if len(own) == 2 and not any(store.read(count_unfinished, each) for each in own):
+                return 0, reused + sum(store.read(count_cells, each.grid) for each in own)
+        return new + len(self._cases) * (self._search.most_trials + 1), reused
 
-    def has_begun(self, store: Store) -> bool:
-        """Whether the trials that the views show are this search's."""
-        with store.reading() as connection:
-            return self._own(connection, self.companions[1]) is not None
+    def submitted(self, store: Store) -> tuple[list[Grid], list[str]]:
+        if self._own(store, self._trials_name):
+            return [self.first.grid], []
+        # A search that starts anew has no trials and no verdict yet, whatever its names stood for before.
+        return [self.first.grid, self._trials({}, interim=False)], [self._keys.name]
 
-    def outset(self, *, anew: bool) -> list[Grid]:
-        """What the views show from the submission on: the census, and if the search starts anew, no trials."""
-        return [self.census, self._trials({}, interim=False)] if anew else [self.census]
-
-    def stages(self, store: Store) -> Iterator[Grid]:
-        """The grids to run, each before the next is asked for."""
-        yield self.census
-        gains: dict[Case, Sequence[float]] = dict(zip(self._cases, self._first_trials(store), strict=True))
+    def stages(self, store: Store) -> Iterator[Stage]:
+        yield self.first
+        gains: Gains = dict(zip(self._cases, self._first_trials(store), strict=True))
         for refined in range(tuning.REFINING_ROUNDS + 1):
-            yield (trials := self._trials(gains, interim=refined < tuning.REFINING_ROUNDS))
+            trials = self._trials(gains, interim=refined < tuning.REFINING_ROUNDS)
+            yield Stage(trials, ControlWork)
             scores = _scores(store, trials, gains)
             if trials.interim:
-                more = {case: tuning.next_trials(scores[case], self.sweep.reliability) for case in gains}
-                gains = {case: sorted([*mus, *more[case]]) for case, mus in gains.items()}
-        chosen = {case: tuning.choose(tried, self.sweep.reliability) for case, tried in scores.items()}
-        fresh = self.sweep.model_copy(update={"seed": (self.sweep.seed + 1) % (limits.SEED + 1)})
-        yield ListedGrid(
-            fresh, "tune", self._key, {case: [] if mu is None else [mu] for case, mu in chosen.items()}
+                gains = {
+                    case: sorted([*tried, *self._search.next_trials(scores[case])])
+                    for case, tried in gains.items()
+                }
+        chosen: Gains = {case: self._search.choose(tried) for case, tried in scores.items()}
+        yield Stage(
+            ListedGrid(self._keys, "tune", chosen, seed=(self._keys.seed + 1) % (limits.SEED + 1)),
+            ControlWork,
         )
 
-    def _own(self, connection: sa.Connection, name: str) -> Definition | None:
+    def _own(self, store: Store, name: str) -> Definition | None:
         """What the name stands for, if this search stored it."""
-        with suppress(InputError):
-            stored = find_sweep(connection, name)
-            if stored.description.get("tuned") == self._key:
-                return stored.definition
-        return None
+        stored = store.read(look_up_sweep, name)
+        return (
+            stored.definition if stored and stored.description.get("tuned") == _key_of(self._keys) else None
+        )
 
-    def _trials(self, gains: dict[Case, Sequence[float]], *, interim: bool) -> ListedGrid:
-        trials = self.sweep.model_copy(update={"name": self.companions[1], "keep": "summary"})
-        grid = ListedGrid(trials, "trials", self._key, dict(gains))
+    def _trials(self, gains: Gains, *, interim: bool) -> ListedGrid:
+        grid = ListedGrid(self._keys, "trials", dict(gains), name=self._trials_name, keep="summary")
         grid.interim = interim
         return grid
 
     def _first_trials(self, store: Store) -> Iterator[list[float]]:
-        for point in range(len(self.census)):
-            map, _, period = self.census.cell(point)
-            rows = store.read(stored_trials.multipliers_at, self.census.key, point)
+        grid = self._census.grid
+        for point in range(len(grid)):
+            map, _, period = grid.cell(point)
+            rows = store.read(multipliers_at, grid.key, point)
             values = (np.array(rows, dtype=float).reshape(-1, 2) @ [1, 1j]).reshape(-1, map.dimension)
-            for stalling in self.sweep.stallings:
-                yield tuning.first_trials(values, *stalling.steps(period))
+            for stalling in self._stallings:
+                yield self._search.first_trials(values, *(stalling.steps(period) if stalling else (1, 0)))
 
 
-def _scores(
-    store: Store, trials: ListedGrid, gains: dict[Case, Sequence[float]]
-) -> dict[Case, dict[float, Score]]:
-    rows = store.read(stored_trials.scores, trials.key, trials.sweep.run_count)
+def _key_of(search: TuneKeys) -> str:
+    return identity.digest(search.as_given(), search.seed).hex()
+
+
+def _scores(store: Store, trials: ListedGrid, gains: Gains) -> dict[Case, dict[float, Score]]:
+    rows = store.read(scores_of, trials.key, trials.keys.run_count)
     if len(rows) != len(trials):
         raise StallwartError("the sweep was pruned from the database while it ran")
     scores = (Score(share or 0.0, math.inf if mean is None else mean) for share, mean in rows)
-    return {case: {mu: next(scores) for mu in mus} for case, mus in gains.items()}
+    return {case: {gain: next(scores) for gain in tried} for case, tried in gains.items()}

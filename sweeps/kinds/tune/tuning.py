@@ -1,20 +1,26 @@
-"""Which μ to try next in the search for the fastest reliable one. Pure arithmetic."""
+"""Which gains to try next in the search for the fastest reliable one. Pure arithmetic."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import NDArray
 
+from stallwart._base.errors import InputError
 from stallwart.engine.theory.stability import best_mu
+from stallwart.engine.tracing.law import ControlLaw
+from stallwart.engine.tracing.settings import Setting
 
 REFINING_ROUNDS = 3
 _FASTEST_SEEDS, _SPREAD_SEEDS = 6, 5
 _CENTRES = 2
 _FARTHEST_STEP = 0.3
 _DIGITS = 6
-# For each sign, the seeds and one point short of the best; then each round's.
-MOST_TRIALS = 2 * (_FASTEST_SEEDS + _SPREAD_SEEDS + 1) + REFINING_ROUNDS * 4 * _CENTRES
+# For a law that the theory does not describe: a quarter of a decade apart at first, and then evenly.
+_LADDER = [
+    sign * size for sign in (1, -1) for size in (*np.logspace(-3, -1.25, 8), *np.arange(0.1, 1.55, 0.1))
+]
 
 
 class Score(NamedTuple):
@@ -22,48 +28,59 @@ class Score(NamedTuple):
     mean_evaluations: float
 
 
-def first_trials(multipliers: ArrayLike, m: int, n: int) -> list[float]:
-    """For each sign, the optima of the orbits that control reaches fastest, and a spread of the others'."""
-    best = best_mu(multipliers, m, n)
-    trials: list[float] = []
-    for sign in (1, -1):
-        mine = np.flatnonzero(sign * best.mu > 0)
-        if len(mine):
-            # With stalling, the least unstable orbits have the widest intervals and basins; they have the largest μ.
-            order = np.argsort(-np.abs(best.mu[mine]) if n else best.radius[mine], kind="stable")
-            optima = best.mu[mine[order]]
-            spread = np.linspace(0, len(optima) - 1, _SPREAD_SEEDS + 2)[1:-1].round().astype(int)
-            # An optimum of PFC lies at the very edge of its interval.
-            trials += [*optima[:_FASTEST_SEEDS], *optima[spread], 0.9 * optima[0]]
-    return _tidy(trials)
+class GainSearch(NamedTuple):
+    law: ControlLaw
+    gain: Setting
+    reliability: float
 
+    @property
+    def most_trials(self) -> int:
+        """For each sign, the seeds and one point short of the best; then each round's."""
+        seeds = 2 * (_FASTEST_SEEDS + _SPREAD_SEEDS + 1) + (0 if self.law.has_theory else len(_LADDER))
+        return seeds + REFINING_ROUNDS * 4 * _CENTRES
 
-def next_trials(tried: Mapping[float, Score], reliability: float) -> list[float]:
-    """Points on both sides of the most promising μ so far, within the gaps to their neighbours."""
-    hopeful = [mu for mu in _ranked(tried, reliability) if tried[mu].reliability > 0]
-    trials = []
-    for centre in hopeful[:_CENTRES]:
-        for side in (-1, 1):
-            gaps = [gap for mu in tried if (gap := side * (mu - centre)) > 0]
-            gap = min([_FARTHEST_STEP * abs(centre), *gaps])
-            trials += [centre + side * gap * share for share in (1 / 3, 2 / 3)]
-    return [mu for mu in _tidy(trials) if mu not in tried]
+    def first_trials(self, multipliers: NDArray[np.complex128], m: int, n: int) -> list[float]:
+        """For each sign, the optimal μ of the orbits that control reaches fastest, and a spread of the others'."""
+        best = best_mu(multipliers, m, n)
+        trials = list(_LADDER) if len(multipliers) and not self.law.has_theory else []
+        for sign in (1, -1):
+            mine = np.flatnonzero(sign * best.mu > 0)
+            if len(mine):
+                # With stalling, the least unstable orbits have the widest intervals and basins, and the largest μ.
+                order = np.argsort(-np.abs(best.mu[mine]) if n else best.radius[mine], kind="stable")
+                optima = best.mu[mine[order]]
+                spread = np.linspace(0, len(optima) - 1, _SPREAD_SEEDS + 2)[1:-1].round().astype(int)
+                # An optimum of PFC lies at the very edge of its interval.
+                trials += [*optima[:_FASTEST_SEEDS], *optima[spread], 0.9 * optima[0]]
+        return self._tidy(trials)
 
+    def next_trials(self, tried: Mapping[float, Score]) -> list[float]:
+        """Points on both sides of the most promising gains so far, within the gaps to their neighbours."""
+        hopeful = [gain for gain in self._ranked(tried) if tried[gain].reliability > 0]
+        trials = []
+        for centre in hopeful[:_CENTRES]:
+            for side in (-1, 1):
+                gaps = [gap for gain in tried if (gap := side * (gain - centre)) > 0]
+                gap = min([_FARTHEST_STEP * abs(centre), *gaps])
+                trials += [centre + side * gap * share for share in (1 / 3, 2 / 3)]
+        return [gain for gain in self._tidy(trials) if gain not in tried]
 
-def choose(tried: Mapping[float, Score], reliability: float) -> float | None:
-    ranked = _ranked(tried, reliability)
-    return ranked[0] if ranked and tried[ranked[0]].reliability >= reliability else None
+    def choose(self, tried: Mapping[float, Score]) -> list[float]:
+        """The fastest reliable gain, or none."""
+        return [gain for gain in self._ranked(tried)[:1] if tried[gain].reliability >= self.reliability]
 
+    def _ranked(self, tried: Mapping[float, Score]) -> list[float]:
+        """The reliable ones by speed, then the others by reliability."""
 
-def _ranked(tried: Mapping[float, Score], reliability: float) -> list[float]:
-    """The reliable ones by speed, then the others by reliability."""
+        def rank(gain: float) -> tuple[float, float, float]:
+            score = tried[gain]
+            return max(0.0, self.reliability - score.reliability), score.mean_evaluations, gain
 
-    def rank(mu: float) -> tuple[float, float, float]:
-        score = tried[mu]
-        return max(0.0, reliability - score.reliability), score.mean_evaluations, mu
+        return sorted(tried, key=rank)
 
-    return sorted(tried, key=rank)
-
-
-def _tidy(trials: list[float]) -> list[float]:
-    return sorted({mu for trial in trials if 0 < abs(mu := float(f"{trial:.{_DIGITS}g}")) < 1})
+    def _tidy(self, trials: Iterable[float]) -> list[float]:
+        allowed: set[float] = set()
+        for trial in trials:
+            with suppress(InputError):
+                allowed.update(self.gain.read(float(f"{trial:.{_DIGITS}g}")))
+        return sorted(allowed - {0.0})

@@ -1,0 +1,44 @@
+"""The memory in which a kernel works."""
+
+import numpy as np
+
+from stallwart.engine.control import layout as table
+from stallwart.engine.control.iteration import Iteration, given_numbers
+from stallwart.engine.control.layout import Shape, layout_of
+from stallwart.engine.control.objective import g2_routine
+from stallwart.engine.methods.method import Control
+from stallwart.engine.native.blocks import Floats, lane_rows
+from stallwart.engine.systems.system import System, address_of
+
+
+class Block:
+    """Rows of lanes, and the table of whole numbers, as an iteration's layout has them."""
+
+    def __init__(
+        self, system: System, parameters: int, control: Control, iteration: Iteration, shape: Shape
+    ) -> None:
+        layout = self.layout = layout_of(iteration.parts, shape)
+        numbers = self.table = np.array([*[0] * layout.counts, *iteration.counts], dtype=np.int64)
+        end = layout.parameters + parameters
+        numbers[table.CELL_WIDTH] = end - layout.given
+        for history in layout.histories:
+            first, end = end, end + iteration.histories[history] * layout.sizes[history]
+            numbers[layout.cursor(history) :][:3] = first, first, end
+        numbers[[table.ROWS, table.PERIOD, table.M, table.N]] = end, control.period, control.m, control.n
+        if layout.has_g2:
+            numbers[[table.DERIVATIVE_ROUTINE, table.G2_ROUTINE]] = (
+                address_of(system, 2),
+                g2_routine(system).address,
+            )
+        self.rows, self._size = lane_rows(end, lanes=shape.lanes), shape.size
+        self.vector("moduli")[:] = np.reshape(system.moduli, (-1, 1))
+
+    def number(self, row: str) -> Floats:
+        return np.asarray(self.rows[self.layout.rows[row]])
+
+    def vector(self, row: str) -> Floats:
+        return self.rows[self.layout.rows[row] :][: self._size]
+
+    def cell_row(self, control: Control, parameters: tuple[float, ...]) -> list[float]:
+        given = given_numbers(control)
+        return [*(given[row] for row in self.layout.given_rows), *parameters]

@@ -1,0 +1,201 @@
+"""One iteration of any method: its control steps, its free steps, its rule, and the tests that end a run."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+from stallwart.engine.control.inlining import Inlined, on_circle
+from stallwart.engine.control.recorder import GIVEN, SCRATCH, Action, MeasureG2, Recorder
+from stallwart.engine.methods.counts import counts_ahead
+from stallwart.engine.methods.method import Control, Schedule
+from stallwart.engine.plant import Plant
+from stallwart.engine.systems.system import ESCAPE_RADIUS, PERIOD_TOLERANCE
+from stallwart.engine.tracing.values import Value, dot, larger, norm, spread, sqrt, vector_nodes, where
+
+RUNNING, STOPPED, TIMED_OUT, DIVERGED = range(4)
+# A run's record has these numbers, then x_k in the row "x", and where its iteration led in "next".
+# Perturbations and their bound are squared.
+RECORD = ("run", "verdict", "iterations", "mu", "g1", "residual", "largest perturbation")
+G2_ROWS = ("g2", "g2_slope", "newton_step")
+MU, BOUND = f"{GIVEN}mu", f"{GIVEN}squared bound"
+# For a controller: where the latest step would have led without its push, and the μ that it had.
+EXPECTED, APPLIED_MU = f"{SCRATCH}expected", f"{SCRATCH}applied mu"
+_PERTURBATION, _FIRST_R, _MAY_STOP = (SCRATCH + name for name in ("perturbation", "r", "may stop"))
+
+
+class Parts(NamedTuple):
+    """The actions of the first control step, of each of the m - 1 others, and of all that follows."""
+
+    first: tuple[Action, ...]
+    later: tuple[Action, ...]
+    last: tuple[Action, ...]
+
+
+class Iteration(NamedTuple):
+    """Its parts decide the kernel. The rest is handed to that when it runs."""
+
+    parts: Parts
+    counts: tuple[int, ...]
+    histories: dict[str, int]
+
+
+@lru_cache(maxsize=1024)
+def iteration_of(schedule: Schedule, *, stepwise: bool = False) -> Iteration:
+    """With `stepwise`, for a controller that is asked for each step, takes free ones itself, and never stops."""
+    return _Writer(schedule, stepwise).iteration()
+
+
+def given_numbers(control: Control) -> dict[str, float]:
+    """By row, all that an iteration may read of a cell."""
+    method, settings = control.method, control.settings
+    first_mu, bound = method.rule.first_mu, settings["max_perturbation"]
+    numbers = {
+        "mu": settings.get(first_mu.axis, 0.0) if first_mu else 0.0,
+        "p": control.period,
+        "squared bound": bound * bound,
+        "tolerance": settings["tolerance"],
+        "last iteration": settings["max_iterations"] - method.law.counts_last,
+        # Without free steps h is the identity at μ = 0, and every point would pass for a fixed one.
+        "largest g1": math.inf if control.n else PERIOD_TOLERANCE**2,
+        **{f"setting {each.name}": settings[each.axis] for each in method.own_settings},
+    }
+    return {GIVEN + name: value for name, value in numbers.items()}
+
+
+class _Writer:
+    def __init__(self, schedule: Schedule, stepwise: bool) -> None:
+        self._schedule, self._method, self._stepwise = schedule, schedule.method, stepwise
+        self._law = self._method.law.traced(schedule.period, holds=stepwise)
+        self._rule = self._method.rule.traced(schedule.period)
+        self._recorder = Recorder()
+        self._plant, self._read, self._write = (
+            Plant(self._recorder.apply_in_place),
+            self._recorder.read,
+            self._recorder.write,
+        )
+
+    def iteration(self) -> Iteration:
+        recorder, free_steps = self._recorder, sum(self._schedule.free_steps)
+        first: tuple[Action, ...] = ()
+        later: tuple[Action, ...] = ()
+        self._control_step(is_first=True)
+        # Otherwise the whole iteration is one pass after the system's steps, which is what makes plain PFC fast.
+        if self._stepwise or self._schedule.m > 1 or free_steps:
+            first = recorder.take_actions()
+            if self._method.law.stalling:
+                self._control_step(is_first=False)
+                later = recorder.take_actions()
+            if not self._stepwise:
+                self._plant.run_free("next", free_steps)
+        if self._method.needs_g2:
+            recorder.add(MeasureG2("next"))
+        self._conclude()
+        return Iteration(
+            Parts(first, later, recorder.take_actions()), tuple(recorder.counts), recorder.histories
+        )
+
+    def _control_step(self, *, is_first: bool) -> None:
+        schedule, law, read, write = self._schedule, self._law, self._read, self._write
+        state = read("x" if is_first else "next", "state")
+        x = self._plant.reading(state)
+        ahead = counts_ahead(law, schedule.known)[law.run.x.node] | {schedule.period, schedule.advance}
+        images = self._recorder.images(x, ahead)
+        expected, r = images[schedule.advance], images[schedule.period] - x
+        inputs = {"x": x, "p": read(f"{GIVEN}p"), "mu": read(MU), "squared bound": read(BOUND)}
+        inputs["moduli"] = read("moduli", "vector")
+        step = Inlined(self._recorder, law, inputs, schedule.known, "law", may_be_first=is_first)
+
+        push, squared = _push(
+            step[law.result], x, r if schedule.advance == schedule.period else None, expected
+        )
+        planned, forbidden = on_circle(step[law.result]), None
+        mu = step[law.reports["mu"]] if "mu" in law.reports else read(MU)
+        # A law that looks at the bound keeps within it by itself.
+        if not law.uses("squared bound"):
+            forbidden = squared > read(BOUND)
+            planned, push = where(forbidden, expected, planned), where(forbidden, 0, push)
+            squared = where(forbidden, 0, squared)
+        if "may stop" in law.reports:
+            write(_MAY_STOP, where(step[law.reports["may stop"]], 1, 0))
+        step.remember(push, unless=forbidden)
+
+        write("next", self._plant.pushed(state, schedule.advance, planned, expected))
+        write(_PERTURBATION, squared if is_first else larger(read(_PERTURBATION), squared))
+        if is_first:
+            write("g1", dot(r, r))
+            write("mu", mu)
+            if self._rule.uses("r"):
+                write(_FIRST_R, r)
+        if self._stepwise:
+            write(EXPECTED, expected)
+            write(APPLIED_MU, mu if forbidden is None else where(forbidden, 1, mu))
+
+    def _conclude(self) -> None:
+        """Judge the run at x_k, and move it on to x_(k+1) unless it is over."""
+        read, write = self._read, self._write
+        x, following, g1, mu = read("x", "state"), read("next", "state"), read("g1"), read(MU)
+        residual = norm(following - x) if self._method.law.stalling == "whole" else sqrt(g1)
+        bounded = dot(x, x) <= ESCAPE_RADIUS**2
+        stopped = (residual <= read(f"{GIVEN}tolerance")) & (g1 <= read(f"{GIVEN}largest g1"))
+        if "may stop" in self._law.reports:
+            stopped &= read(_MAY_STOP) > 0
+        if self._method.takes_mu and self._method.adapts:
+            bounded &= mu < 1
+            self._adapt()
+        in_time = read("iterations") < read(f"{GIVEN}last iteration")
+        goes_on = bounded & in_time & ~stopped
+        write(
+            "verdict", where(bounded, where(stopped, STOPPED, where(in_time, RUNNING, TIMED_OUT)), DIVERGED)
+        )
+        write("residual", residual)
+        write("x", where(goes_on, following, x))
+        write("iterations", read("iterations") + goes_on)
+        perturbation, largest = read(_PERTURBATION), read("largest perturbation")
+        write("largest perturbation", where(goes_on & (perturbation > largest), perturbation, largest))
+
+    def _adapt(self) -> None:
+        read = self._read
+        inputs = {"x": read("x", "state"), "r": read(_FIRST_R, "vector"), "g1": read("g1"), "mu": read(MU)}
+        inputs |= {"p": read(f"{GIVEN}p")} | {name: read(name) for name in G2_ROWS}
+        rule = Inlined(self._recorder, self._rule, inputs, self._schedule.known, "rule", may_be_first=True)
+        mu = rule[self._rule.result]
+        rule.remember()
+        self._write(MU, where(mu < 0, 0, mu))
+
+
+def _push(planned: Value, x: Value, r: Value | None, expected: Value) -> tuple[Value, Value]:
+    """planned - expected, and its squared norm. Where the formula shows the push, that loses no digits."""
+    graph = planned.formulas.graph
+    is_vector = vector_nodes(graph.nodes)
+
+    def value(node: int) -> Value:
+        return Value(planned.formulas, node, "vector" if is_vector[node] else "number")
+
+    def beside(node: int, op: str, operand: Value) -> int | None:
+        """The other operand, if the node is that operation on this one."""
+        found, operands, _ = graph.nodes[node]
+        if found == op and operand.node in operands[: 1 if op == "sub" else 2]:
+            return operands[operands[0] == operand.node]
+        return None
+
+    def push_of(node: int, depth: int) -> tuple[Value, Value]:
+        op, operands, _ = graph.nodes[node]
+        if node == expected.node:
+            return spread(x.like(0)), x.like(0)
+        if op == "where" and depth and not is_vector[operands[0]]:
+            condition = Value(planned.formulas, operands[0], "number", is_condition=True)
+            yes, no = (push_of(operand, depth - 1) for operand in operands[1:])
+            return where(condition, yes[0], no[0]), where(condition, yes[1], no[1])
+        move = beside(node, "add", x)
+        gain = None if move is None or r is None else beside(move, "mul", r)
+        if r is not None and gain is not None and not is_vector[gain]:
+            return (value(gain) - 1) * r, (1 - value(gain)) * (1 - value(gain)) * dot(r, r)
+        if (added := beside(node, "add", expected)) is not None and is_vector[added]:
+            push = value(added)
+        elif (taken := beside(node, "sub", expected)) is not None and is_vector[taken]:
+            push = -value(taken)
+        else:
+            push = on_circle(value(node) if is_vector[node] else spread(value(node))) - expected
+        return push, dot(push, push)
+
+    return push_of(planned.node, depth=8)

@@ -1,0 +1,139 @@
+"""The machine code that takes many runs through their iterations.
+
+One run is a chain of dependent steps and cannot fill a core. So the kernel steps up to LANES runs
+together, hands the lane of a finished run to the next in the queue, and closes ranks when the
+queue is empty. Lanes never mix, so a run's bits do not depend on its company.
+"""
+
+from collections.abc import Iterable
+
+from stallwart.engine.control import layout as table
+from stallwart.engine.control.iteration import BOUND, MU, RECORD, RUNNING, Parts
+from stallwart.engine.control.layout import Shape, layout_of
+from stallwart.engine.control.passes import PackWriter
+from stallwart.engine.control.recorder import Action, Apply, MeasureG2, Pass
+from stallwart.engine.native.blocks import WIDTH
+from stallwart.engine.native.code import Code, Index, Rows, Wholes, from_lane, to_lane
+from stallwart.engine.native.vector import Whole
+
+
+def sweep_kernel(parts: Parts, shape: Shape) -> Code:
+    """kernel(block, table, records, cell of each run, cells, trace)
+
+    A run's row of `records` holds its start, and in the end its record. A row of `cells` has the given
+    numbers and the parameters. If `trace` is not 0, it takes the first lane's record after each iteration.
+    """
+    return _QueueWriter(Code(6), parts, shape).kernel()
+
+
+def action_kernel(parts: Parts, shape: Shape) -> Code:
+    """kernel(block, table, number) does one action, other than stepping the system, which its caller does."""
+    code = Code(3)
+    writer, chosen = _ActionWriter(code, parts, shape), code.arguments[2]
+    for number, action in enumerate(action for part in parts for action in part):
+        if not isinstance(action, Apply):
+            with code.when((chosen > number - 1) & (chosen < number + 1)):
+                writer.write([action], code.whole(1))
+    return code
+
+
+class _ActionWriter:
+    def __init__(self, code: Code, parts: Parts, shape: Shape) -> None:
+        self._code, self._parts, self._shape, self._layout = code, parts, shape, layout_of(parts, shape)
+        self._packs, self._table = Rows(code.arguments[0], shape.lanes, WIDTH), Wholes(code.arguments[1])
+
+    def write(self, actions: Iterable[Action], live: Whole) -> None:
+        code, layout, numbers = self._code, self._layout, self._table
+        parameters = self._packs.after(layout.parameters).address
+        for action in actions:
+            match action:
+                case Apply(source, target, place):
+                    steps = numbers[layout.counts + place]
+                    code.call(
+                        numbers[table.ROUTINE], *map(self._address, (source, target)), parameters, steps, live
+                    )
+                case MeasureG2(point):
+                    rows = map(self._address, ("g2", point, MU, BOUND, "moduli"))
+                    further = (numbers[k] for k in (table.DERIVATIVE_ROUTINE, table.PERIOD, table.M, table.N))
+                    code.call(numbers[table.G2_ROUTINE], *rows, parameters, *further, live)
+                case Pass(_, targets):
+                    # The last pack may end in idle lanes, whose numbers nobody reads.
+                    for at in code.range(0, live, WIDTH):
+                        PackWriter(code, self._shape, layout, self._packs, numbers, at).write(action)
+                    for history in (row for row in targets if row in layout.histories):
+                        self._turn(history)
+
+    def _turn(self, history: str) -> None:
+        """A history is a ring that all lanes share the place in. Its oldest value is read, and then replaced."""
+        cursor, numbers = self._layout.cursor(history), self._table
+        following = numbers[cursor] + self._layout.sizes[history]
+        numbers[cursor] = (following < numbers[cursor + 2]).choose(following, numbers[cursor + 1])
+
+    def _address(self, row: str) -> Whole:
+        return self._packs.after(self._layout.rows[row]).address
+
+
+class _QueueWriter(_ActionWriter):
+    def kernel(self) -> Code:
+        code, numbers, layout = self._code, self._table, self._layout
+        records, self._cell_of_run, cells, trace_at = code.arguments[2:]
+        self._lanes = Rows(code.arguments[0], self._shape.lanes)
+        self._records = Rows(records, len(RECORD) + self._shape.size)
+        self._cells = Rows(cells, numbers[table.CELL_WIDTH])
+        self._live, self._next_run = live, _ = [
+            code.variable(numbers[k]) for k in (table.LIVE, table.NEXT_RUN)
+        ]
+        rounds = code.variable(numbers[table.ROUNDS_LEFT])
+
+        for _ in code.repeat(lambda: (live.value < self._shape.lanes) & self._some_wait()):
+            self._admit(live.value)
+            live.value += 1
+        for _ in code.repeat(lambda: (live.value > 0) & (rounds.value > 0)):
+            rounds.value -= 1
+            self.write(self._parts.first, live.value)
+            for _ in code.range(1, numbers[table.M]) if self._parts.later else ():
+                self.write(self._parts.later, live.value)
+            self.write(self._parts.last, live.value)
+            with code.when(trace_at > 0):
+                width = layout.memory - layout.record
+                done = numbers[table.ROUNDS_LEFT] - rounds.value - 1
+                from_lane(code, self._lanes.after(layout.record), 0, Rows(trace_at, width), done, width)
+            self._retire_finished()
+        numbers[table.LIVE], numbers[table.NEXT_RUN] = live.value, self._next_run.value
+        numbers[table.ROUNDS_LEFT] = rounds.value
+        return code
+
+    def _some_wait(self) -> Whole:
+        return self._next_run.value < self._table[table.QUEUE_END]
+
+    def _admit(self, lane: Index) -> None:
+        code, layout, run = self._code, self._layout, self._next_run.value
+        for row in code.range(layout.record, layout.given):
+            self._lanes[row, lane] = 0.0
+        self._lanes[layout.rows["run"], lane] = run.spread(1)
+        for i in code.range(0, self._shape.size):
+            self._lanes[layout.rows["x"] + i, lane] = self._records[run, len(RECORD) + i]
+        cell, width = Wholes(self._cell_of_run)[run], self._table[table.CELL_WIDTH]
+        to_lane(code, self._cells, cell, self._lanes.after(layout.given), lane, width)
+        self._next_run.value += 1
+
+    def _retire_finished(self) -> None:
+        """From the last lane to the first, so that a run that moves into a gap has been looked at."""
+        code, verdict, live = self._code, self._layout.rows["verdict"], self._live.value
+        for at in code.range((live - 1) & -WIDTH, -1, -WIDTH):
+            with code.when((self._packs[verdict, at] > RUNNING).any()):
+                for lane in code.range((at + WIDTH).at_most(live) - 1, at - 1, -1):
+                    with code.when((self._lanes[verdict, lane] > RUNNING).any()):
+                        self._retire(lane)
+
+    def _retire(self, lane: Whole) -> None:
+        code, layout, lanes, live = self._code, self._layout, self._lanes, self._live
+        run = lanes[layout.rows["run"], lane].first_as_whole()
+        from_lane(code, lanes.after(layout.record), lane, self._records, run, len(RECORD) + self._shape.size)
+        is_last = self._next_run.value > self._table[table.QUEUE_END] - 1
+        with code.when(self._some_wait()):
+            self._admit(lane)
+        with code.when(is_last):
+            live.value -= 1
+            for row in code.range(layout.record, self._table[table.ROWS]):
+                lanes[row, lane] = lanes[row, live.value]

@@ -1,0 +1,88 @@
+"""Where an iteration's rows lie in a block of lanes, and its whole numbers in a table."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+from stallwart.engine.control.iteration import BOUND, G2_ROWS, MU, RECORD, Parts
+from stallwart.engine.control.objective import workspace_rows
+from stallwart.engine.control.recorder import GIVEN, HISTORY, MEMORY, SCRATCH, Apply, MeasureG2, Pass
+from stallwart.engine.native.blocks import LANES
+from stallwart.engine.systems.system import System
+from stallwart.engine.tracing.values import vector_nodes
+
+# The table begins with these. For each history follow its present, first and past-the-last rows; then the counts.
+LIVE, NEXT_RUN, QUEUE_END, ROUNDS_LEFT, ROWS, CELL_WIDTH, PERIOD, M, N = range(9)
+ROUTINE, DERIVATIVE_ROUTINE, G2_ROUTINE, _HISTORIES = range(9, 13)
+_MOST_UNROLLED = 8
+
+
+class Shape(NamedTuple):
+    """All that a kernel knows of its system."""
+
+    size: int
+    # For each coordinate whether it is an angle. If they are too many to write out, whether any is.
+    angles: tuple[bool, ...] | bool
+    lanes: int = LANES
+
+    @classmethod
+    def of(cls, system: System, lanes: int = LANES) -> "Shape":
+        angles = tuple(modulus > 0 for modulus in system.moduli)
+        return cls(len(angles), angles if len(angles) <= _MOST_UNROLLED else any(angles), lanes)
+
+    def may_be_angle(self, coordinate: object) -> bool:
+        if isinstance(self.angles, bool):
+            return self.angles
+        return self.angles[coordinate] if isinstance(coordinate, int) else any(self.angles)
+
+
+class Layout:
+    """First come the rows that belong to no run. Those from `record` on move with their run from lane to lane:
+
+    its record, "x", "next", its memory, the numbers given by its cell, the system's parameters, and its histories.
+    """
+
+    def __init__(self, parts: Parts, shape: Shape) -> None:
+        actions = [action for part in parts for action in part]
+        sizes = {MU: 1, BOUND: 1}
+        for action in actions:
+            sizes |= {row: shape.size if is_vector else 1 for row, is_vector in _rows_of(action).items()}
+        self.rows: dict[str, int] = {}
+        self._end = 0
+        self.has_g2 = any(isinstance(action, MeasureG2) for action in actions)
+        if self.has_g2:
+            self._place(
+                dict.fromkeys(G2_ROWS, 1) | {"g2 workspace": workspace_rows(shape.size) - len(G2_ROWS)}
+            )
+        groups = {
+            purpose: {row: size for row, size in sizes.items() if row.startswith(purpose)}
+            for purpose in (SCRATCH, MEMORY, GIVEN, HISTORY)
+        }
+        self._place({"moduli": shape.size} | groups[SCRATCH])
+        self.record = self._place(dict.fromkeys(RECORD, 1) | dict.fromkeys(["x", "next"], shape.size))
+        self.memory, self.given = self._place(groups[MEMORY]), self._place(groups[GIVEN])
+        self.parameters = self._end
+        self.sizes, self.given_rows, self.histories = sizes, list(groups[GIVEN]), list(groups[HISTORY])
+        self.counts = _HISTORIES + 3 * len(self.histories)
+
+    def cursor(self, history: str) -> int:
+        return _HISTORIES + 3 * self.histories.index(history)
+
+    def _place(self, sizes: dict[str, int]) -> int:
+        first = self._end
+        for row, size in sizes.items():
+            self.rows[row], self._end = self._end, self._end + size
+        return first
+
+
+layout_of = lru_cache(maxsize=1024)(Layout)
+
+
+def _rows_of(action: Pass | Apply | MeasureG2) -> dict[str, bool]:
+    """Each row that the action touches, and whether it holds a vector."""
+    if not isinstance(action, Pass):
+        return {row: True for row in action if isinstance(row, str)}
+    nodes, is_vector = action.program.nodes, vector_nodes(action.program.nodes)
+    read = {node.value: node.op == "vector" for node in nodes if isinstance(node.value, str)}
+    return read | {
+        row: is_vector[output] for row, output in zip(action.targets, action.program.outputs, strict=True)
+    }

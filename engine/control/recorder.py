@@ -1,0 +1,116 @@
+"""An iteration as plain data: passes of arithmetic over named rows of lanes, between calls of the system."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from stallwart.engine.formulas.graph import Graph, Node, Program
+from stallwart.engine.formulas.translate import Translator
+from stallwart.engine.tracing.values import Kind, Value
+
+# A row's name begins with its purpose, unless it is one of the few that every iteration has.
+SCRATCH, MEMORY, GIVEN, HISTORY = "scratch ", "memory ", "given ", "history "
+
+
+class Pass(NamedTuple):
+    """Compute the program's outputs in every live lane, and then store each in its row."""
+
+    program: Program
+    targets: tuple[str, ...]
+
+
+class Apply(NamedTuple):
+    """Step the state in one row into another. `place` is that of the number of steps among the counts."""
+
+    source: str
+    target: str
+    place: int
+
+
+class MeasureG2(NamedTuple):
+    """At the state in a row."""
+
+    point: str
+
+
+Action = Pass | Apply | MeasureG2
+
+
+class Recorder:
+    """Gathers actions. What is written waits until `flush`, so that as much as possible shares one pass.
+
+    Whole numbers that depend on the period are kept apart, in `counts`, so that one kernel serves many periods.
+    """
+
+    def __init__(self) -> None:
+        self.formulas = Translator(Graph())
+        self.counts: list[int] = []
+        # By row, how many steps its values are kept.
+        self.histories: dict[str, int] = {}
+        self._actions: list[Action] = []
+        self._written: dict[str, Value] = {}
+        self._images: dict[tuple[int, int], Value] = {}
+        self._scratch_rows = 0
+
+    def read(self, row: str, kind: Kind = "number") -> Value:
+        if row in self._written:
+            return Value(self.formulas, self._written[row].node, kind)
+        return Value(
+            self.formulas, self.formulas.graph.input("number" if kind == "number" else "vector", row), kind
+        )
+
+    def write(self, row: str, value: Value) -> None:
+        self._written[row] = value
+
+    def flush(self) -> None:
+        """After this, values that were read or computed before must not be used."""
+        if self._written:
+            self._store(self._written)
+        self._written, self._images = {}, {}
+
+    def add(self, action: Action) -> None:
+        self.flush()
+        self._actions.append(action)
+
+    def take_actions(self) -> tuple[Action, ...]:
+        self.flush()
+        actions, self._actions = tuple(self._actions), []
+        return actions
+
+    def apply_in_place(self, row: str, steps: int) -> None:
+        self.add(Apply(row, row, self._count(steps)))
+
+    def images(self, state: Value, counts: Iterable[int]) -> dict[int, Value]:
+        """The model applied to a state so many times, along one trajectory."""
+        wanted, latest, done = sorted({*counts}), state, 0
+        for count in wanted:
+            if count and (state.node, count) not in self._images:
+                source, target = self._in_a_row(latest), self._new_scratch()
+                self._actions.append(Apply(source, target, self._count(count - done)))
+                self._images[state.node, count] = self.read(target, "state")
+            latest, done = self._images.setdefault((state.node, count), state), count
+        return {count: self._images[state.node, count] for count in wanted}
+
+    def permuted(self, vector: Value, signed_places: list[int]) -> Value:
+        first = len(self.counts)
+        for place in signed_places:
+            self.counts += [abs(place) - 1, 1 if place > 0 else -1]
+        node = self.formulas.graph.add(Node("vector", value=(self._in_a_row(vector), first)))
+        return Value(self.formulas, node, "vector")
+
+    def _in_a_row(self, vector: Value) -> str:
+        op, _, row = self.formulas.graph.nodes[vector.node]
+        if op != "vector" or not isinstance(row, str):
+            self._store({(row := self._new_scratch()): vector})
+        return str(row)
+
+    def _store(self, values: dict[str, Value]) -> None:
+        program = Program.extract(self.formulas.graph, [value.node for value in values.values()])
+        self._actions.append(Pass(program, tuple(values)))
+
+    def _new_scratch(self) -> str:
+        self._scratch_rows += 1
+        return f"{SCRATCH}{self._scratch_rows}"
+
+    def _count(self, steps: int) -> int:
+        self.counts.append(steps)
+        return len(self.counts) - 1

@@ -1,0 +1,135 @@
+"""Control runs from start to outcome."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from stallwart._base.outcomes import Outcome, Runs
+from stallwart.engine.control import layout as table
+from stallwart.engine.control.block import Block
+from stallwart.engine.control.iteration import DIVERGED, RECORD, TIMED_OUT, iteration_of
+from stallwart.engine.control.kernel import sweep_kernel
+from stallwart.engine.control.layout import Shape
+from stallwart.engine.methods.method import Control
+from stallwart.engine.native.blocks import Floats, Integers
+from stallwart.engine.native.routines import compiled
+from stallwart.engine.systems.stepping import distances, images
+from stallwart.engine.systems.system import PERIOD_TOLERANCE, System, address_of
+
+# A kernel cannot be interrupted, so it returns to Python about this often.
+_SLICE_SECONDS = 0.1
+
+
+class Job(NamedTuple):
+    """Runs with the same settings and parameters, one for each row of `starts`."""
+
+    control: Control
+    parameters: tuple[float, ...]
+    starts: Floats
+
+
+class History(NamedTuple):
+    """One run at each iteration: x_k, where the iteration led from there, and what it measured on the way."""
+
+    state: Floats
+    following: Floats
+    mu: Floats
+    g1: Floats
+    residual: Floats
+
+
+def simulate(system: System, jobs: Sequence[Job], out_of_time: Callable[[], bool] = lambda: False) -> Runs:
+    """The runs of all jobs, in order. The jobs share lanes, so they must have one `Control.schedule`.
+
+    Once `out_of_time()`, no further run begins, and the result holds only those that had.
+    """
+    return _simulate(system, jobs, out_of_time, None)
+
+
+def follow(system: System, job: Job) -> tuple[Runs, History]:
+    """The job's single run and its history, by the kernel that sweeps use."""
+    slices: list[Floats] = []
+    run = _simulate(system, [job], lambda: False, slices)
+    records = np.concatenate(slices)
+    numbers, following = dict(zip(RECORD, records.T, strict=False)), records[:, -system.dimension :]
+    state, mu = np.vstack([job.starts, following[:-1]]), _mu(job.control, numbers["mu"])
+    return run, History(state, following, mu, numbers["g1"], numbers["residual"])
+
+
+def storable(values: Floats) -> Floats:
+    """The values as every database returns them: NaN for any that is not finite, and no -0."""
+    return np.where(np.isfinite(values), values + 0.0, np.nan)
+
+
+def judged(
+    system: System, control: Control, records: Floats, advanced: Callable[[Floats, int], Floats]
+) -> Runs:
+    """The outcomes of finished runs, from their records. `advanced(states, steps)` applies the system."""
+    numbers, state = dict(zip(RECORD, records.T, strict=False)), records[:, len(RECORD) :]
+    diverged, iterations = numbers["verdict"] == DIVERGED, numbers["iterations"].astype(np.int64)
+    found = np.where(diverged, 0, _found_periods(system, state, control.period, advanced))
+    outcome = np.select(
+        [diverged, numbers["verdict"] == TIMED_OUT, found == control.period, found > 0],
+        [Outcome.DIVERGED, Outcome.TIMEOUT, Outcome.CONVERGED, Outcome.WRONG_PERIOD],
+        Outcome.SPURIOUS,
+    )
+    return Runs(
+        outcome=outcome.astype(np.int8),
+        iterations=iterations,
+        steps=(iterations + control.method.law.counts_last) * control.steps_per_iteration,
+        final_mu=_mu(control, numbers["mu"]),
+        residual=np.where(diverged, np.nan, storable(numbers["residual"])),
+        found_period=found.astype(np.int16),
+        largest_perturbation=storable(np.sqrt(numbers["largest perturbation"])),
+        state=storable(state),
+    )
+
+
+def _simulate(
+    system: System, jobs: Sequence[Job], out_of_time: Callable[[], bool], slices: list[Floats] | None
+) -> Runs:
+    control, shape = jobs[0].control, Shape.of(system)
+    if len({job.control.schedule for job in jobs}) != 1:
+        raise ValueError("jobs that share lanes must have one schedule")
+    iteration = iteration_of(control.schedule)
+    kernel = compiled(sweep_kernel, iteration.parts, shape)
+    block = Block(system, len(jobs[0].parameters), control, iteration, shape)
+    cells = np.array([block.cell_row(job.control, job.parameters) for job in jobs], dtype=float)
+    cell_of_run = np.repeat(np.arange(len(jobs), dtype=np.int64), [len(job.starts) for job in jobs])
+    records = np.empty((len(cell_of_run), len(RECORD) + shape.size))
+    records[:, len(RECORD) :] = np.concatenate([job.starts for job in jobs])
+
+    numbers, rounds = block.table, math.ceil(2000 / control.steps_per_iteration)
+    numbers[[table.ROUTINE, table.QUEUE_END]] = address_of(system), len(records)
+    while numbers[table.LIVE] or numbers[table.NEXT_RUN] < numbers[table.QUEUE_END]:
+        numbers[table.ROUNDS_LEFT], began = rounds, time.perf_counter()
+        trace = None if slices is None else np.empty((rounds, len(RECORD) + 2 * shape.size))
+        kernel(block.rows, numbers, records, cell_of_run, cells, 0 if trace is None else trace)
+        if slices is not None and trace is not None:
+            slices.append(trace[: rounds - numbers[table.ROUNDS_LEFT]])
+        rounds = math.ceil(rounds * min(16.0, _SLICE_SECONDS / (time.perf_counter() - began + 1e-9)))
+        if out_of_time():
+            numbers[table.QUEUE_END] = numbers[table.NEXT_RUN]
+    count = numbers[table.QUEUE_END]
+    parameters = np.array([job.parameters for job in jobs], dtype=float)[cell_of_run[:count]]
+    return judged(system, control, records[:count], partial(images, system, parameters))
+
+
+def _mu(control: Control, values: Floats) -> Floats:
+    return storable(values) if control.method.has_mu else np.full(len(values), np.nan)
+
+
+def _found_periods(
+    system: System, state: Floats, period: int, advanced: Callable[[Floats, int], Floats]
+) -> Integers:
+    """The least divisor q of the period with f_q(x) ≈ x, or 0."""
+    found = np.zeros(len(state), dtype=np.int64)
+    image, done = state, 0
+    for divisor in (q for q in range(1, period + 1) if period % q == 0):
+        image, done = advanced(image, divisor - done), divisor
+        found[(found == 0) & (distances(system, state, image) <= PERIOD_TOLERANCE)] = divisor
+    return found

@@ -1,0 +1,126 @@
+"""One trajectory under any method, with Python in charge, so that the system may be a Python function."""
+
+import math
+from itertools import accumulate
+from typing import NamedTuple
+
+from stallwart._base.outcomes import Runs
+from stallwart.engine.control.block import Block
+from stallwart.engine.control.inlining import memory_row
+from stallwart.engine.control.iteration import APPLIED_MU, DIVERGED, EXPECTED, RECORD, RUNNING, iteration_of
+from stallwart.engine.control.kernel import action_kernel
+from stallwart.engine.control.layout import Shape
+from stallwart.engine.control.recorder import Apply
+from stallwart.engine.control.runs import judged
+from stallwart.engine.methods.method import Control
+from stallwart.engine.native.blocks import Floats
+from stallwart.engine.native.routines import compiled
+from stallwart.engine.systems.system import System, routine_of
+
+_FIRST, _LATER, _LAST = range(3)
+
+
+class Step(NamedTuple):
+    """The next state, the prediction that it departs from, and the steps of the system that lead to that."""
+
+    state: Floats
+    expected: Floats
+    advance: int
+    mu: float
+    # The applications of f that count.
+    cost: int
+
+
+class _Trajectory:
+    """A block with one live lane."""
+
+    def __init__(
+        self, system: System, parameters: tuple[float, ...], control: Control, *, stepwise: bool
+    ) -> None:
+        self._system, self._control, self._routine = system, control, routine_of(system)
+        self._iteration = iteration = iteration_of(control.schedule, stepwise=stepwise)
+        shape = Shape.of(system, system._lanes)
+        self._kernel = compiled(action_kernel, iteration.parts, shape)
+        self.block = block = Block(system, len(parameters), control, iteration, shape)
+        given = block.cell_row(control, parameters)
+        block.rows[block.layout.given :][: len(given), 0] = given
+        self._firsts = [0, *accumulate(map(len, iteration.parts))]
+        self._addresses = block.rows.ctypes.data, block.table.ctypes.data
+
+    def _do(self, part: int) -> None:
+        for number, action in enumerate(self._iteration.parts[part], self._firsts[part]):
+            if isinstance(action, Apply):
+                self._apply(action.source, action.target, self._iteration.counts[action.place])
+            else:
+                self._kernel(*self._addresses, number)
+
+    def _apply(self, source: str, target: str, steps: int) -> None:
+        block = self.block
+        self._routine(
+            block.vector(source), block.vector(target), block.rows[block.layout.parameters :], steps, 1
+        )
+
+    def _advanced(self, state: Floats, steps: int) -> Floats:
+        self.block.vector("next")[:, 0] = state
+        self._apply("next", "next", steps)
+        return self._state("next")
+
+    def _state(self, row: str) -> Floats:
+        return self.block.vector(row)[:, 0].copy()
+
+
+class WholeRun(_Trajectory):
+    def __init__(self, system: System, parameters: tuple[float, ...], control: Control) -> None:
+        super().__init__(system, parameters, control, stepwise=False)
+
+    def finish(self, start: Floats) -> tuple[Runs, Floats]:
+        """The run as a sweep would store it, and its last state."""
+        block, verdict = self.block, self.block.number("verdict")
+        block.vector("x")[:, 0] = start
+        while verdict[0] == RUNNING:
+            for part in (_FIRST, *[_LATER] * (self._control.m - 1), _LAST):
+                self._do(part)
+        record = block.rows[block.layout.record :][: len(RECORD) + len(start), 0].copy()
+
+        def advanced(states: Floats, steps: int) -> Floats:
+            return states if verdict[0] == DIVERGED else self._advanced(states[0], steps)[None]
+
+        return judged(self._system, self._control, record[None], advanced), record[len(RECORD) :]
+
+
+class Stepper(_Trajectory):
+    """Takes an iteration's control steps and free steps one at a time, each from the state that it is given."""
+
+    def __init__(self, system: System, parameters: tuple[float, ...], control: Control) -> None:
+        super().__init__(system, parameters, control, stepwise=True)
+        self._place, self._free_steps = 0, control.schedule.free_steps
+        self._cost = (control.steps_per_iteration - sum(self._free_steps)) // control.m
+
+    @property
+    def g1(self) -> float:
+        """‖f_p(x) - x‖² where the latest iteration began."""
+        return float(self.block.number("g1")[0])
+
+    def take_over_from(self, other: "Stepper") -> None:
+        """Keep what the law has learnt of the system, as opposed to one of its orbits."""
+        for row in (memory_row("law", name) for name in self._control.method.law.lasting):
+            size = self.block.layout.sizes[row]
+            self.block.rows[self.block.layout.rows[row] :][:size] = other.block.rows[
+                other.block.layout.rows[row] :
+            ][:size]
+
+    def step(self, state: Floats) -> Step:
+        control, block, place = self._control, self.block, self._place
+        if place < control.m:
+            block.vector("next" if place else "x")[:, 0] = state
+            self._do(_LATER if place else _FIRST)
+            mu = float(block.number(APPLIED_MU)[0]) if control.method.has_mu else math.nan
+            step = Step(self._state("next"), self._state(EXPECTED), control.schedule.advance, mu, self._cost)
+        else:
+            steps = self._free_steps[place - control.m]
+            free = self._advanced(state, steps)
+            step = Step(free, free, steps, 1.0, steps)
+        self._place = (place + 1) % (control.m + len(self._free_steps))
+        if not self._place:
+            self._do(_LAST)
+        return step

@@ -1,0 +1,161 @@
+"""Loops, branches and memory for generated code, written with Python's own `for` and `with`.
+
+The Python runs once, and leaves LLVM instructions behind. A routine's arguments are all 64-bit
+integers: counts, and the addresses of arrays.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Generic, TypeVar
+
+from llvmlite import ir
+
+from stallwart.engine.native.vector import DOUBLE, INT64, Vector, Whole
+
+SYMBOL = "routine"
+Held = TypeVar("Held", Vector, Whole)
+Index = Whole | int
+
+
+class Variable(Generic[Held]):
+    """A value that a loop or a branch may replace."""
+
+    def __init__(self, value: Held) -> None:
+        self.value: Held = value
+
+
+class Code:
+    """One routine, while it is written."""
+
+    def __init__(self, arguments: int) -> None:
+        self._module = ir.Module()
+        function = ir.Function(self._module, signature(arguments), SYMBOL)
+        self.builder = ir.IRBuilder(function.append_basic_block())
+        self.arguments = [Whole(self.builder, argument) for argument in function.args]
+        self._variables: list[Variable[Any]] = []
+
+    def finish(self) -> str:
+        self.builder.ret_void()
+        return str(self._module)
+
+    def whole(self, value: Index) -> Whole:
+        return value if isinstance(value, Whole) else Whole(self.builder, INT64(value))
+
+    def number(self, value: Whole | float, width: int) -> Vector:
+        """The number in each of `width` lanes."""
+        if isinstance(value, Whole):
+            return value.spread(width)
+        return Vector(self.builder, ir.VectorType(DOUBLE, width)([float(value)] * width))
+
+    def variable(self, first: Held) -> Variable[Held]:
+        self._variables.append(variable := Variable(first))
+        return variable
+
+    def call(self, address: Whole, *arguments: Index) -> None:
+        function = self.builder.inttoptr(address.value, signature(len(arguments)).as_pointer())
+        self.builder.call(function, [self.whole(argument).value for argument in arguments])
+
+    def range(self, first: Index, stop: Index, stride: int = 1, *, unroll: bool = False) -> Iterator[Any]:
+        """Like Python's. With `unroll`, the bounds are plain numbers and the body is written for each index."""
+        if unroll:
+            yield from range(first, stop, stride)  # type: ignore[arg-type]
+            return
+        index = self.variable(self.whole(first))
+        for _ in self.repeat(lambda: index.value < stop if stride > 0 else index.value > stop):
+            yield index.value
+            index.value = index.value + stride
+        self._variables.remove(index)
+
+    def repeat(self, condition: Callable[[], Whole]) -> Iterator[None]:
+        """A `while` loop."""
+        builder, before, carried = self.builder, self.builder.block, list(self._variables)
+        head, body, after = (builder.append_basic_block() for _ in range(3))
+        builder.branch(head)
+        builder.position_at_end(head)
+        for variable in carried:
+            variable.value = self._merged((variable.value, before))
+        at_head = [variable.value for variable in carried]
+        builder.cbranch(condition().value, body, after)
+        builder.position_at_end(body)
+        yield
+        for variable, merged in zip(carried, at_head, strict=True):
+            merged.value.add_incoming(variable.value.value, builder.block)
+            variable.value = merged
+        self._variables = carried
+        builder.branch(head)
+        builder.position_at_end(after)
+
+    @contextmanager
+    def when(self, condition: Whole) -> Iterator[None]:
+        before, carried = self.builder.block, list(self._variables)
+        unchanged = [variable.value for variable in carried]
+        with self.builder.if_then(condition.value):
+            yield
+            inside = self.builder.block
+        for variable, old in zip(carried, unchanged, strict=True):
+            if variable.value is not old:
+                variable.value = self._merged((old, before), (variable.value, inside))
+        self._variables = carried
+
+    def _merged(self, *arrivals: tuple[Held, Any]) -> Held:
+        phi = self.builder.phi(arrivals[0][0].value.type)
+        for value, block in arrivals:
+            phi.add_incoming(value.value, block)
+        return type(arrivals[0][0])(self.builder, phi)
+
+
+class Rows:
+    """Doubles in rows of one length. `rows[i, at]` is the `width` of them in row i from column `at` on."""
+
+    def __init__(self, address: Whole, length: Index, width: int = 1) -> None:
+        self.address, self._length, self._width = address, length, width
+
+    def __getitem__(self, place: tuple[Index, Index]) -> Vector:
+        builder = self.address.builder
+        return Vector(builder, builder.load(self._pointer(*place), align=8))
+
+    def __setitem__(self, place: tuple[Index, Index], value: Vector | float) -> None:
+        kind = ir.VectorType(DOUBLE, self._width)
+        stored = value.value if isinstance(value, Vector) else kind([value] * self._width)
+        self.address.builder.store(stored, self._pointer(*place), align=8)
+
+    def after(self, rows: Index) -> Rows:
+        """The same memory, without its first rows."""
+        return Rows(self.address + 8 * rows * self._length, self._length, self._width)
+
+    def _pointer(self, row: Index, column: Index) -> Any:
+        address = self.address + 8 * column + 8 * row * self._length
+        return address.builder.inttoptr(address.value, ir.VectorType(DOUBLE, self._width).as_pointer())
+
+
+class Wholes:
+    """An array of 64-bit integers."""
+
+    def __init__(self, address: Whole) -> None:
+        self._address, self._builder = address, address.builder
+
+    def __getitem__(self, place: Index) -> Whole:
+        return Whole(self._builder, self._builder.load(self._pointer(place)))
+
+    def __setitem__(self, place: Index, value: Whole) -> None:
+        self._builder.store(value.value, self._pointer(place))
+
+    def _pointer(self, place: Index) -> Any:
+        return self._builder.inttoptr((self._address + 8 * place).value, INT64.as_pointer())
+
+
+def signature(arguments: int) -> Any:
+    return ir.FunctionType(ir.VoidType(), [INT64] * arguments)
+
+
+def to_lane(code: Code, table: Rows, row: Index, block: Rows, lane: Index, count: Index) -> None:
+    """Copy a row of a table into a column of a block."""
+    for i in code.range(0, count):
+        block[i, lane] = table[row, i]
+
+
+def from_lane(code: Code, block: Rows, lane: Index, table: Rows, row: Index, count: Index) -> None:
+    for i in code.range(0, count):
+        table[row, i] = block[i, lane]

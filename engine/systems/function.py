@@ -1,0 +1,57 @@
+"""A Python function as a system."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from stallwart._base.errors import InputError, brief
+from stallwart.engine.native.blocks import WIDTH, Floats
+from stallwart.engine.systems.system import System
+
+
+class FunctionSystem(System):
+    """It has no derivatives, and steps one lane. The function gets states in the user's own shape."""
+
+    _lanes = WIDTH
+
+    def __init__(self, f: Callable[[Any], Any], shape: tuple[int, ...], moduli: Floats) -> None:
+        self._f, self._shape, self._moduli = f, shape, moduli
+        self._as_tuple = tuple(moduli.tolist())
+
+    @property
+    def moduli(self) -> tuple[float, ...]:
+        return self._as_tuple
+
+    def _routine(self, order: int) -> Callable[..., None]:
+        return self._step
+
+    def _step(self, source: Floats, target: Floats, _parameters: Floats, steps: int, _live: int) -> None:
+        x = source[:, 0]
+        for _ in range(steps):
+            # A function such as math.sin would raise.
+            if np.isfinite(x).all():
+                x = self._image(x)
+        target[:, 0] = x
+
+    def _image(self, x: Floats) -> Floats:
+        try:
+            image = _as_image(self._f(shaped(x, self._shape)))
+        except OverflowError:
+            return np.full(len(x), np.inf)
+        if len(image) != len(x):
+            raise InputError(f"it turned {len(x)} numbers into {len(image)}; return the next state", "f")
+        return np.where(self._moduli > 0, image % self._moduli, image)
+
+
+def shaped(x: Floats, shape: tuple[int, ...]) -> Any:
+    """A copy of a flat state, as a number or an array."""
+    return x.reshape(shape).copy() if shape else float(x[0])
+
+
+def _as_image(returned: Any) -> Floats:
+    if returned is not None and not np.iscomplexobj(returned):
+        with suppress(TypeError, ValueError):
+            return np.array(returned, dtype=float).ravel()
+    raise InputError(f"it returned {brief(returned)}; return the next state, as real numbers", "f")

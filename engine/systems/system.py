@@ -1,0 +1,40 @@
+"""What the engine asks of anything that it controls."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from stallwart.engine.native.blocks import LANES
+
+# A state farther out than this has escaped, and two that are closer than the other count as one.
+ESCAPE_RADIUS = 1e6
+PERIOD_TOLERANCE = 1e-6
+
+
+class System(ABC):
+    """A state that is stepped from one discrete time to the next. Laws and kernels know no more of it."""
+
+    # The length of the rows that its routines work on.
+    _lanes = LANES
+
+    @property
+    @abstractmethod
+    def moduli(self) -> tuple[float, ...]:
+        """For each coordinate the length of its circle, or 0 if it is no angle."""
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates."""
+        return len(self.moduli)
+
+    @abstractmethod
+    def _routine(self, order: int) -> Callable[..., None]:
+        """What steps a block of lanes, with derivatives up to that order, as native/codegen.py describes."""
+
+
+def routine_of(system: System, order: int = 0) -> Callable[..., None]:
+    return system._routine(order)
+
+
+def address_of(system: System, order: int = 0) -> int:
+    """For compiled code to call. A system that is a Python function has none."""
+    return int(routine_of(system, order).address)  # type: ignore[attr-defined]

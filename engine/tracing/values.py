@@ -1,0 +1,258 @@
+"""Stand-ins for a run's numbers and vectors. Computing with them adds nodes to a graph."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NoReturn
+
+import numpy as np
+
+from stallwart._base.errors import InputError, brief, unknown
+from stallwart._base.inputs import scalar
+from stallwart.engine.formulas.graph import Node
+from stallwart.engine.formulas.translate import Translator
+
+# A state is a vector that is a point of the system. Two of them differ the short way round, if there are angles.
+Kind = Literal["number", "vector", "state"]
+REDUCTIONS = ("sum", "least")
+_VECTOR_MAKERS = ("vector", "spread", "stack")
+
+
+def _operator(op: str, *, swapped: bool = False) -> Callable[[Value, Any], Value]:
+    return lambda self, other: apply(op, other, self) if swapped else apply(op, self, other)
+
+
+class Value:
+    """A number or a vector of each run, or a comparison of them. It has no size and no digits yet."""
+
+    def __init__(self, formulas: Translator, node: int, kind: Kind, *, is_condition: bool = False) -> None:
+        self.formulas, self.node, self.kind, self.is_condition = formulas, node, kind, is_condition
+
+    def __repr__(self) -> str:
+        return f"<traced {'comparison' if self.is_condition else self.kind}>"
+
+    @property
+    def is_vector(self) -> bool:
+        return self.kind != "number"
+
+    def derive(self, op: str, *others: Value, kind: Kind, detail: Any = 0) -> Value:
+        """A node of this and other operands, which is no plain arithmetic."""
+        operands = tuple(each.node for each in (self, *others))
+        return Value(self.formulas, self.formulas.graph.add(Node(op, operands, detail)), kind)
+
+    def like(self, other: Any) -> Value:
+        """`other` in this graph: a value, a plain number, or a list with a number for each coordinate."""
+        if isinstance(other, Value):
+            if other.formulas is not self.formulas:
+                raise InputError("a value was kept from another call; keep values with run.memory(...)")
+            return other
+        if isinstance(other := scalar(other), numbers.Real):
+            return Value(self.formulas, self.formulas.constant(float(other)), "number")
+        if isinstance(other, list | tuple | np.ndarray) and len(other):
+            return stack([self.like(entry) for entry in other])
+        raise InputError(f"{brief(other)} is neither a real number nor a vector")
+
+    __add__, __radd__ = _operator("add"), _operator("add", swapped=True)
+    __sub__, __rsub__ = _operator("sub"), _operator("sub", swapped=True)
+    __mul__, __rmul__ = _operator("mul"), _operator("mul", swapped=True)
+    __truediv__, __rtruediv__ = _operator("div"), _operator("div", swapped=True)
+    __pow__, __rpow__ = _operator("pow"), _operator("pow", swapped=True)
+    __lt__, __le__, __gt__, __ge__ = (_operator(op) for op in ("lt", "le", "gt", "ge"))
+    __eq__, __ne__ = _operator("eq"), _operator("ne")  # type: ignore[assignment]
+    __and__, __or__ = _operator("and"), _operator("or")
+
+    def __neg__(self) -> Value:
+        return apply("neg", self)
+
+    def __pos__(self) -> Value:
+        return self
+
+    def __abs__(self) -> Value:
+        return apply("abs", self)
+
+    def __invert__(self) -> Value:
+        return apply("not", self)
+
+    def __matmul__(self, other: Any) -> Value:
+        return dot(self, other)
+
+    def __rmatmul__(self, other: Any) -> Value:
+        return dot(other, self)
+
+    def __getitem__(self, place: Any) -> Value:
+        if not isinstance(place, numbers.Integral) or place < 0:
+            raise InputError(f"{brief(place)} is no coordinate; count from 0, as in x[0]")
+        return entry(self, int(place))
+
+    def __bool__(self) -> NoReturn:
+        raise InputError(
+            "a Python `if` cannot look at a traced value, which differs from run to run, and neither can "
+            "and, or, not, min and max; write np.where(a < b, yes, no), with & | ~, np.minimum and np.maximum"
+        )
+
+    def __float__(self) -> NoReturn:
+        raise InputError(
+            "a traced value is no plain number; use NumPy's functions, such as np.sqrt for math.sqrt"
+        )
+
+    def __index__(self) -> NoReturn:
+        raise InputError(
+            "a traced value cannot count a loop; give it to run.f or run.past as a number of steps"
+        )
+
+    def __iter__(self) -> NoReturn:
+        raise InputError("a traced vector has no length yet; take x[0], np.sum(x) or np.dot(x, y)")
+
+    __len__ = __iter__
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Value:
+        return _numpy(
+            ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}", operands, options
+        )
+
+    def __array_function__(self, function: Any, _: Any, operands: Any, options: Any) -> Value:
+        return _numpy(function.__name__, operands, options)
+
+
+def apply(op: str, *given: Any) -> Value:
+    """An operation on numbers, or on vectors coordinate by coordinate. A number stands for all coordinates."""
+    operands = _values(given)
+    if op in ("gt", "ge"):
+        return apply({"gt": "lt", "ge": "le"}[op], *operands[::-1])
+    if op == "ne":
+        return ~apply("eq", *operands)
+    conditions = {"and": 2, "or": 2, "not": 1, "where": 1}.get(op, 0)
+    if not all(operand.is_condition for operand in operands[:conditions]):
+        raise InputError(f"`{op}` needs a comparison, such as g1 < 0.1, where it has a {operands[0].kind}")
+    operands[conditions:] = map(as_numbers, operands[conditions:])
+    kind: Kind = "vector" if any(operand.is_vector for operand in operands) else "number"
+    states = [operand.kind == "state" for operand in operands[conditions:]]
+    if op == "sub" and all(states):
+        op = "gap"
+    elif (op == "add" and sum(states) == 1) or (op == "sub" and states[0]) or (op == "where" and any(states)):
+        kind = "state"
+    formulas, is_condition = operands[0].formulas, op in ("lt", "le", "eq", "and", "or", "not")
+    return Value(
+        formulas, formulas.apply(op, *(each.node for each in operands)), kind, is_condition=is_condition
+    )
+
+
+def as_numbers(value: Value) -> Value:
+    """A comparison as 1 where it holds and 0 elsewhere. Anything else as it is."""
+    return where(value, 1.0, 0.0) if value.is_condition else value
+
+
+def where(condition: Any, yes: Any, no: Any) -> Value:
+    return apply("where", condition, yes, no)
+
+
+def sqrt(value: Value) -> Value:
+    return apply("sqrt", value)
+
+
+def sign(value: Value) -> Value:
+    return where(value > 0, 1.0, where(value < 0, -1.0, abs(value)))
+
+
+def smaller(a: Any, b: Any) -> Value:
+    """The smaller of the two, passing over a NaN."""
+    return apply("smaller", a, b)
+
+
+def larger(a: Any, b: Any) -> Value:
+    """The larger of the two, passing over a NaN."""
+    return apply("larger", a, b)
+
+
+def total(vector: Value) -> Value:
+    """The sum of the coordinates, in their order."""
+    return _vector(vector, "sum").derive("sum", kind="number")
+
+
+def least(vector: Value) -> Value:
+    """The least coordinate, passing over NaNs."""
+    return vector.derive("least", kind="number")
+
+
+def dot(a: Any, b: Any) -> Value:
+    a, b = _values([a, b])
+    return total(_vector(a, "dot") * _vector(b, "dot"))
+
+
+def norm(vector: Value) -> Value:
+    return sqrt(dot(_vector(vector, "norm"), vector))
+
+
+def entry(vector: Value, place: int) -> Value:
+    return _vector(vector, "entry").derive("entry", kind="number", detail=place)
+
+
+def stack(entries: Sequence[Value]) -> Value:
+    """The vector of these numbers, which fits systems of that one dimension."""
+    if any(each.is_vector for each in entries):
+        raise InputError("a vector's entry must be a number, and one of these is a vector")
+    first, *others = map(as_numbers, entries)
+    return first.derive("stack", *others, kind="vector")
+
+
+def spread(number: Value) -> Value:
+    """The vector with this number in every coordinate."""
+    return number.derive("spread", kind="vector")
+
+
+def vector_nodes(nodes: Sequence[Node]) -> list[bool]:
+    """For each node of a graph, whether it is a vector."""
+    found: list[bool] = []
+    for op, operands, _ in nodes:
+        inherits = op not in (*REDUCTIONS, "entry") and any(found[operand] for operand in operands)
+        found.append(inherits or op in _VECTOR_MAKERS)
+    return found
+
+
+def _values(given: Sequence[Any]) -> list[Value]:
+    traced = next(each for each in given if isinstance(each, Value))
+    return [traced.like(each) for each in given]
+
+
+def _vector(value: Value, function: str) -> Value:
+    if not value.is_vector:
+        raise InputError(f"{function} takes vectors, such as x and r, and here it has a number")
+    return as_numbers(value)
+
+
+_NUMPY_OPERATIONS = {
+    **{name: name for name in ("add", "exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "where")},
+    **{"subtract": "sub", "multiply": "mul", "divide": "div", "negative": "neg", "power": "pow"},
+    **{"arctan": "atan", "expit": "sigmoid", "absolute": "abs", "minimum": "min", "maximum": "max"},
+    **{
+        "less": "lt",
+        "less_equal": "le",
+        "greater": "gt",
+        "greater_equal": "ge",
+        "equal": "eq",
+        "not_equal": "ne",
+    },
+    **{"logical_and": "and", "logical_or": "or", "logical_not": "not"},
+}
+# With the number of their arguments.
+_NUMPY_FUNCTIONS: dict[str, tuple[Callable[..., Value], int]] = {
+    **dict.fromkeys(["dot", "vdot", "inner", "matmul"], (dot, 2)),
+    "norm": (norm, 1),
+    "sum": (total, 1),
+    "sign": (sign, 1),
+    "square": (lambda x: x * x, 1),
+    "zeros_like": (lambda x: 0 * x, 1),
+    "clip": (lambda x, low, high: apply("min", apply("max", x, low), high), 3),
+}
+
+
+def _numpy(name: str, operands: Sequence[Any], options: dict[str, Any]) -> Value:
+    if name not in _NUMPY_OPERATIONS and name not in _NUMPY_FUNCTIONS:
+        raise InputError(
+            f"in a law, {unknown('NumPy function', name, [*_NUMPY_FUNCTIONS, *_NUMPY_OPERATIONS])}"
+        )
+    function, count = _NUMPY_FUNCTIONS.get(name, (None, 3 if name == "where" else len(operands)))
+    if options or len(operands) != count:
+        raise InputError(f"in a law, np.{name} takes {count} argument(s) by position, and no options")
+    return function(*operands) if function else apply(_NUMPY_OPERATIONS[name], *operands)

@@ -1,0 +1,82 @@
+"""What the functions and powers in a formula mean, and the value of a formula without variables."""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import TypeVar
+
+from stallwart._base import limits
+from stallwart._base.errors import InputError
+from stallwart._base.syntax import read_formula
+
+Factor = TypeVar("Factor")
+
+FUNCTIONS: dict[str, Callable[..., float]] = {
+    "exp": math.exp,
+    "log": math.log,
+    "sqrt": math.sqrt,
+    "sin": math.sin,
+    "cos": math.cos,
+    "tan": math.tan,
+    "atan": math.atan,
+    "tanh": math.tanh,
+    "sigmoid": lambda x: (1 + math.tanh(x / 2)) / 2,
+    "abs": abs,
+    "min": min,
+    "max": max,
+}
+CONSTANTS = {"pi": math.pi, "π": math.pi}
+# Only these round alike on every machine.
+EXACT: dict[str, Callable[..., float]] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "neg": operator.neg,
+}
+OPERATIONS: dict[str, Callable[..., float]] = {**EXACT, **FUNCTIONS, "pow": math.pow}
+_LARGEST_MULTIPLIED_POWER = 16
+
+
+def calculate(op: str, *operands: float) -> float:
+    """The result of an operation, which must be a finite real number."""
+    try:
+        value = OPERATIONS[op](*operands)
+    except (ArithmeticError, ValueError, TypeError):
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError("a constant part is too large or not a real number; check its powers and roots")
+    return value
+
+
+def multiplied_out(base: Factor, power: float, one: Factor, apply: Callable[..., Factor]) -> Factor | None:
+    """A small whole power by products, which is quicker than through a logarithm. None for any other."""
+    if abs(power) > limits.EXPONENT:
+        raise InputError(f"the power {power:g} is too large; keep exponents within ±{limits.EXPONENT}")
+    if power != int(power) or abs(power) > _LARGEST_MULTIPLIED_POWER:
+        return None
+    product = base if power else one
+    for bit in f"{abs(int(power)):b}"[1:]:
+        product = apply("mul", product, product)
+        if bit == "1":
+            product = apply("mul", product, base)
+    return product if power >= 0 else apply("div", one, product)
+
+
+def value_of(text: str) -> float:
+    """The value of a formula such as 2*pi."""
+    stack: list[float] = []
+    for kind, word, arity in read_formula(text):
+        operands = [stack.pop() for _ in range(arity)][::-1]
+        if kind == "number":
+            stack.append(float(word))
+        elif kind == "name" and word in CONSTANTS:
+            stack.append(CONSTANTS[word])
+        elif kind == "operator":
+            product = multiplied_out(operands[0], operands[1], 1.0, calculate) if word == "pow" else None
+            stack.append(calculate(word, *operands) if product is None else product)
+        elif kind == "call" and word in FUNCTIONS and (arity == 1 or word in ("min", "max")):
+            stack.append(calculate(word, *operands))
+        else:
+            raise InputError(f"{word} has no value")
+    return stack.pop() + 0.0

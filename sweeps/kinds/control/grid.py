@@ -1,0 +1,102 @@
+"""The grid of a control sweep."""
+
+import json
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from stallwart._base.axes import SETTING_PREFIX
+from stallwart.engine.methods.finding import definitions_of
+from stallwart.engine.methods.keys import Block, control_from
+from stallwart.engine.methods.method import DEFAULT_RULE, KEYED_SETTINGS, Control
+from stallwart.engine.systems.maps import Map
+from stallwart.storage.catalogue import Definition, PointEntry
+from stallwart.sweeps import identity
+from stallwart.sweeps.grid import Axes, Grid, ParameterSets
+from stallwart.sweeps.kinds.control.keys import ControlKeys
+
+
+class ControlCell(NamedTuple):
+    map: Map
+    parameters: tuple[float, ...]
+    control: Control
+
+
+class ControlGrid(Grid):
+    """A block for each map and method, as methods differ in their axes. Cells that share lanes are neighbours."""
+
+    def __init__(self, keys: ControlKeys) -> None:
+        self.keys, self._methods = keys, keys.blocks(keys.dimension)
+        super().__init__(keys)
+        self._starts_key = identity.starts_key(keys.seed, keys.start_points)
+
+    @property
+    def instead_of_an_attractor(self) -> str | None:
+        return None if self.keys.starts else "your own starts"
+
+    def definition(self, number: int) -> Definition:
+        return Definition(self.name, "control", number, self.keys.run_count, self.keys.keep == "runs")
+
+    def cell(self, number: int) -> ControlCell:
+        sets, chosen, values = _sorted_out(self._values_at(number))
+        return ControlCell(sets.map, sets[chosen], control_from(values))
+
+    def _blocks_of(self, sets: ParameterSets) -> list[Axes]:
+        return [self._block(sets, range(len(sets)), block) for block in self._methods]
+
+    def _block(self, sets: ParameterSets, numbers: Sequence[int], block: Block) -> Axes:
+        """The parameters come after the axes that lanes must share. The first two axes say what the others are."""
+        shared = ("period", "stalling", *block["method"][0].shared_axes)
+        axes = {name: block[name] for name in shared} | {"parameter set": numbers} | block
+        return [[sets], [tuple(axes)], *axes.values()]
+
+    def _entry(self, *given: Any) -> PointEntry:
+        sets, number, values = _sorted_out(given)
+        parameters, control, stalling = sets.entry(number), control_from(values), values["stalling"]
+        law, rule = control.method.law, control.method.rule
+        settings = {
+            **control.settings,
+            "period": control.period,
+            "law": law.digest or law.name,
+            "adaptation": rule.digest or rule.name,
+            "seed": None if self.keys.starts else self.keys.seed,
+        }
+        if stalling:
+            settings["m"], settings["n"] = control.m, control.n
+        if settings["max_perturbation"] == math.inf:
+            del settings["max_perturbation"]
+        key = identity.digest("control", parameters.key.hex(), self._starts_key, control.identity())
+        names = (law.digest and law.name, rule.digest and rule.name)
+        return PointEntry(key, parameters, settings, (sets.map.name, stalling and stalling.label, *names))
+
+    def _describe(self) -> dict[str, Any]:
+        keys, labels = self.keys, [stalling.label for stalling in self.keys.stallings]
+        named = keys.named_axes(keys.dimension)
+        # What is not named is at its default, which is a constant unless the methods differ in it.
+        own = dict.fromkeys(
+            name for block in self._methods for name in block if name.startswith(SETTING_PREFIX)
+        )
+        defaults = {"adaptation": {DEFAULT_RULE}} | {
+            name: {block[name][0] for block in self._methods if name in block}
+            for name in (*KEYED_SETTINGS, *own, "tolerance", "max_iterations")
+        }
+        shared = {
+            name: values.pop() for name, values in defaults.items() if len(values) == 1 and name not in named
+        }
+        limit = {"max_iterations": shared.pop("max_iterations")} if "max_iterations" in shared else {}
+        revisions = {name: number for method in keys.methods for name, number in method.revisions.items()}
+        code = definitions_of(keys.methods) | ({"revisions": revisions} if revisions else {})
+        return {
+            "axes": {"period": keys.period} | ({"alpha": labels} if labels else {}) | named,
+            "constants": shared,
+            "settings": limit
+            | ({} if keys.starts else {"seed": keys.seed})
+            | {name: json.dumps(value, ensure_ascii=False) for name, value in code.items()},
+            "stallings": keys.stallings,
+            "starts": keys.start_points,
+        }
+
+
+def _sorted_out(given: Sequence[Any]) -> tuple[ParameterSets, int, dict[str, Any]]:
+    values = dict(zip(given[1], given[2:], strict=True))
+    return given[0], values.pop("parameter set"), values

@@ -1,0 +1,71 @@
+"""The keys of a control sweep."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+from stallwart._base import limits
+from stallwart._base.errors import InputError
+from stallwart._base.forms import key
+from stallwart._base.inputs import as_choice, as_list, as_number, as_whole, is_list
+from stallwart.engine.methods.keys import MethodKeys
+from stallwart.engine.methods.method import KEYED_SETTINGS
+from stallwart.sweeps.keys import SweepKeys, lengths_in, lengths_of, refuse_if_large
+
+DEFAULT_RUNS = 500
+
+
+def _starts(given: Any) -> tuple[tuple[float, ...], ...]:
+    rows = as_list(given.to_numpy() if hasattr(given, "to_numpy") else given)
+    if len(rows) > limits.RUNS:
+        raise InputError(f"there are more than the limit of {limits.RUNS:,}; give fewer")
+    if not any(map(is_list, rows)):
+        rows = [rows]
+    return tuple(tuple(map(as_number, as_list(row))) for row in rows)
+
+
+class ControlKeys(SweepKeys, MethodKeys):
+    runs: int | None = key(lambda value: as_whole(value, 1, limits.RUNS), None)
+    starts: tuple[tuple[float, ...], ...] = key(_starts, ())
+    keep: str = key(lambda value: as_choice(value, "choice", ("runs", "summary")), "runs")
+
+    @cached_property
+    def start_points(self) -> tuple[tuple[float, ...], ...]:
+        """The user's starts, one a row. For a map of one variable, a flat list is many starts."""
+        if len(self.starts) == 1 and all(map.dimension == 1 for map in self.map):
+            return tuple((x,) for x in self.starts[0])
+        return self.starts
+
+    @property
+    def run_count(self) -> int:
+        return self.runs or len(self.start_points) or DEFAULT_RUNS
+
+    def _lengths(self, given: Mapping[str, Any]) -> list[int]:
+        # Methods differ in their settings, so of those only the longest axis is sure to count.
+        longest = max(lengths_of(given, KEYED_SETTINGS) + lengths_in(given, "settings"))
+        common = lengths_of(given, ("alpha", "m", "n", "tolerance", "max_perturbation"))
+        return [*super()._lengths(given), *common, longest]
+
+    def _check_size(self) -> None:
+        for map in self.map:
+            self.check_dimension(map.dimension)
+        controls = sum(
+            math.prod(len(values) for values in block.values()) for block in self.blocks(self.dimension)
+        )
+        refuse_if_large(controls * self.parameter_set_count)
+
+    def _check(self) -> None:
+        super()._check()
+        for map in self.map:
+            for number, start in enumerate(self.start_points):
+                if len(start) != map.dimension:
+                    raise InputError(
+                        f"start {number} has {len(start)} coordinates but {map.name} has {map.dimension}; "
+                        "give a list of points, like [[0.1, 0.2], [0.3, 0.1]]",
+                        "starts",
+                    )
+        if self.starts and self.run_count > len(self.start_points):
+            raise InputError(
+                f"there are only {len(self.start_points)} starts; add more, or leave runs out", "runs"
+            )

@@ -1,0 +1,43 @@
+"""The grid of an orbit sweep."""
+
+from typing import Any
+
+from stallwart.engine.systems.maps import Map
+from stallwart.storage.catalogue import Definition, PointEntry
+from stallwart.sweeps import identity
+from stallwart.sweeps.grid import Axes, Grid, ParameterSets
+from stallwart.sweeps.kinds.orbits.keys import OrbitKeys
+
+
+class OrbitGrid(Grid):
+    """The periods of one set of parameters are neighbours, since their searches share much."""
+
+    def __init__(self, keys: OrbitKeys) -> None:
+        self.keys = keys
+        super().__init__(keys)
+
+    @property
+    def instead_of_an_attractor(self) -> str | None:
+        return None if any(map.box for map in self.keys.map) else "the map a box to search in"
+
+    def definition(self, number: int) -> Definition:
+        return Definition(self.name, "orbits", number, 0, False, self.keys.effort)
+
+    def cell(self, number: int) -> tuple[Map, tuple[float, ...], int]:
+        sets, chosen, period = self._values_at(number)
+        return sets.map, sets[chosen], period
+
+    def _blocks_of(self, sets: ParameterSets) -> list[Axes]:
+        return [[[sets], range(len(sets)), self.keys.period]]
+
+    def _entry(self, *values: Any) -> PointEntry:
+        sets, number, period = values
+        parameters, seed = sets.entry(number), self.keys.seed
+        # The effort is left out, since more of it extends the same search.
+        key = identity.digest("orbits", parameters.key.hex(), sets.map.box, period, seed)
+        return PointEntry(
+            key, parameters, {"period": period, "seed": seed}, (sets.map.name, None, None, None)
+        )
+
+    def _describe(self) -> dict[str, Any]:
+        return {"axes": {"period": self.keys.period}, "constants": {}, "settings": {"seed": self.keys.seed}}

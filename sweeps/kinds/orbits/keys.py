@@ -1,0 +1,22 @@
+"""The keys of an orbit sweep."""
+
+from typing import Any
+
+from stallwart._base import limits
+from stallwart._base.axes import snap
+from stallwart._base.errors import InputError
+from stallwart._base.forms import key
+from stallwart._base.inputs import as_number
+from stallwart.sweeps.keys import SweepKeys, orbit_periods
+
+
+def _effort(value: Any) -> float:
+    effort = snap(as_number(value))
+    if not 0 < effort <= limits.EFFORT:
+        raise InputError(f"{effort} is out of range; take a positive one up to {limits.EFFORT}, such as 4")
+    return effort
+
+
+class OrbitKeys(SweepKeys):
+    period: tuple[int, ...] = key(orbit_periods, example="5")
+    effort: float = key(_effort, 1.0)

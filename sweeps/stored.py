@@ -1,0 +1,137 @@
+"""Stored sweeps of any kind: reading one, and keeping house."""
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from stallwart._base.errors import InputError, unknown
+from stallwart.engine.methods.method import BOUND, KEYED_SETTINGS, TOLERANCE
+from stallwart.storage.catalogue import StoredSweep, look_up_sweep, sweep_names
+from stallwart.storage.database.store import Connection, Store
+from stallwart.sweeps.kind import Kind
+from stallwart.sweeps.kinds import KINDS
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from stallwart.storage.housekeeping.copying import Copied
+
+
+class Results:
+    """Of the sweep that a name stands for."""
+
+    def __init__(self, store: Store, name: str) -> None:
+        self._store = store
+        with store.reading() as connection:
+            self._sweep = find_sweep(connection, name)
+        self.kind = kind_of(self._sweep)
+
+    def notes(self) -> list[str]:
+        return self.kind.notes(self._sweep)
+
+    def dataset(self, *, runs: bool = False, points: bool = False, chunks: Any = None) -> "xr.Dataset":
+        self._require(runs=runs, points=points)
+        return _labelled(self.kind.dataset(self._store, self._sweep, runs=runs, points=points, chunks=chunks))
+
+    def stats(self, *, on_attractor: bool = False) -> "pd.DataFrame":
+        from stallwart.storage.files.export import whole_numbers
+
+        self._require(on_attractor=on_attractor)
+        return whole_numbers(self.kind.stats(self._store, self._sweep, on_attractor=on_attractor))
+
+    def replay(self, cell: Any, run: Any) -> "xr.Dataset":
+        return _labelled(self.kind.replay(self._store, self._sweep, cell, run))
+
+    def export(self, path: Path, *, runs: bool) -> None:
+        from stallwart.storage.datasets.cells import attributes
+        from stallwart.storage.files import export
+
+        suffix = export.check_target(path, (*export.DATASET_FORMATS, *export.TABLE_FORMATS))
+        if (database := self._store.location.path) and path.resolve() == database.resolve():
+            raise InputError("this is the database itself; export to another name", file=str(path))
+        self._require(runs=runs)
+        if suffix in export.DATASET_FORMATS:
+            export.write_dataset(
+                self.dataset(runs=runs, points="points" in self.kind.options, chunks="auto"), path
+            )
+        else:
+            export.write_tables(
+                self.kind.tables(self._store, self._sweep, runs=runs), path, attributes(self._sweep)
+            )
+
+    def _require(self, *, runs: bool = False, **options: bool) -> None:
+        if runs:
+            self.kind.require_runs(self._sweep)
+        for option, wanted in options.items():
+            if wanted and option not in self.kind.options:
+                kinds = " or ".join(kind.noun for kind in KINDS.values() if option in kind.options)
+                raise InputError(f"{self._sweep.definition.name!r} is not {kinds}; leave this out", option)
+
+
+def kind_of(sweep: StoredSweep) -> Kind:
+    return KINDS[sweep.description["kind"]]
+
+
+def find_sweep(connection: Connection, name: str) -> StoredSweep:
+    if sweep := look_up_sweep(connection, name):
+        return sweep
+    unfinished = _unfinished(connection, name)
+    raise InputError(unfinished[1] if unfinished else unknown("sweep", name, sweep_names(connection)))
+
+
+def with_companions(connection: Connection, names: Iterable[str]) -> list[str]:
+    """The sweeps named, which must exist or have begun, and those that they made on their way."""
+    known, chosen = set(sweep_names(connection)), []
+    for name in names:
+        unfinished = None if name in known else _unfinished(connection, name)
+        kind = unfinished[0] if unfinished else kind_of(find_sweep(connection, name))
+        chosen += [other for other in (*kind.companions(name), name) if other in known]
+    return list(dict.fromkeys(chosen))
+
+
+def status(store: Store) -> "pd.DataFrame":
+    from stallwart.storage.housekeeping.status import sweep_status
+
+    return sweep_status(store, dict.fromkeys(kind.view for kind in KINDS.values()))
+
+
+def remove(store: Store, names: Sequence[str], *, dry_run: bool) -> list[str]:
+    from stallwart.storage.housekeeping.cleaning import remove_sweeps
+
+    return remove_sweeps(store, partial(with_companions, names=names), dry_run=dry_run)
+
+
+def copy(source: Store, target: Store, names: Sequence[str], *, replace: bool) -> "dict[str, Copied]":
+    """Copy the sweeps named, or all."""
+    from stallwart.storage.housekeeping.copying import copy_sweeps
+
+    with source.reading() as connection:
+        sweeps = [
+            find_sweep(connection, name)
+            for name in with_companions(connection, names or sweep_names(connection))
+        ]
+    copied = copy_sweeps(
+        source, target, [(sweep, kind_of(sweep).copy_results) for sweep in sweeps], replace=replace
+    )
+    for kind in KINDS.values():
+        kind.after_storing(target)
+    return copied
+
+
+def _unfinished(connection: Connection, name: str) -> tuple[Kind, str] | None:
+    def kind_named(other: str) -> str | None:
+        return sweep.description["kind"] if (sweep := look_up_sweep(connection, other)) else None
+
+    return next(
+        ((kind, text) for kind in KINDS.values() if (text := kind.unfinished(name, kind_named))), None
+    )
+
+
+def _labelled(dataset: "xr.Dataset") -> "xr.Dataset":
+    from stallwart.storage.datasets.labels import with_long_names
+
+    return with_long_names(
+        dataset, {each.axis: each.label for each in (*KEYED_SETTINGS.values(), BOUND, TOLERANCE)}
+    )
