@@ -5,22 +5,23 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from stallwart.engine.control.inlining import Inlined, on_circle
-from stallwart.engine.control.recorder import GIVEN, SCRATCH, Action, MeasureG2, Recorder
+from stallwart.engine.control.recorder import GIVEN, MEMORY, SCRATCH, Action, MeasureG2, Recorder
 from stallwart.engine.methods.counts import counts_ahead
 from stallwart.engine.methods.method import Control, Schedule
 from stallwart.engine.plant import Plant
 from stallwart.engine.systems.system import ESCAPE_RADIUS, PERIOD_TOLERANCE
-from stallwart.engine.tracing.values import Value, dot, larger, norm, spread, sqrt, vector_nodes, where
+from stallwart.engine.tracing.values import Value, dot, larger, spread, vector_nodes, where
 
 RUNNING, STOPPED, TIMED_OUT, DIVERGED = range(4)
-# A run's record has these numbers, then x_k in the row "x", and where its iteration led in "next".
-# Perturbations and their bound are squared.
+# After iteration k, a run's record has these numbers, then x_k in the row "state", and x_(k+1) in "x". It counts
+# that iteration, but not its perturbation. The residual, perturbations and their bound are squared.
 RECORD = ("run", "verdict", "iterations", "mu", "g1", "residual", "largest perturbation")
 G2_ROWS = ("g2", "g2_slope", "newton_step")
 MU, BOUND = f"{GIVEN}mu", f"{GIVEN}squared bound"
 # For a controller: where the latest step would have led without its push, and the μ that it had.
 EXPECTED, APPLIED_MU = f"{SCRATCH}expected", f"{SCRATCH}applied mu"
 _PERTURBATION, _FIRST_R, _MAY_STOP = (SCRATCH + name for name in ("perturbation", "r", "may stop"))
+_EARLIER_PERTURBATION = f"{MEMORY}perturbation"
 
 
 class Parts(NamedTuple):
@@ -40,9 +41,12 @@ class Iteration(NamedTuple):
 
 
 @lru_cache(maxsize=1024)
-def iteration_of(schedule: Schedule, *, stepwise: bool = False) -> Iteration:
-    """With `stepwise`, for a controller that is asked for each step, takes free ones itself, and never stops."""
-    return _Writer(schedule, stepwise).iteration()
+def iteration_of(schedule: Schedule, *, bounded: bool, stepwise: bool = False) -> Iteration:
+    """`bounded` says whether any run has a bound on its perturbation.
+
+    With `stepwise`, it is for a controller that is asked for each step, takes free ones itself, and never stops.
+    """
+    return _Writer(schedule, bounded, stepwise).iteration()
 
 
 def given_numbers(control: Control) -> dict[str, float]:
@@ -53,7 +57,7 @@ def given_numbers(control: Control) -> dict[str, float]:
         "mu": settings.get(first_mu.axis, 0.0) if first_mu else 0.0,
         "p": control.period,
         "squared bound": bound * bound,
-        "tolerance": settings["tolerance"],
+        "squared tolerance": _largest_square(settings["tolerance"]),
         "last iteration": settings["max_iterations"] - method.law.counts_last,
         # Without free steps h is the identity at μ = 0, and every point would pass for a fixed one.
         "largest g1": math.inf if control.n else PERIOD_TOLERANCE**2,
@@ -62,8 +66,20 @@ def given_numbers(control: Control) -> dict[str, float]:
     return {GIVEN + name: value for name, value in numbers.items()}
 
 
+@lru_cache(maxsize=1024)
+def _largest_square(tolerance: float) -> float:
+    """The largest double whose rounded root is within the tolerance."""
+    square = tolerance * tolerance
+    while math.sqrt(square) <= tolerance:
+        square = math.nextafter(square, math.inf)
+    while math.sqrt(square) > tolerance:
+        square = math.nextafter(square, 0)
+    return square
+
+
 class _Writer:
-    def __init__(self, schedule: Schedule, stepwise: bool) -> None:
+    def __init__(self, schedule: Schedule, bounded: bool, stepwise: bool) -> None:
+        self._bounded = bounded
         self._schedule, self._method, self._stepwise = schedule, schedule.method, stepwise
         self._law = self._method.law.traced(schedule.period, holds=stepwise)
         self._rule = self._method.rule.traced(schedule.period)
@@ -90,6 +106,7 @@ class _Writer:
         if self._method.needs_g2:
             recorder.add(MeasureG2("next"))
         self._conclude()
+        recorder.discard("next", _PERTURBATION, _FIRST_R, _MAY_STOP)
         return Iteration(
             Parts(first, later, recorder.take_actions()), tuple(recorder.counts), recorder.histories
         )
@@ -111,7 +128,7 @@ class _Writer:
         planned, forbidden = on_circle(step[law.result]), None
         mu = step[law.reports["mu"]] if "mu" in law.reports else read(MU)
         # A law that looks at the bound keeps within it by itself.
-        if not law.uses("squared bound"):
+        if self._bounded and not law.uses("squared bound"):
             forbidden = squared > read(BOUND)
             planned, push = where(forbidden, expected, planned), where(forbidden, 0, push)
             squared = where(forbidden, 0, squared)
@@ -131,27 +148,28 @@ class _Writer:
             write(APPLIED_MU, mu if forbidden is None else where(forbidden, 1, mu))
 
     def _conclude(self) -> None:
-        """Judge the run at x_k, and move it on to x_(k+1) unless it is over."""
+        """Judge the run at x_k, and move it on. No store waits for the verdict, and no root is taken."""
         read, write = self._read, self._write
         x, following, g1, mu = read("x", "state"), read("next", "state"), read("g1"), read(MU)
-        residual = norm(following - x) if self._method.law.stalling == "whole" else sqrt(g1)
+        residual = dot(following - x, following - x) if self._method.law.stalling == "whole" else g1
         bounded = dot(x, x) <= ESCAPE_RADIUS**2
-        stopped = (residual <= read(f"{GIVEN}tolerance")) & (g1 <= read(f"{GIVEN}largest g1"))
+        stopped = (residual <= read(f"{GIVEN}squared tolerance")) & (g1 <= read(f"{GIVEN}largest g1"))
         if "may stop" in self._law.reports:
             stopped &= read(_MAY_STOP) > 0
         if self._method.takes_mu and self._method.adapts:
             bounded &= mu < 1
             self._adapt()
         in_time = read("iterations") < read(f"{GIVEN}last iteration")
-        goes_on = bounded & in_time & ~stopped
         write(
             "verdict", where(bounded, where(stopped, STOPPED, where(in_time, RUNNING, TIMED_OUT)), DIVERGED)
         )
         write("residual", residual)
-        write("x", where(goes_on, following, x))
-        write("iterations", read("iterations") + goes_on)
-        perturbation, largest = read(_PERTURBATION), read("largest perturbation")
-        write("largest perturbation", where(goes_on & (perturbation > largest), perturbation, largest))
+        write("state", x)
+        write("x", following)
+        write("iterations", read("iterations") + 1)
+        earlier, largest = read(_EARLIER_PERTURBATION), read("largest perturbation")
+        write("largest perturbation", where(earlier > largest, earlier, largest))
+        write(_EARLIER_PERTURBATION, read(_PERTURBATION))
 
     def _adapt(self) -> None:
         read = self._read

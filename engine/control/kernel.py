@@ -12,7 +12,7 @@ from stallwart.engine.control.iteration import BOUND, MU, RECORD, RUNNING, Parts
 from stallwart.engine.control.layout import Shape, layout_of
 from stallwart.engine.control.passes import PackWriter
 from stallwart.engine.control.recorder import Action, Apply, MeasureG2, Pass
-from stallwart.engine.native.blocks import WIDTH
+from stallwart.engine.native.cache import register_width
 from stallwart.engine.native.code import Code, Index, Rows, Wholes, from_lane, to_lane
 from stallwart.engine.native.vector import Whole
 
@@ -40,7 +40,12 @@ def action_kernel(parts: Parts, shape: Shape) -> Code:
 class _ActionWriter:
     def __init__(self, code: Code, parts: Parts, shape: Shape) -> None:
         self._code, self._parts, self._shape, self._layout = code, parts, shape, layout_of(parts, shape)
-        self._packs, self._table = Rows(code.arguments[0], shape.lanes, WIDTH), Wholes(code.arguments[1])
+        # Comparisons of vectors that are wider than a register are slow.
+        self._width = register_width()
+        self._packs, self._table = (
+            Rows(code.arguments[0], shape.lanes, self._width),
+            Wholes(code.arguments[1]),
+        )
 
     def write(self, actions: Iterable[Action], live: Whole) -> None:
         code, layout, numbers = self._code, self._layout, self._table
@@ -58,7 +63,7 @@ class _ActionWriter:
                     code.call(numbers[table.G2_ROUTINE], *rows, parameters, *further, live)
                 case Pass(_, targets):
                     # The last pack may end in idle lanes, whose numbers nobody reads.
-                    for at in code.range(0, live, WIDTH):
+                    for at in code.range(0, live, self._width):
                         PackWriter(code, self._shape, layout, self._packs, numbers, at).write(action)
                     for history in (row for row in targets if row in layout.histories):
                         self._turn(history)
@@ -120,9 +125,9 @@ class _QueueWriter(_ActionWriter):
     def _retire_finished(self) -> None:
         """From the last lane to the first, so that a run that moves into a gap has been looked at."""
         code, verdict, live = self._code, self._layout.rows["verdict"], self._live.value
-        for at in code.range((live - 1) & -WIDTH, -1, -WIDTH):
+        for at in code.range((live - 1) & -self._width, -1, -self._width):
             with code.when((self._packs[verdict, at] > RUNNING).any()):
-                for lane in code.range((at + WIDTH).at_most(live) - 1, at - 1, -1):
+                for lane in code.range((at + self._width).at_most(live) - 1, at - 1, -1):
                     with code.when((self._lanes[verdict, lane] > RUNNING).any()):
                         self._retire(lane)
 

@@ -38,7 +38,7 @@ class Shape(NamedTuple):
 class Layout:
     """First come the rows that belong to no run. Those from `record` on move with their run from lane to lane:
 
-    its record, "x", "next", its memory, the numbers given by its cell, the system's parameters, and its histories.
+    its record, "state", "x", its memory, the numbers given by its cell, the system's parameters, and its histories.
     """
 
     def __init__(self, parts: Parts, shape: Shape) -> None:
@@ -57,8 +57,8 @@ class Layout:
             purpose: {row: size for row, size in sizes.items() if row.startswith(purpose)}
             for purpose in (SCRATCH, MEMORY, GIVEN, HISTORY)
         }
-        self._place({"moduli": shape.size} | groups[SCRATCH])
-        self.record = self._place(dict.fromkeys(RECORD, 1) | dict.fromkeys(["x", "next"], shape.size))
+        self._place(dict.fromkeys(["moduli", "next"], shape.size) | groups[SCRATCH])
+        self.record = self._place(dict.fromkeys(RECORD, 1) | dict.fromkeys(["state", "x"], shape.size))
         self.memory, self.given = self._place(groups[MEMORY]), self._place(groups[GIVEN])
         self.parameters = self._end
         self.sizes, self.given_rows, self.histories = sizes, list(groups[GIVEN]), list(groups[HISTORY])

@@ -11,7 +11,7 @@ from stallwart.engine.control.layout import Layout, Shape
 from stallwart.engine.control.objective import if_angle
 from stallwart.engine.control.recorder import Pass
 from stallwart.engine.formulas.graph import Graph
-from stallwart.engine.native.blocks import WIDTH
+from stallwart.engine.native.cache import register_width
 from stallwart.engine.native.code import Code, Index, Rows, Wholes
 from stallwart.engine.native.elementary import OPERATIONS, short_way, wrap
 from stallwart.engine.native.vector import Vector
@@ -41,7 +41,10 @@ class PackWriter:
         self._written_out: dict[int, dict[int, Vector]] = {}
         for number, (op, operands, _) in enumerate(program.nodes):
             if op in _REDUCTIONS:
-                result = self._code.variable(self._code.number(_REDUCTIONS[op][0], WIDTH))
+                first, term = _REDUCTIONS[op][0], program.nodes[operands[0]]
+                # Adding to -0 costs nothing, and for squares gives the same.
+                first = -0.0 if op == "sum" and term.op == "mul" and len(set(term.operands)) == 1 else first
+                result = self._code.variable(self._code.number(first, register_width()))
                 for i in self._coordinates():
                     result.value = OPERATIONS[_REDUCTIONS[op][1]](result.value, *self._entries(operands, i))
                 self._numbers[number] = result.value
@@ -70,15 +73,15 @@ class PackWriter:
         operands = [known[each] for each in numbers]
         match op, detail:
             case "constant", _:
-                return self._code.number(detail, WIDTH)
+                return self._code.number(detail, register_width())
             case "vector", "place":
-                return self._code.number(i, WIDTH)
+                return self._code.number(i, register_width())
             case "vector", "moduli" if not self._shape.may_be_angle(i):
-                return self._code.number(0, WIDTH)
+                return self._code.number(0, register_width())
             case "vector", (row, first):
                 # A permutation, whose places and signs are among the counts.
                 place, sign = (self._table[self._layout.counts + first + 2 * i + k] for k in range(2))
-                return self._block[self._row(row) + place, self._at] * sign.spread(WIDTH)
+                return self._block[self._row(row) + place, self._at] * sign.spread(register_width())
             case "number" | "vector", row:
                 return self._block[self._row(row) + i, self._at]
             case "spread", _:

@@ -67,6 +67,11 @@ class Recorder:
             self._store(self._written)
         self._written, self._images = {}, {}
 
+    def discard(self, *rows: str) -> None:
+        """Spare the stores to rows that have been read for the last time."""
+        for row in rows:
+            self._written.pop(row, None)
+
     def add(self, action: Action) -> None:
         self.flush()
         self._actions.append(action)

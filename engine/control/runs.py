@@ -55,9 +55,9 @@ def follow(system: System, job: Job) -> tuple[Runs, History]:
     slices: list[Floats] = []
     run = _simulate(system, [job], lambda: False, slices)
     records = np.concatenate(slices)
-    numbers, following = dict(zip(RECORD, records.T, strict=False)), records[:, -system.dimension :]
-    state, mu = np.vstack([job.starts, following[:-1]]), _mu(job.control, numbers["mu"])
-    return run, History(state, following, mu, numbers["g1"], numbers["residual"])
+    numbers, states = dict(zip(RECORD, records.T, strict=False)), np.hsplit(records[:, len(RECORD) :], 2)
+    mu = _mu(job.control, numbers["mu"])
+    return run, History(states[0], states[1], mu, numbers["g1"], np.sqrt(numbers["residual"]))
 
 
 def storable(values: Floats) -> Floats:
@@ -70,7 +70,7 @@ def judged(
 ) -> Runs:
     """The outcomes of finished runs, from their records. `advanced(states, steps)` applies the system."""
     numbers, state = dict(zip(RECORD, records.T, strict=False)), records[:, len(RECORD) :]
-    diverged, iterations = numbers["verdict"] == DIVERGED, numbers["iterations"].astype(np.int64)
+    diverged, iterations = numbers["verdict"] == DIVERGED, numbers["iterations"].astype(np.int64) - 1
     found = np.where(diverged, 0, _found_periods(system, state, control.period, advanced))
     outcome = np.select(
         [diverged, numbers["verdict"] == TIMED_OUT, found == control.period, found > 0],
@@ -82,7 +82,7 @@ def judged(
         iterations=iterations,
         steps=(iterations + control.method.law.counts_last) * control.steps_per_iteration,
         final_mu=_mu(control, numbers["mu"]),
-        residual=np.where(diverged, np.nan, storable(numbers["residual"])),
+        residual=np.where(diverged, np.nan, storable(np.sqrt(numbers["residual"]))),
         found_period=found.astype(np.int16),
         largest_perturbation=storable(np.sqrt(numbers["largest perturbation"])),
         state=storable(state),
@@ -95,7 +95,7 @@ def _simulate(
     control, shape = jobs[0].control, Shape.of(system)
     if len({job.control.schedule for job in jobs}) != 1:
         raise ValueError("jobs that share lanes must have one schedule")
-    iteration = iteration_of(control.schedule)
+    iteration = iteration_of(control.schedule, bounded=any(job.control.is_bounded for job in jobs))
     kernel = compiled(sweep_kernel, iteration.parts, shape)
     block = Block(system, len(jobs[0].parameters), control, iteration, shape)
     cells = np.array([block.cell_row(job.control, job.parameters) for job in jobs], dtype=float)

@@ -38,7 +38,9 @@ class _Trajectory:
         self, system: System, parameters: tuple[float, ...], control: Control, *, stepwise: bool
     ) -> None:
         self._system, self._control, self._routine = system, control, routine_of(system)
-        self._iteration = iteration = iteration_of(control.schedule, stepwise=stepwise)
+        self._iteration = iteration = iteration_of(
+            control.schedule, bounded=control.is_bounded, stepwise=stepwise
+        )
         shape = Shape.of(system, system._lanes)
         self._kernel = compiled(action_kernel, iteration.parts, shape)
         self.block = block = Block(system, len(parameters), control, iteration, shape)

@@ -172,6 +172,10 @@ class Control(NamedTuple):
         return Schedule(self.method, self.period, self.m, self.n, shared)
 
     @property
+    def is_bounded(self) -> bool:
+        return bool(self.settings[BOUND.axis] < math.inf)
+
+    @property
     def steps_per_iteration(self) -> int:
         """Applications of f that count towards a run's time."""
         return _steps_per_iteration(self.schedule)

@@ -21,6 +21,11 @@ def processor() -> tuple[str, str]:
     return name, os.environ.get("NUMBA_CPU_FEATURES", features)
 
 
+def register_width() -> int:
+    """How many doubles a vector register holds. No result depends on it."""
+    return 8 if "+avx512f" in processor()[1] else 4
+
+
 @cache
 def cache_folder() -> Path:
     """A folder for this engine source, compiler and processor alone.

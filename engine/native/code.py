@@ -106,6 +106,14 @@ class Code:
         return type(arrivals[0][0])(self.builder, phi)
 
 
+class _UnmaskedStore(ir.StoreInstr):  # type: ignore[misc]
+    """LLVM turns the store of a choice into a masked one unless it is volatile, and AMD's take twenty times as long."""
+
+    def descr(self, text: list[str]) -> None:
+        super().descr(text)
+        text[-1] = text[-1].replace("store", "store volatile", 1)
+
+
 class Rows:
     """Doubles in rows of one length. `rows[i, at]` is the `width` of them in row i from column `at` on."""
 
@@ -119,7 +127,9 @@ class Rows:
     def __setitem__(self, place: tuple[Index, Index], value: Vector | float) -> None:
         kind = ir.VectorType(DOUBLE, self._width)
         stored = value.value if isinstance(value, Vector) else kind([value] * self._width)
-        self.address.builder.store(stored, self._pointer(*place), align=8)
+        store = self.address.builder.store(stored, self._pointer(*place), align=8)
+        if isinstance(stored, ir.SelectInstr):
+            store.__class__ = _UnmaskedStore
 
     def after(self, rows: Index) -> Rows:
         """The same memory, without its first rows."""

@@ -14,7 +14,7 @@ from collections.abc import Iterable
 from stallwart.engine.formulas.derivatives import differentiate
 from stallwart.engine.formulas.graph import Graph, Program
 from stallwart.engine.native import cache
-from stallwart.engine.native.blocks import LANES
+from stallwart.engine.native.blocks import LANES, WIDTH
 from stallwart.engine.native.code import Code, Index, Rows
 from stallwart.engine.native.elementary import OPERATIONS
 from stallwart.engine.native.vector import Vector, Whole
@@ -66,19 +66,23 @@ def _step_in_registers(code: Code, graph: Graph, needed: list[int], outputs: lis
     """All steps for some lanes, then for the next. Storing so cheap a step would take longer than making it."""
     source, target, parameters, steps, live = code.arguments
     # Enough lanes to hide a step's latency, and few enough for the registers. Both divide LANES.
-    width = 32 if "+avx512f" in cache.processor()[1] else 24
-    for lane in code.range(0, (steps > 0).choose(live, 0), width):
-        chunk = _Chunk(code, graph, width, parameters)
-        state = [code.variable(Rows(source, LANES, width)[row, lane]) for row in range(len(outputs))]
+    together = 32 if cache.register_width() > 4 else 24
+    for first in code.range(0, (steps > 0).choose(live, 0), together):
+        lanes = [first + offset for offset in range(0, together, WIDTH)]
+        rows = Rows(source, LANES, WIDTH)
+        states = [[code.variable(rows[row, lane]) for row in range(len(outputs))] for lane in lanes]
+        chunk = _Chunk(code, graph, WIDTH, parameters)
         for _ in code.range(0, steps):
-            for number in needed:
-                if graph.nodes[number].op == "state":
-                    chunk.values[number] = state[graph.nodes[number].value].value
-                else:
-                    chunk.evaluate([number], source, lane)
-            for variable, number in zip(state, outputs, strict=True):
-                variable.value = chunk.values[number]
-        chunk.store((variable.value for variable in state), target, lane)
+            for lane, state in zip(lanes, states, strict=True):
+                for number in needed:
+                    if graph.nodes[number].op == "state":
+                        chunk.values[number] = state[graph.nodes[number].value].value
+                    else:
+                        chunk.evaluate([number], source, lane)
+                for variable, number in zip(state, outputs, strict=True):
+                    variable.value = chunk.values[number]
+        for lane, state in zip(lanes, states, strict=True):
+            chunk.store((variable.value for variable in state), target, lane)
 
 
 def _with_derivatives(program: Program, order: int) -> tuple[Graph, list[int], list[int]]:
