@@ -19,7 +19,7 @@ from stallwart.engine.native.code import Code, Index, Rows
 from stallwart.engine.native.elementary import OPERATIONS
 from stallwart.engine.native.vector import Vector, Whole
 
-_LONG_FORMULA = 300
+_SHORT_FORMULA, _LONG_FORMULA = 64, 300
 # A map this small keeps its state in registers.
 _CHEAP_OPERATIONS = {"add", "sub", "mul", "neg", "abs", "min", "max"}
 _FEW_OPERATIONS, _FEW_VARIABLES = 12, 3
@@ -44,14 +44,21 @@ def map_routine(program: Program, order: int) -> Code:
                 chunk.evaluate([n for n in needed if n in per_column], current, start + lane)
                 chunk.store((chunk.values[n] for n in column), target, start + lane)
 
+    # Many lanes at a time hide a short formula's latency; four are quicker for the last few runs.
+    widths = (
+        [4]
+        if len(needed) >= _LONG_FORMULA
+        else [8, 4]
+        if order or len(needed) >= _SHORT_FORMULA
+        else [16, 8, 4]
+    )
     for step in code.range(0, steps):
         current = (step < 1).choose(source, target)
-        # Eight lanes at a time hide a short formula's latency; four are quicker for the last few runs.
-        wide: Index = 0
-        if len(needed) < _LONG_FORMULA:
-            wide = (live + 3) & -8
-            step_lanes(current, 0, wide, 8)
-        step_lanes(current, wide, live, 4)
+        done: Index = 0
+        for width in widths:
+            stop = (live + 3) & -width
+            step_lanes(current, done, stop, width)
+            done = stop
     return code
 
 

@@ -12,18 +12,18 @@ from stallwart.engine.systems.system import ESCAPE_RADIUS, System, address_of
 def gaps(system: System, origins: Floats, targets: Floats) -> Floats:
     """target - origin along the last axis, the short way round for angles."""
     with np.errstate(all="ignore"):
-        difference, moduli = targets - origins, np.array(system.moduli)
-        for i in np.flatnonzero(moduli):
-            difference[..., i] -= moduli[i] * np.rint(difference[..., i] / moduli[i])
+        difference = targets - origins
+        for i, modulus in enumerate(system.moduli):
+            if modulus:
+                difference[..., i] -= modulus * np.rint(difference[..., i] / modulus)
     return difference
 
 
 def distances(system: System, origins: Floats, targets: Floats) -> Floats:
     """‖target - origin‖₂, summed in the order of the coordinates as the kernels do."""
     with np.errstate(all="ignore"):
-        return np.asarray(
-            np.sqrt(sum(gap * gap for gap in np.moveaxis(gaps(system, origins, targets), -1, 0)))
-        )
+        squares = np.square(gaps(system, origins, targets))
+        return np.asarray(np.sqrt(sum(squares[..., i] for i in range(system.dimension))))
 
 
 def is_bounded(points: Floats) -> np.ndarray:
@@ -55,8 +55,8 @@ def jacobians(system: System, parameters: ArrayLike, points: ArrayLike, steps: i
 def _apply(system: System, order: int, parameters: ArrayLike, states: Floats, steps: ArrayLike) -> Floats:
     states, given = np.ascontiguousarray(states), np.asarray(parameters, dtype=float)
     (count, size), width = states.shape, given.shape[-1]
-    lengths = np.broadcast_to(steps, count).astype(np.int64)
-    values = np.array(np.broadcast_to(given, (count, width)), order="C")
+    lengths, values = np.empty(count, dtype=np.int64), np.empty((count, width))
+    lengths[:], values[:] = steps, given
     queue, blocks = np.argsort(lengths, kind="stable").astype(np.int64), (lane_rows(size), lane_rows(width))
     compiled(_step_rows)(
         address_of(system, order), states, count, size, values, width, lengths, queue, *blocks
