@@ -79,6 +79,7 @@ def namespace(tmp_path, monkeypatch):
             value.close()
 
 
+@pytest.mark.slow
 @every_name
 def test_the_example_runs(name, namespace):
     test = doctest.DocTestParser().get_doctest(docstring(name), {}, name, None, None)

@@ -1,9 +1,11 @@
 import nbformat
+import pytest
 from nbclient import NotebookClient
 
 from tests.support.examples import ROOT
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_and_draws(tmp_path, monkeypatch):
     # Neither a kernel of the user's that is also called python3, nor their profile.
     for name in ("JUPYTER_DATA_DIR", "IPYTHONDIR"):

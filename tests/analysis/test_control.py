@@ -42,3 +42,8 @@ def test_the_best_nu0_has_the_best_worst_case_among_reachable_periods():
 def test_the_wrong_dataset_is_named():
     with pytest.raises(sw.InputError, match="no dimension nu0"):
         analysis.reliable_range(cells("mu", [0.1], [[1]], "none"))
+
+
+def test_no_nu0_is_chosen_where_no_run_converges(lite, run):
+    run(sw.Sweep("scan", map="henon", period=3, adaptation="simple", nu0=[1e-3, 1e-2], runs=5), lite)
+    assert analysis.best_nu0(lite.dataset("scan")).nu0.isnull().all()

@@ -7,6 +7,7 @@ from stallwart.analysis.pages import Picture, Section, Table, write_page
 from tests.support.browser import check_page
 
 
+@pytest.mark.slow
 def test_a_long_table_is_cut_on_the_page_and_whole_in_its_file(tmp_path):
     frame = pd.DataFrame({"n": range(1000, 1250), "x": [None, 0.1 + 0.2] * 125, "name": "=1+1"})
     html = write_page(tmp_path, "title", [Section("one", [Table("long", frame)])]).read_text()
@@ -39,6 +40,7 @@ def test_an_unusable_folder_is_refused_before_any_work(tmp_path, folder):
         write_page(tmp_path / folder, "title", sections)
 
 
+@pytest.mark.slow
 def test_the_browser_notices_a_broken_page(tmp_path):
     (tmp_path / "outside.css").touch()
     index = tmp_path / "page" / "index.html"

@@ -23,6 +23,7 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_page_has_all_thirteen_figures_and_every_claim(folder):
     text = check_page(folder / "out" / "index.html")
     assert re.findall(r"Figure (\d+)\.", text) == [str(number) for number in range(1, 14)]
@@ -37,6 +38,7 @@ def test_the_page_has_all_thirteen_figures_and_every_claim(folder):
     assert {file.stem for file in figures.glob("*.png")} == {file.stem for file in figures.glob("*.pdf")}
 
 
+@pytest.mark.slow
 def test_verdicts_follow_the_data(folder):
     with sw.connect(folder / "paper.db") as db:
         results = Results(db.dataset, partial(sw.replay, db))

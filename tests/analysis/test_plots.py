@@ -23,6 +23,7 @@ def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("map", [DOLLARS, KICKED_ROTOR, network(4)], ids=["line", "angle", "network"])
 def test_every_plot_works_on_any_map(lite, run, map):
     run([scan(map=map, period=[1, 2]), spectrum(map=map, period=[1, 2], effort=0.01)], lite)

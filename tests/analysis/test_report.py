@@ -31,6 +31,7 @@ def drawings_of(dataset):
     return [part for part in control_parts(dataset) if isinstance(part, Drawing)]
 
 
+@pytest.mark.slow
 def test_every_kind_of_sweep_gives_a_sound_page_whose_code_runs(lite, run, tmp_path):
     adaptive = {"adaptation": "gradient", "nu0": [1e-3, 1e-2]}
     control = sw.Sweep(AWKWARD, map=LOGISTIC, period=[1, 2], runs=20, max_iterations=200, **adaptive)

@@ -3,6 +3,8 @@ import shutil
 import subprocess
 import sys
 
+import pytest
+
 from stallwart.engine.native import cache
 from tests.support.examples import ROOT
 
@@ -21,6 +23,7 @@ def python(script, folder, **environment):
     ).stdout
 
 
+@pytest.mark.slow
 def test_a_second_start_compiles_nothing_and_damage_is_mended(tmp_path):
     def stamps():
         return {file: file.stat().st_mtime_ns for file in (tmp_path / "cache").rglob("*") if file.is_file()}
@@ -57,6 +60,7 @@ def main(threads):
 """
 
 
+@pytest.mark.slow
 def test_threads_that_compile_at_once_keep_their_kernels_apart(tmp_path):
     (tmp_path / "variants.py").write_text(VARIANTS)
     for threads in (8, 1):
@@ -72,6 +76,15 @@ def test_any_edit_of_the_engine_moves_the_cache(tmp_path):
     with (tmp_path / "stallwart/engine/laws/predictive.py").open("a") as file:
         file.write("# edited\n")
     assert python(script, tmp_path) != before
+
+
+def test_a_control_sweep_does_not_wait_for_numba_or_xarray(tmp_path):
+    script = """
+import sys, stallwart as sw
+sw.run(sw.Sweep("scan", map="henon", period=1, adaptation="gradient", nu0=0.01, runs=3), ":memory:")
+print([name for name in ("numba", "xarray") if name in sys.modules])
+"""
+    assert python(script, tmp_path) == "[]\n"
 
 
 def test_an_unusable_cache_folder_is_replaced(tmp_path, monkeypatch):

@@ -242,6 +242,7 @@ def test_tiny_eigenvalues_of_a_product_keep_their_digits(graded):
     np.testing.assert_allclose(product_eigenvalues(factors), expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_network_of_twelve_neurons():
     map, found = network(12), orbits_of(network(12), 1)
     # The map is odd and bounded: orbits come in mirror pairs about 0, and their signs sum to 1.

@@ -10,6 +10,8 @@ import stallwart as sw
 from tests.support import postgres
 from tests.support.examples import scan
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def server():

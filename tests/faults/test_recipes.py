@@ -9,6 +9,8 @@ import stallwart as sw
 from tests.support import postgres
 from tests.support.examples import ROOT, scan
 
+pytestmark = pytest.mark.slow
+
 PAGE = (ROOT / "docs" / "clusters.md").read_text()
 
 

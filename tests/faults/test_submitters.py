@@ -12,6 +12,8 @@ from stallwart.storage.database.store import Store
 from tests.support.examples import assert_same_bits, contents
 from tests.support.releases import restore
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("kind", ["control", "orbits"])
 @pytest.mark.parametrize("moment", ["before-commit", "after-commit"])

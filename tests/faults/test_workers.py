@@ -8,6 +8,8 @@ import pytest
 import stallwart as sw
 from tests.support.examples import ROOT
 
+pytestmark = pytest.mark.slow
+
 RESUME = "run the same command again"
 
 

@@ -51,6 +51,7 @@ def test_a_kept_database_opens_whole_and_resumes(address, lite, run, revision):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keep_runs", [True, False])
 def test_cells_of_an_earlier_revision_are_read_with_a_note_and_replayed_if_they_agree(tmp_path, keep_runs):
     path, note = tmp_path / "old.db", "An earlier version of .auto. computed"

@@ -1,17 +1,22 @@
 import io
 import json
+import re
 import threading
+import time
+from types import SimpleNamespace
 
 import psutil
 import pytest
 
 import stallwart as sw
+from stallwart.engine.native import routines
 from stallwart.sweeps.cluster import progress
 from stallwart.sweeps.cluster.connection import Cluster
 from tests.support.examples import assert_same_bits, contents, scan
 from tests.support.postgres import free_port
 
 
+@pytest.mark.slow
 def test_worker_processes_give_the_bits_of_threads(tmp_path, lite, run):
     from distributed import LocalCluster
 
@@ -64,6 +69,26 @@ def test_an_unreachable_scheduler_leaves_no_database(tmp_path):
 def test_cluster_mistakes_are_named(lite, options, message):
     with pytest.raises(sw.InputError, match=message):
         sw.run(scan(), lite, **options)
+
+
+def test_compiling_is_announced_and_left_out_of_the_time_left(lite, client, capsys, monkeypatch):
+    def slowly(*arguments):
+        time.sleep(1.2 if arguments[0].__name__ == "sweep_kernel" else 0)
+        return object_code(*arguments)
+
+    object_code = routines._object_code
+    monkeypatch.setattr(routines, "_object_code", slowly)
+    sw.run(scan(period=2, mu=None, law=sw.Law("new", step="x + 0.123456*r")), lite, client=client)
+    said = capsys.readouterr().err
+    assert said.count("scan: compiling") == 1
+    assert re.search(r"1/1 cells in .* \(\d+ s of it compiling\)", said)
+
+    clock = iter([0, 100])
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: next(clock, 100)))
+    bar = progress.Progress("scan", 4, shown=True)
+    bar.leave_out(90)
+    bar.advance(1)
+    assert "00:30 left" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("terminal", [True, False])

@@ -61,6 +61,7 @@ def test_every_law_is_exported_and_copied(db, lite, run, tmp_path):
         assert (len(table), set(table.matrix.dropna())) == (24 * 4, {"(1,2)", "(-2,1)"})
 
 
+@pytest.mark.slow
 def test_reports_draw_every_law(lite, run, tmp_path):
     keys = {"map": "henon", "period": [1, 2], "runs": 5, "max_iterations": 100}
     sweeps = [

@@ -84,6 +84,7 @@ def test_a_database_alone_is_enough_to_replay_copy_export_and_report(db, lite, r
     assert run(tmp_path / "study.toml", db).computed == 0
 
 
+@pytest.mark.slow
 def test_a_report_draws_own_laws_and_shows_formulas_that_load(lite, run, tmp_path):
     keys = {"law": own.GATED, "adaptation": own.ROOT, "settings": {"rate": [0.01, 0.03]}}
     run(
