@@ -1,13 +1,16 @@
 """A map, defined by its formulas and nothing else."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any
 
 from stallwart._base import limits
+from stallwart._base.arithmetic import CONSTANTS, value_of
 from stallwart._base.errors import InputError, brief, located, unknown
 from stallwart._base.forms import Named, key
-from stallwart._base.inputs import as_list, as_number, as_table, is_list
+from stallwart._base.inputs import as_list, as_number, as_table, as_whole, is_list
+from stallwart._base.syntax import read_formula
 from stallwart.engine.formulas.graph import Graph, Program
 from stallwart.engine.formulas.names import as_symbol, by_name, check_distinct, in_order
 from stallwart.engine.formulas.translate import Translator
@@ -26,11 +29,22 @@ def _formula(value: Any) -> str:
     return value if isinstance(value, str) else repr(as_number(value))
 
 
-def _modulus(value: Any) -> float:
+def _modulus(value: Any) -> float | str:
+    """A number, or a formula that has parameters in it."""
+    if isinstance(value, str) and any(
+        term.kind == "name" and term.text not in CONSTANTS for term in read_formula(value)
+    ):
+        return value
     modulus = as_number(value)
     if modulus <= 0:
         raise InputError(f'{modulus} is not positive; write the length of the circle, such as "2*pi"')
     return modulus
+
+
+def _scale(value: Any) -> float:
+    if not 1e-100 <= (scale := as_number(value)) <= 1e100:
+        raise InputError(f"{scale} is out of range; give the variable's typical size, such as 1000")
+    return scale
 
 
 def _interval(value: Any) -> tuple[float, float]:
@@ -62,7 +76,9 @@ class Map(Named, System):
         expressions: Named formulas for use in the equations and in each other.
         start: A point in the attractor's basin; by default the middle of `box`, else 0.1 in each variable.
         box: [low, high] for each variable: where to look for orbits when there is no attractor.
-        modulo: The length of the circle, for each variable that is an angle.
+        modulo: The length of the circle, for each variable that is an angle: a number, or a formula in the parameters.
+        scale: For any variable its typical size, in place of the one that is measured on the attractor.
+        transient: The steps that it takes to reach the attractor, in place of the measured number.
 
     Example:
         >>> cubic = sw.Map("cubic", variables="x", equations="a*x*(1 - x^2)", parameters={"a": 2.59})
@@ -78,7 +94,9 @@ class Map(Named, System):
     expressions: Mapping[str, str] = key(by_name(_formula, '{ r = "x^2 + y^2" }'), {})
     start: tuple[float, ...] | None = key(_each(as_number), None)
     box: tuple[tuple[float, float], ...] | None = key(_box, None)
-    modulo: Mapping[str, float] = key(by_name(_modulus, '{ x = "2*pi" }'), {})
+    modulo: Mapping[str, float | str] = key(by_name(_modulus, '{ x = "2*pi" }'), {})
+    scale: Mapping[str, float] = key(by_name(_scale, "{ N = 1000 }"), {})
+    transient: int | None = key(lambda value: as_whole(value, 1, limits.TRANSIENT), None)
 
     @cached_property
     def anchor(self) -> tuple[float, ...]:
@@ -90,7 +108,12 @@ class Map(Named, System):
     @cached_property
     def moduli(self) -> tuple[float, ...]:
         """Each variable's modulus; 0 where it is no angle."""
-        return tuple(self.modulo.get(variable, 0.0) for variable in self.variables)
+        return tuple(self._length_of(variable) for variable in self.variables)
+
+    @property
+    def dimension(self) -> int:
+        """The number of variables."""
+        return len(self.variables)
 
     @cached_property
     def parameter_names(self) -> tuple[str, ...]:
@@ -129,11 +152,27 @@ class Map(Named, System):
             with located(f"expressions.{name}"):
                 names[name] = translator.translate(self.expressions[name], names)
         outputs = []
-        for equation, modulus in zip(self.equations, self.moduli, strict=True):
+        for equation, variable in zip(self.equations, self.variables, strict=True):
             with located("equations"):
                 node = translator.translate(equation, names)
-            outputs.append(graph.apply("wrap", node, graph.constant(modulus)) if modulus else node)
+            if modulus := self.modulo.get(variable):
+                length = (
+                    translator.translate(modulus, names)
+                    if isinstance(modulus, str)
+                    else graph.constant(modulus)
+                )
+                node = graph.apply("wrap", node, length)
+            outputs.append(node)
         return Program.extract(graph, outputs)
+
+    def _length_of(self, variable: str) -> float:
+        modulus = self.modulo.get(variable, 0.0)
+        if not isinstance(modulus, str):
+            return modulus
+        with located(f"modulo.{variable}"):
+            if (length := value_of(modulus, self.parameters)) <= 0:
+                raise InputError(f"{modulus} is {length:g}, and the length of a circle must be positive")
+        return length
 
     def _routine(self, order: int) -> Callable[..., None]:
         from stallwart.engine.native.codegen import map_routine
@@ -155,7 +194,18 @@ class Map(Named, System):
                     name,
                 )
         check_distinct({name: getattr(self, name) for name in ("variables", "parameters", "expressions")})
-        for name in self.modulo:
-            if name not in self.variables:
-                raise InputError(unknown("variable", name, self.variables), "modulo")
-        _ = self.program
+        for table in ("modulo", "scale"):
+            for name in getattr(self, table):
+                if name not in self.variables:
+                    raise InputError(unknown("variable", name, self.variables), table)
+        _ = self.moduli, self.program
+
+
+def with_moduli_at(map: Map, parameters: Sequence[float]) -> Map:
+    """The map whose `moduli` are those at these parameter values. It has the same program."""
+    if not any(isinstance(modulus, str) for modulus in map.modulo.values()):
+        return map
+    moved = copy(map)
+    vars(moved).update(parameters=dict(zip(map.parameter_names, parameters, strict=True)))
+    del vars(moved)["moduli"]
+    return moved

@@ -2,11 +2,11 @@
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 from stallwart._base import limits
-from stallwart._base.errors import InputError
+from stallwart._base.errors import InputError, unknown
 from stallwart._base.syntax import read_formula
 
 Factor = TypeVar("Factor")
@@ -63,20 +63,23 @@ def multiplied_out(base: Factor, power: float, one: Factor, apply: Callable[...,
     return product if power >= 0 else apply("div", one, product)
 
 
-def value_of(text: str) -> float:
-    """The value of a formula such as 2*pi."""
+def value_of(text: str, parameters: Mapping[str, float] = {}) -> float:
+    """The value of a formula such as 2*pi, which may use some parameters."""
     stack: list[float] = []
+    known = {**CONSTANTS, **parameters}
     for kind, word, arity in read_formula(text):
         operands = [stack.pop() for _ in range(arity)][::-1]
         if kind == "number":
             stack.append(float(word))
-        elif kind == "name" and word in CONSTANTS:
-            stack.append(CONSTANTS[word])
+        elif kind == "name" and word in known:
+            stack.append(known[word])
         elif kind == "operator":
             product = multiplied_out(operands[0], operands[1], 1.0, calculate) if word == "pow" else None
             stack.append(calculate(word, *operands) if product is None else product)
         elif kind == "call" and word in FUNCTIONS and (arity == 1 or word in ("min", "max")):
             stack.append(calculate(word, *operands))
         else:
-            raise InputError(f"{word} has no value")
+            raise InputError(
+                unknown("parameter", word, known) if kind == "name" else f"{word} cannot be used here"
+            )
     return stack.pop() + 0.0
