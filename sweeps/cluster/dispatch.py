@@ -54,8 +54,7 @@ class Dispatcher:
         finally:
             for future in self._in_flight:
                 future.release()
-            if self._client.status == "running":
-                self._client.unsubscribe_topic(self._topic)
+        self._client.unsubscribe_topic(self._topic)
 
     def _top_up(self) -> bool:
         if self._client.status != "running":
