@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from stallwart._base.axes import PARAMETER_PREFIX
 from stallwart._base.errors import InputError
-from stallwart._base.outcomes import OUTCOMES
+from stallwart._base.outcomes import OUTCOMES, Outcome
 from stallwart.engine.methods.finding import stored_method
 from stallwart.engine.methods.method import DEFAULT_LAW, Control, Method
-from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.maps import Map, with_moduli_at
 
 if TYPE_CHECKING:
     from stallwart.engine.native.blocks import Floats
@@ -49,7 +49,7 @@ def basins(cell: xr.Dataset, box: Sequence[Sequence[float]] | None = None, size:
     cell = only(cell)
     (map, parameters), control = system_of(cell), control_of(cell)
     sample = attractor_sample(map, parameters)
-    sides = _frame(map, sample) if box is None else np.array(box, dtype=float, ndmin=2)
+    sides = _frame(map, parameters, sample) if box is None else np.array(box, dtype=float, ndmin=2)
     if sides.shape != (min(2, map.dimension), 2):
         raise InputError("give [low, high] for each of the first two variables", "box")
     axes = {f"x{i}": np.linspace(low, high, size) for i, (low, high) in enumerate(sides, 1)}
@@ -58,6 +58,7 @@ def basins(cell: xr.Dataset, box: Sequence[Sequence[float]] | None = None, size:
     starts[:, : len(axes)] = np.reshape(grid, (len(axes), -1)).T
     runs = simulate(map, [Job(control, parameters, starts)])
     columns = {"outcome": np.array(OUTCOMES)[runs.outcome], "evaluations": runs.steps / control.period}
+    columns["settled"] = (runs.outcome == Outcome.TIMEOUT) & (runs.found_period == control.period)
     return xr.Dataset(
         {name: (list(axes), column.reshape(grid[0].shape)) for name, column in columns.items()},
         coords={
@@ -136,7 +137,7 @@ def system_of(dataset: xr.Dataset) -> tuple[Map, tuple[float, ...]]:
         for name in map.parameters
         if (key := PARAMETER_PREFIX + name) in dataset.coords
     }
-    return map, map.parameter_values(swept)
+    return with_moduli_at(map, values := map.parameter_values(swept)), values
 
 
 def methods_of(cells: xr.Dataset) -> list[Method]:
@@ -174,9 +175,12 @@ def attractor_sample(map: Map, parameters: tuple[float, ...]) -> "Floats":
     return attractor_paths(map, parameters, 96, 200).reshape(-1, map.dimension)
 
 
-def _frame(map: Map, sample: "Floats") -> "Floats":
+def _frame(map: Map, parameters: tuple[float, ...], sample: "Floats") -> "Floats":
+    from stallwart.engine.systems.units import units_of
+
+    scale = np.array(units_of(map, parameters).scale or 1.0)
     if not len(sample):
         return np.array(map.box or [(x - 1, x + 1) for x in map.anchor])[:2]
     low, high = sample.min(axis=0), sample.max(axis=0)
-    margin = np.where(high - low > 1e-6, _MARGIN * (high - low), 0.5)
+    margin = np.where(high - low > 1e-6 * scale, _MARGIN * (high - low), 0.5 * scale)
     return np.column_stack([low - margin, high + margin])[:2]

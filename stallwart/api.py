@@ -1,10 +1,12 @@
 """The public functions that compute."""
 
 import os
+import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
+from stallwart._base.dynamics import UNSETTLED
 from stallwart._base.errors import RESUME, StallwartError
 from stallwart.database import Database, store_of
 from stallwart.engine.systems.builtin_maps import find_maps
@@ -19,7 +21,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
-    from stallwart.engine.systems.attractor import Dynamics
+    from stallwart._base.dynamics import Dynamics
     from stallwart.sweeps.runner import Report
 
 
@@ -116,8 +118,8 @@ def lyapunov(map: Map | str, parameters: Mapping[str, float] | None = None) -> "
         parameters: Values in place of its defaults.
 
     Returns:
-        Its `regime`, which is "chaotic", "regular" or "escapes", and its Lyapunov `exponents`, per step and
-        largest first.
+        Its `regime`, which is "chaotic", "regular" or "escapes"; its Lyapunov `exponents`, per step and largest
+        first, with their measured `errors`; each variable's `scale`; and the `transient`, in steps.
 
     Example:
         >>> round(sw.lyapunov("henon").exponents[0], 2), sw.lyapunov("henon", {"a": 1.0}).regime
@@ -126,7 +128,10 @@ def lyapunov(map: Map | str, parameters: Mapping[str, float] | None = None) -> "
     from stallwart.engine.systems.attractor import measure_dynamics
 
     found = find_maps([map])[0]
-    return measure_dynamics(found, found.parameter_values(parameters))
+    dynamics = measure_dynamics(found, found.parameter_values(parameters))
+    if not dynamics.is_settled:
+        warnings.warn(f"{found.name}: {UNSETTLED}", stacklevel=2)
+    return dynamics
 
 
 def _is_empty(address: Address) -> bool:

@@ -16,9 +16,9 @@ from stallwart.engine.methods.keys import MethodKeys
 from stallwart.engine.native.blocks import Floats
 from stallwart.engine.systems.builtin_maps import find_maps
 from stallwart.engine.systems.function import FunctionSystem, shaped
-from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.maps import Map, with_moduli_at
 from stallwart.engine.systems.stepping import gaps
-from stallwart.engine.systems.system import System
+from stallwart.engine.systems.system import System, Units
 
 _KEYS_OF_AUTO = {"period", "max_perturbation", "tolerance", "max_iterations"}
 
@@ -43,6 +43,7 @@ class Controller:
             A function has no derivatives, and so none of the rules that use G2.
         period: The period to stabilize. Set the attribute to switch to another from the present state.
         modulo: For a function, the length of each coordinate's circle, or 0 if it is no angle.
+        scale: For a function, each coordinate's typical size, to which `run`'s tolerances are relative; by default 1.
         parameters: For a map, values in place of its defaults.
         alpha: The stalling parameter.
         m: With `n` and in place of `alpha`, the control steps in an iteration.
@@ -88,6 +89,7 @@ class Controller:
         period: int,
         *,
         modulo: Sequence[float] | float = 0,
+        scale: Sequence[float] | float = 1,
         parameters: Mapping[str, float] | None = None,
         **keys: Any,
     ) -> None:
@@ -97,12 +99,19 @@ class Controller:
             self._moduli = np.array([as_number(length) for length in as_list(modulo)])
             if (self._moduli < 0).any():
                 raise InputError("a length is negative; give 0 for a coordinate that is no angle")
+        with located("scale"):
+            self._scale = np.array([as_number(size) for size in as_list(scale)])
+            if (self._scale <= 0).any():
+                raise InputError("a size is not positive; give one such as 1000")
         if isinstance(f, Map | str):
             with located("f"):
-                (self._map,) = find_maps(f)
-            self._parameters = self._map.parameter_values(parameters)
-            if self._moduli.any():
-                raise InputError("a map has its own; give it to the Map", "modulo")
+                (map,) = find_maps(f)
+            self._parameters = map.parameter_values(parameters)
+            self._map = with_moduli_at(map, self._parameters)
+            if self._moduli.any() or (self._scale != 1).any():
+                raise InputError(
+                    "a map has its own; give it to the Map", "modulo" if self._moduli.any() else "scale"
+                )
         elif not callable(f):
             raise InputError(
                 f"{brief(f)} cannot be called; give a Map, a name, or a function of the state", "f"
@@ -236,10 +245,14 @@ class Controller:
                     f"it has {size} numbers, and {self._map.name} has {self._map.dimension}", "state"
                 )
             return self._map
-        if len(self._moduli) not in (1, size):
-            raise InputError(f"the state has {size} coordinates; give a length for each", "modulo")
+        for name, lengths in (("modulo", self._moduli), ("scale", self._scale)):
+            if len(lengths) not in (1, size):
+                raise InputError(f"the state has {size} coordinates; give a length for each", name)
+        scale = tuple(np.broadcast_to(self._scale, size).tolist()) if (self._scale != 1).any() else ()
         assert callable(self._f)
-        return FunctionSystem(self._f, np.shape(state), np.broadcast_to(self._moduli, size))
+        return FunctionSystem(
+            self._f, np.shape(state), np.broadcast_to(self._moduli, size), Units(scale, scale)
+        )
 
 
 show_keys(

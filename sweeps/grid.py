@@ -5,17 +5,20 @@ import math
 from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from itertools import accumulate, product
 from typing import Any
 
 from stallwart._base.axes import PARAMETER_PREFIX
-from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.maps import Map, with_moduli_at
+from stallwart.engine.systems.system import STANDARD, Units
+from stallwart.engine.systems.units import measure_units
 from stallwart.storage.catalogue import Definition, ParameterSet, PointEntry
 from stallwart.sweeps import identity
 from stallwart.sweeps.keys import SweepKeys
 
 Axes = Sequence[Sequence[Any]]
+_MEASURED_AT_ONCE = 240
 
 
 class ParameterSets(Sequence[tuple[float, ...]]):
@@ -25,6 +28,7 @@ class ParameterSets(Sequence[tuple[float, ...]]):
         self.map = map
         self._axes = [keys.parameters.get(name, [map.parameters[name]]) for name in map.parameter_names]
         self._map_key = identity.map_key(map)
+        self._units = cache(self._unusual_units)
         self.entry = lru_cache(maxsize=4096)(self._entry)
 
     def __len__(self) -> int:
@@ -37,7 +41,25 @@ class ParameterSets(Sequence[tuple[float, ...]]):
 
     def _entry(self, number: int) -> ParameterSet:
         parameters = dict(zip(self.map.parameter_names, self[number], strict=True))
-        return ParameterSet(identity.parameter_set_key(self._map_key, parameters), parameters)
+        return ParameterSet(
+            identity.parameter_set_key(self._map_key, parameters, self.units(number)), parameters
+        )
+
+    def plain_entry(self, number: int, *further: Any) -> ParameterSet:
+        """For a kind that measures the set itself, in a way that `further` tells apart from others."""
+        parameters = dict(zip(self.map.parameter_names, self[number], strict=True))
+        return ParameterSet(identity.digest(self._map_key, parameters, *further), parameters)
+
+    def map_at(self, number: int) -> Map:
+        return with_moduli_at(self.map, self[number])
+
+    def units(self, number: int) -> Units:
+        return self._units(number // _MEASURED_AT_ONCE).get(number, STANDARD)
+
+    def _unusual_units(self, batch: int) -> dict[int, Units]:
+        numbers = range(len(self))[batch * _MEASURED_AT_ONCE :][:_MEASURED_AT_ONCE]
+        found = zip(numbers, measure_units(self.map, [self[number] for number in numbers]), strict=True)
+        return {number: units for number, units in found if units != STANDARD}
 
 
 class Grid(ABC):
@@ -69,7 +91,9 @@ class Grid(ABC):
         maps = [map.definition() for map in keys.map]
         settings = own["settings"] | {"numerics_version": identity.NUMERICS_VERSION}
         return json.dumps(
-            {"kind": keys.kind} | own | {"maps": maps, "axes": axes | own["axes"], "settings": settings}
+            {"kind": keys.kind, "has_units": True}
+            | own
+            | {"maps": maps, "axes": axes | own["axes"], "settings": settings}
         )
 
     @property

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.system import STANDARD, Units
 
 # Raise this when results change by a bit whatever their law. One law has its own revision.
 NUMERICS_VERSION = 1
@@ -24,8 +25,10 @@ def map_key(map: Map) -> str:
     return digest(NUMERICS_VERSION, map.program, map.anchor).hex()
 
 
-def parameter_set_key(map_key: str, parameters: Mapping[str, float]) -> bytes:
-    return digest(map_key, parameters)
+def parameter_set_key(map_key: str, parameters: Mapping[str, float], units: Units) -> bytes:
+    """Standard units are left out, as they were before units were measured."""
+    measured = (units.scale, units.reach, units.transient, units.escapes)
+    return digest(map_key, parameters, *([] if units == STANDARD else [measured]))
 
 
 def starts_key(seed: int, starts: tuple[tuple[float, ...], ...]) -> int | str:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from decimal import Decimal
+from itertools import product
 from typing import Any
 
 from stallwart._base import limits
@@ -11,8 +12,9 @@ from stallwart._base.axes import axis_length, read_axis, snap
 from stallwart._base.errors import InputError, located, unknown
 from stallwart._base.forms import Form, key
 from stallwart._base.inputs import as_number, as_table, as_text, as_whole
+from stallwart._base.syntax import read_formula
 from stallwart.engine.systems.builtin_maps import find_maps
-from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.maps import Map, with_moduli_at
 from stallwart.engine.tracing.settings import wholes
 
 
@@ -77,6 +79,17 @@ class SweepKeys(Form):
         for name in self.parameters:
             if name not in names:
                 raise InputError(unknown("parameter", name, names), f"parameters.{name}")
+        for map in self.map:
+            self._check_moduli(map)
+
+    def _check_moduli(self, map: Map) -> None:
+        formulas = [modulus for modulus in map.modulo.values() if isinstance(modulus, str)]
+        swept = sorted(
+            {term.text for formula in formulas for term in read_formula(formula)} & {*self.parameters}
+        )
+        for values in product(*(self.parameters[name] for name in swept)):
+            with located("parameters"):
+                _ = with_moduli_at(map, map.parameter_values(dict(zip(swept, values, strict=True)))).moduli
 
 
 def orbit_periods(given: Any) -> tuple[int, ...]:

@@ -8,7 +8,7 @@ from stallwart.engine.control.layout import Shape, layout_of
 from stallwart.engine.control.objective import g2_routine
 from stallwart.engine.methods.method import Control
 from stallwart.engine.native.blocks import Floats, lane_rows
-from stallwart.engine.systems.system import System, address_of
+from stallwart.engine.systems.system import System, Units, address_of
 
 
 class Block:
@@ -39,6 +39,10 @@ class Block:
     def vector(self, row: str) -> Floats:
         return self.rows[self.layout.rows[row] :][: self._size]
 
-    def cell_row(self, control: Control, parameters: tuple[float, ...]) -> list[float]:
-        given = given_numbers(control)
-        return [*(given[row] for row in self.layout.given_rows), *parameters]
+    def cell_row(self, control: Control, parameters: tuple[float, ...], units: Units) -> Floats:
+        given, layout = given_numbers(control, units), self.layout
+        values = np.empty(layout.parameters - layout.given + len(parameters))
+        for row in layout.given_rows:
+            values[layout.rows[row] - layout.given :][: layout.sizes[row]] = given[row]
+        values[layout.parameters - layout.given :] = parameters
+        return values

@@ -2,14 +2,16 @@
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from stallwart.engine.control.inlining import Inlined, on_circle
 from stallwart.engine.control.recorder import GIVEN, MEMORY, SCRATCH, Action, MeasureG2, Recorder
 from stallwart.engine.methods.counts import counts_ahead
 from stallwart.engine.methods.method import Control, Schedule
 from stallwart.engine.plant import Plant
-from stallwart.engine.systems.system import ESCAPE_RADIUS, PERIOD_TOLERANCE
+from stallwart.engine.systems.system import ESCAPE_RADIUS, PERIOD_TOLERANCE, Units
 from stallwart.engine.tracing.values import Value, dot, larger, spread, vector_nodes, where
 
 RUNNING, STOPPED, TIMED_OUT, DIVERGED = range(4)
@@ -21,6 +23,7 @@ MU, BOUND = f"{GIVEN}mu", f"{GIVEN}squared bound"
 # For a controller: where the latest step would have led without its push, and the μ that it had.
 EXPECTED, APPLIED_MU = f"{SCRATCH}expected", f"{SCRATCH}applied mu"
 _PERTURBATION, _FIRST_R, _MAY_STOP = (SCRATCH + name for name in ("perturbation", "r", "may stop"))
+_SCALED_G1 = f"{SCRATCH}scaled g1"
 _EARLIER_PERTURBATION = f"{MEMORY}perturbation"
 
 
@@ -41,21 +44,23 @@ class Iteration(NamedTuple):
 
 
 @lru_cache(maxsize=1024)
-def iteration_of(schedule: Schedule, *, bounded: bool, stepwise: bool = False) -> Iteration:
-    """`bounded` says whether any run has a bound on its perturbation.
+def iteration_of(schedule: Schedule, *, bounded: bool, scaled: bool, stepwise: bool = False) -> Iteration:
+    """`bounded` says whether any run has a bound on its perturbation, and `scaled` whether any has scales other than 1.
 
     With `stepwise`, it is for a controller that is asked for each step, takes free ones itself, and never stops.
     """
-    return _Writer(schedule, bounded, stepwise).iteration()
+    return _Writer(schedule, bounded, scaled, stepwise).iteration()
 
 
-def given_numbers(control: Control) -> dict[str, float]:
+def given_numbers(control: Control, units: Units) -> dict[str, Any]:
     """By row, all that an iteration may read of a cell."""
     method, settings = control.method, control.settings
     first_mu, bound = method.rule.first_mu, settings["max_perturbation"]
     numbers = {
         "mu": settings.get(first_mu.axis, 0.0) if first_mu else 0.0,
         "p": control.period,
+        "per scale": 1 / np.array(units.scale or 1.0),
+        "per reach": 1 / np.array(units.reach or 1.0),
         "squared bound": bound * bound,
         "squared tolerance": _largest_square(settings["tolerance"]),
         "last iteration": settings["max_iterations"] - method.law.counts_last,
@@ -78,8 +83,8 @@ def _largest_square(tolerance: float) -> float:
 
 
 class _Writer:
-    def __init__(self, schedule: Schedule, bounded: bool, stepwise: bool) -> None:
-        self._bounded = bounded
+    def __init__(self, schedule: Schedule, bounded: bool, scaled: bool, stepwise: bool) -> None:
+        self._bounded, self._scaled = bounded, scaled
         self._schedule, self._method, self._stepwise = schedule, schedule.method, stepwise
         self._law = self._method.law.traced(schedule.period, holds=stepwise)
         self._rule = self._method.rule.traced(schedule.period)
@@ -106,7 +111,7 @@ class _Writer:
         if self._method.needs_g2:
             recorder.add(MeasureG2("next"))
         self._conclude()
-        recorder.discard("next", _PERTURBATION, _FIRST_R, _MAY_STOP)
+        recorder.discard("next", _SCALED_G1, _PERTURBATION, _FIRST_R, _MAY_STOP)
         return Iteration(
             Parts(first, later, recorder.take_actions()), tuple(recorder.counts), recorder.histories
         )
@@ -119,7 +124,7 @@ class _Writer:
         images = self._recorder.images(x, ahead)
         expected, r = images[schedule.advance], images[schedule.period] - x
         inputs = {"x": x, "p": read(f"{GIVEN}p"), "mu": read(MU), "squared bound": read(BOUND)}
-        inputs["moduli"] = read("moduli", "vector")
+        inputs |= {"moduli": read("moduli", "vector"), "per scale": self._per("scale")}
         step = Inlined(self._recorder, law, inputs, schedule.known, "law", may_be_first=is_first)
 
         push, squared = _push(
@@ -140,6 +145,8 @@ class _Writer:
         write(_PERTURBATION, squared if is_first else larger(read(_PERTURBATION), squared))
         if is_first:
             write("g1", dot(r, r))
+            if self._scaled:
+                write(_SCALED_G1, self._squared(r, "scale"))
             write("mu", mu)
             if self._rule.uses("r"):
                 write(_FIRST_R, r)
@@ -150,9 +157,14 @@ class _Writer:
     def _conclude(self) -> None:
         """Judge the run at x_k, and move it on. No store waits for the verdict, and no root is taken."""
         read, write = self._read, self._write
-        x, following, g1, mu = read("x", "state"), read("next", "state"), read("g1"), read(MU)
-        residual = dot(following - x, following - x) if self._method.law.stalling == "whole" else g1
-        bounded = dot(x, x) <= ESCAPE_RADIUS**2
+        x, following, g1, mu = (
+            read("x", "state"),
+            read("next", "state"),
+            read(_SCALED_G1 if self._scaled else "g1"),
+            read(MU),
+        )
+        residual = self._squared(following - x, "scale") if self._method.law.stalling == "whole" else g1
+        bounded = self._squared(x, "reach") <= ESCAPE_RADIUS**2
         stopped = (residual <= read(f"{GIVEN}squared tolerance")) & (g1 <= read(f"{GIVEN}largest g1"))
         if "may stop" in self._law.reports:
             stopped &= read(_MAY_STOP) > 0
@@ -170,6 +182,18 @@ class _Writer:
         earlier, largest = read(_EARLIER_PERTURBATION), read("largest perturbation")
         write("largest perturbation", where(earlier > largest, earlier, largest))
         write(_EARLIER_PERTURBATION, read(_PERTURBATION))
+
+    def _per(self, unit: str) -> Value:
+        """One over each variable's "scale" or "reach"."""
+        return (
+            self._read(f"{GIVEN}per {unit}", "vector")
+            if self._scaled
+            else spread(self._read("x", "state").like(1))
+        )
+
+    def _squared(self, vector: Value, unit: str) -> Value:
+        relative = vector * self._per(unit) if self._scaled else vector
+        return dot(relative, relative)
 
     def _adapt(self) -> None:
         read = self._read

@@ -7,6 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stallwart._base.outcomes import Outcome, Runs
 from stallwart.engine.control import layout as table
@@ -18,7 +19,8 @@ from stallwart.engine.methods.method import Control
 from stallwart.engine.native.blocks import Floats, Integers
 from stallwart.engine.native.routines import compiled
 from stallwart.engine.systems.stepping import distances, images
-from stallwart.engine.systems.system import PERIOD_TOLERANCE, System, address_of
+from stallwart.engine.systems.system import PERIOD_TOLERANCE, System, Units, address_of
+from stallwart.engine.systems.units import units_of
 
 # A kernel cannot be interrupted, so it returns to Python about this often.
 _SLICE_SECONDS = 0.1
@@ -30,6 +32,8 @@ class Job(NamedTuple):
     control: Control
     parameters: tuple[float, ...]
     starts: Floats
+    # By default the system's own at these parameters.
+    units: Units | None = None
 
 
 class History(NamedTuple):
@@ -43,7 +47,8 @@ class History(NamedTuple):
 
 
 def simulate(system: System, jobs: Sequence[Job], out_of_time: Callable[[], bool] = lambda: False) -> Runs:
-    """The runs of all jobs, in order. The jobs share lanes, so they must have one `Control.schedule`.
+    """The runs of all jobs, in order. The jobs share lanes, so they must have one `Control.schedule`, and the
+    system's moduli.
 
     Once `out_of_time()`, no further run begins, and the result holds only those that had.
     """
@@ -66,12 +71,16 @@ def storable(values: Floats) -> Floats:
 
 
 def judged(
-    system: System, control: Control, records: Floats, advanced: Callable[[Floats, int], Floats]
+    system: System,
+    control: Control,
+    records: Floats,
+    scale: ArrayLike,
+    advanced: Callable[[Floats, int], Floats],
 ) -> Runs:
     """The outcomes of finished runs, from their records. `advanced(states, steps)` applies the system."""
     numbers, state = dict(zip(RECORD, records.T, strict=False)), records[:, len(RECORD) :]
     diverged, iterations = numbers["verdict"] == DIVERGED, numbers["iterations"].astype(np.int64) - 1
-    found = np.where(diverged, 0, _found_periods(system, state, control.period, advanced))
+    found = np.where(diverged, 0, _found_periods(system, state, control.period, scale, advanced))
     outcome = np.select(
         [diverged, numbers["verdict"] == TIMED_OUT, found == control.period, found > 0],
         [Outcome.DIVERGED, Outcome.TIMEOUT, Outcome.CONVERGED, Outcome.WRONG_PERIOD],
@@ -95,10 +104,17 @@ def _simulate(
     control, shape = jobs[0].control, Shape.of(system)
     if len({job.control.schedule for job in jobs}) != 1:
         raise ValueError("jobs that share lanes must have one schedule")
-    iteration = iteration_of(control.schedule, bounded=any(job.control.is_bounded for job in jobs))
+    units = [job.units or units_of(system, job.parameters) for job in jobs]
+    scaled = any(each.scale for each in units)
+    iteration = iteration_of(
+        control.schedule, bounded=any(job.control.is_bounded for job in jobs), scaled=scaled
+    )
     kernel = compiled(sweep_kernel, iteration.parts, shape)
     block = Block(system, len(jobs[0].parameters), control, iteration, shape)
-    cells = np.array([block.cell_row(job.control, job.parameters) for job in jobs], dtype=float)
+    cells = np.array(
+        [block.cell_row(job.control, job.parameters, each) for job, each in zip(jobs, units, strict=True)],
+        dtype=float,
+    )
     cell_of_run = np.repeat(np.arange(len(jobs), dtype=np.int64), [len(job.starts) for job in jobs])
     records = np.empty((len(cell_of_run), len(RECORD) + shape.size))
     records[:, len(RECORD) :] = np.concatenate([job.starts for job in jobs])
@@ -116,7 +132,10 @@ def _simulate(
             numbers[table.QUEUE_END] = numbers[table.NEXT_RUN]
     count = numbers[table.QUEUE_END]
     parameters = np.array([job.parameters for job in jobs], dtype=float)[cell_of_run[:count]]
-    return judged(system, control, records[:count], partial(images, system, parameters))
+    scale: ArrayLike = 1.0
+    if scaled:
+        scale = np.array([each.scale or (1.0,) * shape.size for each in units])[cell_of_run[:count]]
+    return judged(system, control, records[:count], scale, partial(images, system, parameters))
 
 
 def _mu(control: Control, values: Floats) -> Floats:
@@ -124,12 +143,12 @@ def _mu(control: Control, values: Floats) -> Floats:
 
 
 def _found_periods(
-    system: System, state: Floats, period: int, advanced: Callable[[Floats, int], Floats]
+    system: System, state: Floats, period: int, scale: ArrayLike, advanced: Callable[[Floats, int], Floats]
 ) -> Integers:
     """The least divisor q of the period with f_q(x) ≈ x, or 0."""
     found = np.zeros(len(state), dtype=np.int64)
     image, done = state, 0
     for divisor in (q for q in range(1, period + 1) if period % q == 0):
         image, done = advanced(image, divisor - done), divisor
-        found[(found == 0) & (distances(system, state, image) <= PERIOD_TOLERANCE)] = divisor
+        found[(found == 0) & (distances(system, state, image, scale) <= PERIOD_TOLERANCE)] = divisor
     return found

@@ -16,6 +16,7 @@ from stallwart.engine.methods.method import Control
 from stallwart.engine.native.blocks import Floats
 from stallwart.engine.native.routines import compiled
 from stallwart.engine.systems.system import System, routine_of
+from stallwart.engine.systems.units import units_of
 
 _FIRST, _LATER, _LAST = range(3)
 
@@ -38,13 +39,14 @@ class _Trajectory:
         self, system: System, parameters: tuple[float, ...], control: Control, *, stepwise: bool
     ) -> None:
         self._system, self._control, self._routine = system, control, routine_of(system)
+        self._units = units_of(system, parameters)
         self._iteration = iteration = iteration_of(
-            control.schedule, bounded=control.is_bounded, stepwise=stepwise
+            control.schedule, bounded=control.is_bounded, scaled=bool(self._units.scale), stepwise=stepwise
         )
         shape = Shape.of(system, system._lanes)
         self._kernel = compiled(action_kernel, iteration.parts, shape)
         self.block = block = Block(system, len(parameters), control, iteration, shape)
-        given = block.cell_row(control, parameters)
+        given = block.cell_row(control, parameters, self._units)
         block.rows[block.layout.given :][: len(given), 0] = given
         self._firsts = [0, *accumulate(map(len, iteration.parts))]
         self._addresses = block.rows.ctypes.data, block.table.ctypes.data
@@ -87,7 +89,9 @@ class WholeRun(_Trajectory):
         def advanced(states: Floats, steps: int) -> Floats:
             return states if verdict[0] == DIVERGED else self._advanced(states[0], steps)[None]
 
-        return judged(self._system, self._control, record[None], advanced), record[len(RECORD) :]
+        return judged(self._system, self._control, record[None], self._units.scale or 1.0, advanced), record[
+            len(RECORD) :
+        ]
 
 
 class Stepper(_Trajectory):

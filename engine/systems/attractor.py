@@ -3,21 +3,26 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Literal, NamedTuple
 
 import numpy as np
 
+from stallwart._base.dynamics import Dynamics, Regime
 from stallwart.engine.native.blocks import Floats, lane_rows
 from stallwart.engine.systems.frames import follow_frame
 from stallwart.engine.systems.maps import Map
 from stallwart.engine.systems.stepping import images, is_bounded, trajectories
+from stallwart.engine.systems.system import STANDARD, Units
+from stallwart.engine.systems.units import in_unit_size, units_of
 
-_SHORTEST_TRANSIENT, _LONGEST_TRANSIENT = 1000, 2000
 _ATTEMPTS, _PROBE_ATTEMPTS = 240, 18
 # Later attempts come closer to the map's start, for the sake of small basins.
 _RADII = (1e-3, 1e-3, 1e-4, 1e-5, 1e-7, 1e-9)
 _PROBES = 16
 _ALIGNING_STEPS, _MEASURING_STEPS = 1000, 5000
+# The measuring steps are at most this many times the usual ones.
+_SLOWEST = 128
+# An error above this share of the exponent is checked by a run that is so many times as long.
+_DOUBTFUL, _LONGER = 0.1, 64
 # A quasi-periodic motion measures up to log(6)/5000 instead of 0.
 _LEAST_CHAOTIC_EXPONENT = 1e-3
 _DITHERED_STEPS = 256
@@ -27,71 +32,167 @@ _LONGEST_COLLAPSED_PERIOD = 64
 Numbers = tuple[int, int, int]
 
 
-class Dynamics(NamedTuple):
-    """What the uncontrolled map does. Exponents are per step, largest first; none if it escapes."""
-
-    regime: Literal["chaotic", "regular", "escapes"]
-    exponents: tuple[float, ...]
-
-
-def draw_starts(map: Map, parameters: tuple[float, ...], seed: int, first: int, stop: int) -> Floats:
+def draw_starts(
+    map: Map, parameters: tuple[float, ...], seed: int, first: int, stop: int, units: Units | None = None
+) -> Floats:
     """Starts `first` to `stop - 1`. Each depends on the map, its parameters, the seed and its number alone.
 
     A transient that escapes is drawn again. A start for which all attempts escape is NaN.
     """
-    return _draw(map, parameters, (seed, first, stop), _ATTEMPTS, dithered=_examine(map, parameters)[1])
+    return _attractor(map, parameters, units or units_of(map, parameters)).starts((seed, first, stop))
 
 
 def attractor_paths(map: Map, parameters: tuple[float, ...], count: int, length: int) -> Floats:
     """Trajectories on the attractor, without any that escape."""
-    paths = trajectories(map, parameters, draw_starts(map, parameters, 0, 0, count), length)
-    for t in range(1, length if _examine(map, parameters)[1] else 0):
-        paths[:, t] = images(map, parameters, _dither(paths[:, t - 1], (0, 0, count), _DITHERED_STEPS + t))
-    return paths[is_bounded(paths).all(axis=1)]
+    return _attractor(map, parameters, units_of(map, parameters)).paths(count, length)
 
 
 def measure_dynamics(map: Map, parameters: tuple[float, ...]) -> Dynamics:
     """The regime and the Lyapunov spectrum, averaged over the probe trajectories that stay bounded."""
-    return _examine(map, parameters)[0]
+    units = units_of(map, parameters)
+    scale = units.scale or (1.0,) * map.dimension
+    dynamics = _attractor(map, parameters, units).dynamics
+    return dynamics.with_details(scale=scale, transient=units.transient, is_settled=units.is_settled)
 
 
 def some_stay(map: Map, parameter_sets: Sequence[tuple[float, ...]]) -> bool:
     """Whether the regime is not `escapes` for some of the sets. Those that escape at once cost little."""
-    numbers = (0, 0, _PROBES)
-    origins = np.concatenate([_origins(map, numbers, attempt)[0] for attempt in range(_PROBE_ATTEMPTS)])
+    numbers, anchor = (0, 0, _PROBES), np.array(map.anchor)
+    # The scales are not known yet, so these lie at both absolute and relative distances.
+    sizes = (np.maximum(1.0, np.abs(anchor)), np.abs(anchor))
+    origins = np.concatenate(
+        [_origins(anchor, size, numbers, k)[0] for size in sizes for k in range(_PROBE_ATTEMPTS)]
+    )
     owner = np.repeat(np.arange(len(parameter_sets)), len(origins))
     points, values = np.tile(origins, (len(parameter_sets), 1)), np.array(parameter_sets)
-    for steps in (32, _SHORTEST_TRANSIENT - 32):
-        points = images(map, values[owner], points, steps)
+    for steps in (32, STANDARD.transient - 32):
+        points = images(map, values[owner], points, min(steps, map.transient or steps))
         finite = np.isfinite(points).all(axis=1)
         points, owner = points[finite], owner[finite]
     return any(measure_dynamics(map, parameter_sets[k]).regime != "escapes" for k in np.unique(owner))
 
 
-def _origins(map: Map, numbers: Numbers, attempt: int) -> tuple[Floats, Floats]:
-    """Where the transients of one attempt begin, and their lengths."""
-    anchor, uniform = np.array(map.anchor), _uniform(numbers, attempt, map.dimension + 1)
-    radius = _RADII[attempt % len(_RADII)] * np.maximum(1.0, np.abs(anchor))
-    lengths = _SHORTEST_TRANSIENT + uniform[:, 0] * (_LONGEST_TRANSIENT - _SHORTEST_TRANSIENT + 1)
-    return anchor + radius * (2 * uniform[:, 1:] - 1), lengths
+class _Attractor:
+    """It works on the map in variables of about unit size."""
+
+    def __init__(self, map: Map, parameters: tuple[float, ...], units: Units) -> None:
+        self._map, self._parameters, self._factors = in_unit_size(map, parameters, units)
+        self._units = units_of(self._map, self._parameters) if units.scale else units
+        # Round-off makes the trajectories of some maps collapse onto an unstable orbit.
+        self._dithered = False
+        probes = self._draw((0, 0, _PROBES), _PROBE_ATTEMPTS)
+        self.dynamics = self._measure(probes)
+        if self.dynamics.regime == "chaotic":
+            paths = trajectories(self._map, self._parameters, probes, _LONGEST_COLLAPSED_PERIOD + 1)
+            if (paths[:, :-1] == paths[:, -1:]).all(axis=2).any():
+                self._dithered = True
+                self.dynamics = self._measure(self._draw((0, 0, _PROBES), _PROBE_ATTEMPTS))
+
+    def starts(self, numbers: Numbers) -> Floats:
+        return self._draw(numbers, _ATTEMPTS) * self._factors
+
+    def paths(self, count: int, length: int) -> Floats:
+        map, parameters, numbers = self._map, self._parameters, (0, 0, count)
+        paths = trajectories(map, parameters, self._draw(numbers, _ATTEMPTS), length)
+        for t in range(1, length if self._dithered else 0):
+            paths[:, t] = images(map, parameters, _dither(paths[:, t - 1], numbers, _DITHERED_STEPS + t))
+        return np.asarray(paths[is_bounded(paths, self._units).all(axis=1)] * self._factors)
+
+    def _draw(self, numbers: Numbers, attempts: int) -> Floats:
+        map, parameters, units, anchor = self._map, self._parameters, self._units, np.array(self._map.anchor)
+        size = np.abs(anchor)
+        size = np.where((size > 0) & (size < 1), size, 1.0) if units.reach else np.maximum(1.0, size)
+        starts = np.full((numbers[2] - numbers[1], map.dimension), np.nan)
+        missing = np.arange(len(starts))
+        for attempt in range(0 if units.escapes else attempts):
+            points, shares = _origins(anchor, size, numbers, attempt)
+            for t in range(_DITHERED_STEPS if self._dithered else 0):
+                points = _dither(images(map, parameters, points), numbers, t)
+            lengths = units.transient + shares[missing] * (units.transient + 1)
+            ends = images(map, parameters, points[missing], 1 if self._dithered else lengths)
+            stayed = is_bounded(ends, units)
+            starts[missing[stayed]] = ends[stayed]
+            missing = missing[~stayed]
+            if not len(missing):
+                break
+        return starts
+
+    def _measure(self, probes: Floats) -> Dynamics:
+        if not is_bounded(probes, self._units).any():
+            return Dynamics("escapes", ())
+        size, parameters = self._map.dimension, self._parameters
+        state, values, growth = lane_rows(size + 1, size), lane_rows(len(parameters)), lane_rows(size)
+        points = state[0, :, :_PROBES].T
+        points[:], state[1:], values[:] = probes, np.eye(size)[:, :, None], np.reshape(parameters, (-1, 1))
+        # A slow map must be followed for longer, in step with its transient.
+        stride = 4 if self._dithered else _ALIGNING_STEPS // 2
+        steps = _MEASURING_STEPS * (
+            1 if self._dithered else min(_SLOWEST, -(-self._units.transient // _ALIGNING_STEPS))
+        )
+        taken = 0
+
+        def go_on(count: int) -> Floats:
+            nonlocal taken
+            for t in range(taken, taken + count, stride):
+                if self._dithered:
+                    points[:] = _dither(points, (0, 0, _PROBES), _DITHERED_STEPS + t)
+                follow_frame(self._map, state, values, stride, _PROBES, growth)
+            taken += count
+            return growth[:, :_PROBES].copy()
+
+        go_on(_ALIGNING_STEPS)
+        growth[:] = 0.0
+        halfway, totals = go_on(steps // 2), go_on(steps // 2)
+        if not (stayed := is_bounded(points, self._units)).any():
+            return Dynamics("escapes", ())
+        exponents = np.array([math.fsum(row) / (len(row) * steps) for row in totals[:, stayed]])
+        errors = exponent_errors(totals, halfway, stayed, steps)
+        # Trajectories that stick to islands for long differ more than a short run shows. A longer one tells.
+        if (
+            regime_of(exponents.max()) == "chaotic"
+            and errors[exponents.argmax()] > _DOUBTFUL * exponents.max()
+        ):
+            more = min(_LONGER * steps, _SLOWEST * _MEASURING_STEPS)
+            growth[:] = 0.0
+            halfway, totals = go_on(more // 2), go_on(more // 2)
+            if (stayed := is_bounded(points, self._units)).any():
+                with np.errstate(invalid="ignore"):
+                    drift = np.abs(mean_over(totals, stayed) / more - exponents)
+                errors = np.fmax(errors, drift + exponent_errors(totals, halfway, stayed, more))
+        order = np.argsort(-exponents, kind="stable")
+        found = Dynamics(regime_of(exponents.max()), tuple(exponents[order].tolist()))
+        return found.with_details(errors=tuple(errors[order].tolist()))
 
 
-def _draw(
-    map: Map, parameters: tuple[float, ...], numbers: Numbers, attempts: int, *, dithered: bool
-) -> Floats:
-    starts = np.full((numbers[2] - numbers[1], map.dimension), np.nan)
-    missing = np.arange(len(starts))
-    for attempt in range(attempts):
-        points, lengths = _origins(map, numbers, attempt)
-        for t in range(_DITHERED_STEPS if dithered else 0):
-            points = _dither(images(map, parameters, points), numbers, t)
-        ends = images(map, parameters, points[missing], 1 if dithered else lengths[missing])
-        stayed = is_bounded(ends)
-        starts[missing[stayed]] = ends[stayed]
-        missing = missing[~stayed]
-        if not len(missing):
-            break
-    return starts
+_attractor = lru_cache(maxsize=4096)(_Attractor)
+
+
+def regime_of(exponent: float) -> Regime:
+    return "chaotic" if exponent > _LEAST_CHAOTIC_EXPONENT else "regular"
+
+
+def exponent_errors(totals: Floats, halfway: Floats, stayed: np.ndarray, steps: int) -> Floats:
+    """Three standard errors, as the trajectories differ, and the change from the first half of the steps to the second.
+
+    The sums of growth have the trajectories along their last axis, and only those that `stayed` count.
+    """
+    with np.errstate(all="ignore"):
+        mean, count = mean_over(totals, stayed) / steps, stayed.sum(axis=-1)
+        variance = mean_over(np.square(totals / steps - mean[..., None]), stayed) / np.maximum(count - 1, 1)
+        return np.asarray(
+            3 * np.sqrt(variance) + 2 * np.abs(mean - mean_over(halfway, stayed) / (steps // 2))
+        )
+
+
+def mean_over(values: Floats, stayed: np.ndarray) -> Floats:
+    """Summed in order, so that every processor gives the same bits."""
+    return np.asarray(np.where(stayed, values, 0.0).cumsum(axis=-1)[..., -1] / stayed.sum(axis=-1))
+
+
+def _origins(anchor: Floats, size: Floats, numbers: Numbers, attempt: int) -> tuple[Floats, Floats]:
+    """Where the transients of one attempt begin, and a share in [0, 1) for each one's length."""
+    uniform = _uniform(numbers, attempt, len(anchor) + 1)
+    return anchor + _RADII[attempt % len(_RADII)] * size * (2 * uniform[:, 1:] - 1), uniform[:, 0]
 
 
 def _dither(points: Floats, numbers: Numbers, t: int) -> Floats:
@@ -106,38 +207,3 @@ def _uniform(numbers: Numbers, attempt: int, width: int) -> Floats:
     stream = np.random.Philox(key=seed, counter=[first * blocks, 0, attempt, 0])
     raw = stream.random_raw((stop - first, 4 * blocks))
     return np.asarray((raw[:, :width] >> 11) * 2.0**-53)
-
-
-@lru_cache(maxsize=4096)
-def _examine(map: Map, parameters: tuple[float, ...]) -> tuple[Dynamics, bool]:
-    """The dynamics, and whether round-off makes trajectories collapse onto an unstable orbit."""
-    probes = _draw(map, parameters, (0, 0, _PROBES), _PROBE_ATTEMPTS, dithered=False)
-    dynamics = _measure(map, parameters, probes, dithered=False)
-    if dynamics.regime == "chaotic":
-        paths = trajectories(map, parameters, probes, _LONGEST_COLLAPSED_PERIOD + 1)
-        if (paths[:, :-1] == paths[:, -1:]).all(axis=2).any():
-            probes = _draw(map, parameters, (0, 0, _PROBES), _PROBE_ATTEMPTS, dithered=True)
-            return _measure(map, parameters, probes, dithered=True), True
-    return dynamics, False
-
-
-def _measure(map: Map, parameters: tuple[float, ...], probes: Floats, *, dithered: bool) -> Dynamics:
-    if not is_bounded(probes).any():
-        return Dynamics("escapes", ())
-    size = map.dimension
-    state, values, growth = lane_rows(size + 1, size), lane_rows(len(parameters)), lane_rows(size)
-    points = state[0, :, :_PROBES].T
-    points[:], state[1:], values[:] = probes, np.eye(size)[:, :, None], np.reshape(parameters, (-1, 1))
-    stride = 4 if dithered else _ALIGNING_STEPS
-    for t in range(0, _ALIGNING_STEPS + _MEASURING_STEPS, stride):
-        if t == _ALIGNING_STEPS:
-            growth[:] = 0.0
-        if dithered:
-            points[:] = _dither(points, (0, 0, _PROBES), _DITHERED_STEPS + t)
-        follow_frame(map, state, values, stride, _PROBES, growth)
-    stayed = is_bounded(points)
-    if not stayed.any():
-        return Dynamics("escapes", ())
-    totals = growth[:, :_PROBES][:, stayed]
-    exponents = sorted((math.fsum(row) / (len(row) * _MEASURING_STEPS) for row in totals), reverse=True)
-    return Dynamics("chaotic" if exponents[0] > _LEAST_CHAOTIC_EXPONENT else "regular", tuple(exponents))

@@ -8,7 +8,7 @@ import numpy as np
 
 from stallwart._base.errors import InputError, brief
 from stallwart.engine.native.blocks import WIDTH, Floats
-from stallwart.engine.systems.system import System
+from stallwart.engine.systems.system import System, Units
 
 
 class FunctionSystem(System):
@@ -16,7 +16,8 @@ class FunctionSystem(System):
 
     _lanes = WIDTH
 
-    def __init__(self, f: Callable[[Any], Any], shape: tuple[int, ...], moduli: Floats) -> None:
+    def __init__(self, f: Callable[[Any], Any], shape: tuple[int, ...], moduli: Floats, units: Units) -> None:
+        self._units = units
         self._f, self._shape, self._moduli = f, shape, moduli
         self._as_tuple = tuple(moduli.tolist())
 

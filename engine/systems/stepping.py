@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from stallwart.engine.native.blocks import LANES, Floats, lane_rows
 from stallwart.engine.native.code import Code, Rows, Wholes, from_lane, to_lane
 from stallwart.engine.native.routines import compiled
-from stallwart.engine.systems.system import ESCAPE_RADIUS, System, address_of
+from stallwart.engine.systems.system import ESCAPE_RADIUS, System, Units, address_of
 
 
 def gaps(system: System, origins: Floats, targets: Floats) -> Floats:
@@ -19,16 +19,16 @@ def gaps(system: System, origins: Floats, targets: Floats) -> Floats:
     return difference
 
 
-def distances(system: System, origins: Floats, targets: Floats) -> Floats:
-    """‖target - origin‖₂, summed in the order of the coordinates as the kernels do."""
+def distances(system: System, origins: Floats, targets: Floats, scale: ArrayLike = 1.0) -> Floats:
+    """‖target - origin‖₂ in units of the scale, summed in the order of the coordinates as the kernels do."""
     with np.errstate(all="ignore"):
-        squares = np.square(gaps(system, origins, targets))
+        squares = np.square(gaps(system, origins, targets) / scale)
         return np.asarray(np.sqrt(sum(squares[..., i] for i in range(system.dimension))))
 
 
-def is_bounded(points: Floats) -> np.ndarray:
+def is_bounded(points: Floats, units: Units) -> np.ndarray:
     with np.errstate(all="ignore"):
-        return np.asarray(np.linalg.norm(points, axis=-1) <= ESCAPE_RADIUS)
+        return np.asarray(np.linalg.norm(points / (units.reach or 1.0), axis=-1) <= ESCAPE_RADIUS)
 
 
 def images(system: System, parameters: ArrayLike, points: ArrayLike, steps: ArrayLike = 1) -> Floats:
@@ -36,11 +36,14 @@ def images(system: System, parameters: ArrayLike, points: ArrayLike, steps: Arra
     return _apply(system, 0, parameters, np.array(points, dtype=float, ndmin=2), steps)
 
 
-def trajectories(system: System, parameters: tuple[float, ...], starts: Floats, length: int) -> Floats:
-    """The first `length` points from each start, in an array of shape (starts, length, dimension)."""
-    paths, values = np.empty((len(starts), length, system.dimension)), lane_rows(len(parameters))
-    paths[:, 0], values[:] = starts, np.reshape(parameters, (-1, 1))
-    compiled(_follow)(address_of(system), paths, *paths.shape, lane_rows(system.dimension), values)
+def trajectories(system: System, parameters: ArrayLike, starts: Floats, length: int) -> Floats:
+    """The first `length` points from each start, as (starts, length, dimension). Parameters may differ by row."""
+    paths, width = np.empty((len(starts), length, system.dimension)), np.shape(parameters)[-1]
+    paths[:, 0], values = starts, np.empty((len(starts), width))
+    values[:] = parameters
+    compiled(_follow)(
+        address_of(system), paths, *paths.shape, values, width, lane_rows(system.dimension), lane_rows(width)
+    )
     return paths
 
 
@@ -87,12 +90,13 @@ def _step_rows() -> Code:
 
 
 def _follow() -> Code:
-    code = Code(7)
-    routine, paths, count, length, size, block, parameters = code.arguments
+    code = Code(9)
+    routine, paths, count, length, size, values, width, block, parameters = code.arguments
     for first in code.range(0, count, LANES):
         live = (count - first).at_most(LANES)
         for lane in code.range(0, live):
             to_lane(code, Rows(paths, size), (first + lane) * length, Rows(block, LANES), lane, size)
+            to_lane(code, Rows(values, width), first + lane, Rows(parameters, LANES), lane, width)
         for t in code.range(1, length):
             code.call(routine, block, block, parameters, 1, live)
             for lane in code.range(0, live):

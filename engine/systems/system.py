@@ -2,12 +2,30 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import NamedTuple
 
 from stallwart.engine.native.blocks import LANES
 
-# A state farther out than this has escaped, and two that are closer than the other count as one.
+# In units of scale, a state farther out than this has escaped, and two that are closer than the other count as one.
 ESCAPE_RADIUS = 1e6
 PERIOD_TOLERANCE = 1e-6
+
+
+class Units(NamedTuple):
+    """What a system's lengths and times are measured by, at one set of parameters."""
+
+    # For each variable, or empty if all are 1: the unit of tolerances, and that of the bound on escapes.
+    scale: tuple[float, ...] = ()
+    reach: tuple[float, ...] = ()
+    # Starts are taken between this many steps and twice as many.
+    transient: int = 1000
+    # False if the transient was not over at the limit.
+    is_settled: bool = True
+    # True if that showed a slow growth without bound.
+    escapes: bool = False
+
+
+STANDARD = Units()
 
 
 class System(ABC):
@@ -15,6 +33,8 @@ class System(ABC):
 
     # The length of the rows that its routines work on.
     _lanes = LANES
+    # None if they are to be measured.
+    _units: Units | None = None
 
     @property
     @abstractmethod

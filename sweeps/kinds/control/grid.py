@@ -39,7 +39,7 @@ class ControlGrid(Grid):
 
     def cell(self, number: int) -> ControlCell:
         sets, chosen, values = _sorted_out(self._values_at(number))
-        return ControlCell(sets.map, sets[chosen], control_from(values))
+        return ControlCell(sets.map_at(chosen), sets[chosen], control_from(values))
 
     def _blocks_of(self, sets: ParameterSets) -> list[Axes]:
         return [self._block(sets, range(len(sets)), block) for block in self._methods]

@@ -16,7 +16,9 @@ from stallwart.engine.methods.finding import stored_method
 from stallwart.engine.methods.method import Control
 from stallwart.engine.native.blocks import Floats
 from stallwart.engine.systems.attractor import draw_starts
-from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.maps import Map, with_moduli_at
+from stallwart.engine.systems.system import STANDARD, Units
+from stallwart.engine.systems.units import units_of
 from stallwart.storage.catalogue import StoredSweep
 from stallwart.storage.database.store import Store
 from stallwart.storage.datasets.cells import attributes
@@ -37,13 +39,15 @@ def replay_run(store: Store, sweep: StoredSweep, cell: Any, run: Any) -> xr.Data
     stored = store.read(stored_cell, sweep.definition.name, cell)
     map, control = Map(**sweep.map_keys(stored.columns["map"])), _control_of(sweep, stored)
     parameters = map.parameter_values(stored.parameters)
+    map = with_moduli_at(map, parameters)
+    units = _units(sweep, map, parameters)
     starts = np.vstack([_starts(sweep, stored, map, number, number + 1) for number in numbers])
     ends, histories = zip(
-        *(follow(map, Job(control, parameters, start[None])) for start in starts), strict=True
+        *(follow(map, Job(control, parameters, start[None], units)) for start in starts), strict=True
     )
     if names := outdated(sweep.description, control.method):
         _require_same_results(
-            store, sweep, stored, map, Job(control, parameters, starts), numbers, ends, names[0]
+            store, sweep, stored, map, Job(control, parameters, starts, units), numbers, ends, names[0]
         )
 
     padded = History._make(_padded(series) for series in zip(*histories, strict=True))
@@ -89,7 +93,12 @@ def _starts(sweep: StoredSweep, stored: StoredCell, map: Map, first: int, stop: 
     if stored.columns["regime"] == "escapes":
         cell = stored.columns["cell"]
         raise InputError(f"the map escapes in cell {cell}, so it has no runs; take another cell", "cell")
-    return draw_starts(map, map.parameter_values(stored.parameters), stored.columns["seed"], first, stop)
+    parameters = map.parameter_values(stored.parameters)
+    return draw_starts(map, parameters, stored.columns["seed"], first, stop, _units(sweep, map, parameters))
+
+
+def _units(sweep: StoredSweep, map: Map, parameters: tuple[float, ...]) -> Units:
+    return units_of(map, parameters) if sweep.description.get("has_units") else STANDARD
 
 
 def _require_same_results(

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stallwart._base.dynamics import Dynamics
 from stallwart.engine.control.runs import Job, simulate
 from stallwart.engine.native.blocks import Floats
 from stallwart.engine.native.stopwatch import without_compiling
-from stallwart.engine.systems.attractor import Dynamics, draw_starts, measure_dynamics
+from stallwart.engine.systems.attractor import draw_starts, measure_dynamics
 from stallwart.storage.results.control_runs import Computed
 from stallwart.storage.results.tally import Span, Tally
 from stallwart.sweeps.cluster.worker import stop_if_abandoned
@@ -58,7 +59,12 @@ class ControlShard:
         self._dynamics: dict[int, Dynamics] = {}
         computed: list[Computed] = []
         for _, group in groupby(
-            self.pieces, lambda piece: (piece.settings.map.name, piece.settings.control.schedule)
+            self.pieces,
+            lambda piece: (
+                piece.settings.map.name,
+                piece.settings.map.moduli,
+                piece.settings.control.schedule,
+            ),
         ):
             computed += self._compute(list(group))
             if self._out_of_time():

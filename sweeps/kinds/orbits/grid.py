@@ -25,7 +25,7 @@ class OrbitGrid(Grid):
 
     def cell(self, number: int) -> tuple[Map, tuple[float, ...], int]:
         sets, chosen, period = self._values_at(number)
-        return sets.map, sets[chosen], period
+        return sets.map_at(chosen), sets[chosen], period
 
     def _blocks_of(self, sets: ParameterSets) -> list[Axes]:
         return [[[sets], range(len(sets)), self.keys.period]]

@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from stallwart._base.errors import StallwartError
 from stallwart._base.outcomes import Outcome
-from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.maps import Map, with_moduli_at
+from stallwart.engine.systems.stepping import distances, images
+from stallwart.engine.systems.units import units_of
 from stallwart.storage.catalogue import look_up_sweep
 from stallwart.storage.database.bulk import batches
 from stallwart.storage.database.store import Store, retried
@@ -40,16 +42,21 @@ class _OrbitIndex:
             raise StallwartError(f"the sweep {census.sweep!r} was removed while runs were compared with it")
         self.map, self._period = Map(**sweep.map_keys(census.map)), census.period
         parameters, self._ids, points = store.read(links.census_contents, census)
-        self._parameters, self._moduli = self.map.parameter_values(parameters), np.array(self.map.moduli)
-        self._tree = KDTree(self._on_circles(points), boxsize=self._moduli if self._moduli.any() else None)
+        self._parameters = self.map.parameter_values(parameters)
+        self.map = with_moduli_at(self.map, self._parameters)
+        self._scale = np.array(units_of(self.map, self._parameters).scale or 1.0)
+        self._moduli = np.array(self.map.moduli) / self._scale
+        self._tree = KDTree(
+            self._on_circles(points / self._scale), boxsize=self._moduli if self._moduli.any() else None
+        )
 
     def orbits_at(self, states: NDArray[np.float64]) -> NDArray[np.int64]:
         """The id of the orbit that each state lies on; 0 where the census has none."""
-        from stallwart.engine.systems.stepping import distances, images
-
-        gaps = distances(self.map, states, images(self.map, self._parameters, states, self._period))
-        least = _LEAST_ALLOWANCE * np.maximum(1, np.abs(states).max(axis=1))
-        apart, nearest = self._tree.query(self._on_circles(states))
+        gaps = distances(
+            self.map, states, images(self.map, self._parameters, states, self._period), self._scale
+        )
+        least = _LEAST_ALLOWANCE * np.maximum(1, np.abs(states / self._scale).max(axis=1))
+        apart, nearest = self._tree.query(self._on_circles(states / self._scale))
         near = apart <= least + np.minimum(_GAPS_ALLOWED * gaps, _GREATEST_ALLOWANCE)
         return np.where(near, self._ids[nearest], 0)
 

@@ -13,6 +13,7 @@ from stallwart.engine.systems.attractor import draw_starts, measure_dynamics
 from stallwart.engine.systems.maps import Map
 from stallwart.engine.systems.stepping import distances
 from stallwart.engine.systems.system import PERIOD_TOLERANCE
+from stallwart.engine.systems.units import units_of
 from stallwart.engine.theory.selectivity import Choice, selective_choices
 from stallwart.engine.theory.stability import Complexes
 from stallwart.storage.catalogue import look_up_sweep
@@ -91,5 +92,7 @@ class OrbitWithRivals(NamedTuple):
             max_iterations=_TRIAL_ITERATIONS,
         )
         runs = simulate(self.map, [Job(control, parameters, starts)])
-        nearest = distances(self.map, runs.state[:, None], self.points).min(axis=1)
+        nearest = distances(
+            self.map, runs.state[:, None], self.points, units_of(self.map, parameters).scale or 1.0
+        ).min(axis=1)
         return float(np.mean((runs.outcome == Outcome.CONVERGED) & (nearest <= PERIOD_TOLERANCE)))

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
+from stallwart._base.dynamics import Dynamics
 from stallwart._base.outcomes import Orbits
 from stallwart.engine.native.stopwatch import without_compiling
 from stallwart.engine.orbits.census import Census, search
 from stallwart.engine.orbits.records import finish_round, with_stability
 from stallwart.engine.orbits.search_space import Finds, SearchSpace, search_space_of
-from stallwart.engine.systems.attractor import Dynamics
 from stallwart.engine.systems.maps import Map
 
 # A round that would take longer is shared between workers.

@@ -1,0 +1,66 @@
+"""Following many trajectories for a while, and summing up where they went."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stallwart.engine.native.blocks import LANES, WIDTH, Floats, lane_rows
+from stallwart.engine.native.code import Code, Rows
+from stallwart.engine.native.routines import compiled
+from stallwart.engine.native.vector import where
+from stallwart.engine.systems.system import System, address_of
+
+# Compiled code cannot be interrupted, so it returns to Python after this many steps of a block.
+_STEPS_AT_ONCE = 20_000
+
+
+class Window(NamedTuple):
+    """For each trajectory and coordinate, over some steps. `stride` is the mean size of a step."""
+
+    mean: Floats
+    stride: Floats
+    low: Floats
+    high: Floats
+
+    @property
+    def extent(self) -> Floats:
+        return self.high - self.low
+
+    @property
+    def magnitude(self) -> Floats:
+        return np.maximum(np.abs(self.low), np.abs(self.high))
+
+
+def watch(system: System, parameters: Floats, states: Floats, steps: int) -> Window:
+    """Move each row of `states` on in place, with its row of parameters."""
+    size, routine = system.dimension, compiled(_watching, system.dimension)
+    block, sums, values = lane_rows(2, size), lane_rows(4, size), lane_rows(parameters.shape[1])
+    found = np.empty((4, len(states), size))
+    for first in range(0, len(states), LANES):
+        rows = slice(first, first + (live := min(LANES, len(states) - first)))
+        block[0, :, :live], values[:, :live] = states[rows].T, parameters[rows].T
+        sums[:] = np.reshape([0, 0, np.inf, -np.inf], (4, 1, 1))
+        for done in range(0, steps, _STEPS_AT_ONCE):
+            routine(address_of(system), block, values, min(_STEPS_AT_ONCE, steps - done), live, sums)
+        states[rows], found[:, rows] = block[0, :, :live].T, sums[:, :, :live].transpose(0, 2, 1)
+    return Window(found[0] / steps, found[1] / steps, found[2], found[3])
+
+
+def _watching(size: int) -> Code:
+    code = Code(6)
+    routine, block, parameters, steps, live, sums_at = code.arguments
+    states, sums = Rows(block, LANES, WIDTH), Rows(sums_at, LANES, WIDTH)
+    for _ in code.range(0, steps):
+        code.call(routine, block, states.after(size).address, parameters, 1, live)
+        for at in code.range(0, live, WIDTH):
+            for i in code.range(0, size, unroll=size <= 3):
+                before, now = states[i, at], states[size + i, at]
+                states[i, at] = now
+                sums[i, at] += now
+                sums[size + i, at] += abs(now - before)
+                low, high = sums[2 * size + i, at], sums[3 * size + i, at]
+                sums[2 * size + i, at], sums[3 * size + i, at] = (
+                    where(now < low, now, low),
+                    where(now > high, now, high),
+                )
+    return code

@@ -1,0 +1,41 @@
+"""What is known of an uncontrolled map, as the engine finds it and storage keeps it."""
+
+from typing import Literal, NamedTuple, Self
+
+Regime = Literal["chaotic", "regular", "escapes"]
+UNSETTLED = (
+    "the transient was not over at its limit, so starts and exponents may not be the attractor's. Give the map a "
+    "`start` nearer to it, or a longer `transient`; a variable that drifts for ever may need a `modulo`"
+)
+
+
+class _Pair(NamedTuple):
+    regime: Regime
+    exponents: tuple[float, ...]
+
+
+class Dynamics(_Pair):
+    """What the uncontrolled map does. As a tuple, it is the first two of these.
+
+    Attributes:
+        regime: "chaotic", "regular" or "escapes".
+        exponents: The Lyapunov exponents, per step and largest first; none if it escapes.
+        errors: For each, the measured bound on its error.
+        scale: Each variable's scale, to which tolerances are relative.
+        transient: The least number of steps before a start is taken.
+        is_settled: False if the transient was still not over then.
+    """
+
+    errors: tuple[float, ...] = ()
+    scale: tuple[float, ...] = ()
+    transient: int | None = None
+    is_settled: bool | None = None
+
+    def with_details(self, **details: object) -> Self:
+        copy = self._replace()
+        vars(copy).update(vars(self), **details)
+        return copy
+
+    def __repr__(self) -> str:
+        fields = self._asdict() | vars(self)
+        return f"Dynamics({', '.join(f'{name}={value!r}' for name, value in fields.items())})"
