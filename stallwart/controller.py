@@ -11,7 +11,7 @@ from stallwart._base.errors import InputError, brief, located
 from stallwart._base.forms import show_keys
 from stallwart._base.inputs import as_list, as_number
 from stallwart._base.outcomes import OUTCOMES
-from stallwart.engine.control.stepper import Stepper, WholeRun
+from stallwart.engine.control.stepper import Step, Stepper, WholeRun
 from stallwart.engine.methods.keys import MethodKeys
 from stallwart.engine.native.blocks import Floats
 from stallwart.engine.systems.builtin_maps import find_maps
@@ -21,6 +21,8 @@ from stallwart.engine.systems.stepping import gaps
 from stallwart.engine.systems.system import System, Units
 
 _KEYS_OF_AUTO = {"period", "max_perturbation", "tolerance", "max_iterations"}
+# As shares of the state's size.
+_HELD, _NUDGE = 1e-12, 1e-9
 
 
 class Ending(NamedTuple):
@@ -146,6 +148,7 @@ class Controller:
             system, before = self._running
             self._running = system, Stepper(system, self._parameters, keys.only(system.dimension))
             self._running[1].take_over_from(before)
+            self._has_switched = True
         self._keys = keys
 
     def reset(self) -> None:
@@ -161,7 +164,7 @@ class Controller:
         self._running = None
         self.perturbation: Any = None
         self.advance, self.residual, self.evaluations = 0, math.nan, 0.0
-        self._mu = math.nan
+        self._mu, self._has_switched = math.nan, False
         self._steps_by_period: dict[int, int] = {}
 
     @property
@@ -195,6 +198,8 @@ class Controller:
             )
         with np.errstate(all="ignore"):
             step = stepper.step(x)
+        if self._has_switched:
+            self._has_switched, step = False, self._nudged(step, math.sqrt(stepper.g1))
         self.perturbation = shaped(gaps(system, step.expected, step.state), self._shape)
         self.advance, self._mu, self.residual = step.advance, step.mu, math.sqrt(stepper.g1)
         self._steps_by_period[self.period] = self._steps_by_period.get(self.period, 0) + step.cost
@@ -224,6 +229,13 @@ class Controller:
         return Ending(
             OUTCOMES[run.outcome[0]], shaped(state, np.shape(start)), *times, float(run.residual[0])
         )
+
+    def _nudged(self, step: Step, residual: float) -> Step:
+        """The old orbit may be one of f_p too, and held so exactly that round-off would never lead away from it."""
+        size = float(np.linalg.norm(step.state))
+        if residual > _HELD * size or _NUDGE * size > self._keys.max_perturbation[0] / 2:
+            return step
+        return step._replace(state=step.state * (1 - _NUDGE))
 
     def _checked(self, given: dict[str, Any], period: Any) -> MethodKeys:
         keys = MethodKeys(period=period, **given)

@@ -53,9 +53,7 @@ def _study(name: str) -> Study:
 
 def _cuts(study: Study, full: Study) -> Iterator[str]:
     for small, large in zip(study.sweeps, full.sweeps, strict=True):
-        sizes = [
-            (len(s.period), getattr(s, "run_count", 0), len(getattr(s, "nu0", ()))) for s in (small, large)
-        ]
+        sizes = [(len(s.period), getattr(s, "run_count", 0), len(s.nu0)) for s in (small, large)]
         changes = zip(*sizes, ("periods", "starts", "values of ν₀"), strict=True)
         if cut := [f"{few} of {many} {what}" for few, many, what in changes if few < many]:
             yield f"{small.name} to {', '.join(cut)}"

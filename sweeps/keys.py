@@ -41,16 +41,14 @@ class SweepKeys(Form):
     parameters: Mapping[str, tuple[float, ...]] = key(_parameters, {})
     seed: int = key(lambda value: as_whole(value, 0, limits.SEED), 0)
 
-    @property
-    def dimension(self) -> int:
-        return max(map.dimension for map in self.map)
+    __getstate__ = Form._keys_alone
 
     @property
-    def parameter_set_count(self) -> int:
-        return sum(
-            math.prod(len(axis) for name, axis in self.parameters.items() if name in map.parameters)
-            for map in self.map
-        )
+    def dimensions(self) -> list[int]:
+        return [map.dimension for map in self.map]
+
+    def count_parameter_sets(self, map: Map) -> int:
+        return math.prod(len(axis) for name, axis in self.parameters.items() if name in map.parameters)
 
     def as_given(self) -> dict[str, Any]:
         """The keys that were given, as plain data."""

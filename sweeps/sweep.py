@@ -86,10 +86,14 @@ class Sweep:
         vars(self)["_checked"] = _FORMS[kind](name=name, **given)
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or not hasattr(self._checked, name):
-            kind = "" if name.startswith("_") else f' of kind "{self._checked.kind}"'
-            raise AttributeError(f"a sweep{kind} has no {name}")
-        return getattr(self._checked, name)
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if hasattr(self._checked, name):
+            return getattr(self._checked, name)
+        # The keys of other kinds read as not given, so that a loop over a study need not ask for the kind.
+        if name in KEYS and name not in ("law", "period"):
+            return KEYS[name].default
+        raise AttributeError(f'a sweep of kind "{self._checked.kind}" has no {name}')
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a Sweep cannot be changed; make a new one with that {name}")

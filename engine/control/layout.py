@@ -63,6 +63,7 @@ class Layout:
         self.parameters = self._end
         self.sizes, self.given_rows, self.histories = sizes, list(groups[GIVEN]), list(groups[HISTORY])
         self.counts = _HISTORIES + 3 * len(self.histories)
+        self.cursors = slice(_HISTORIES, self.counts)
 
     def cursor(self, history: str) -> int:
         return _HISTORIES + 3 * self.histories.index(history)

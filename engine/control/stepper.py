@@ -2,7 +2,7 @@
 
 import math
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from stallwart._base.outcomes import Runs
 from stallwart.engine.control.block import Block
@@ -13,7 +13,7 @@ from stallwart.engine.control.layout import Shape
 from stallwart.engine.control.recorder import Apply
 from stallwart.engine.control.runs import judged
 from stallwart.engine.methods.method import Control
-from stallwart.engine.native.blocks import Floats
+from stallwart.engine.native.blocks import Floats, Integers
 from stallwart.engine.native.routines import compiled
 from stallwart.engine.systems.system import System, routine_of
 from stallwart.engine.systems.units import units_of
@@ -99,8 +99,21 @@ class Stepper(_Trajectory):
 
     def __init__(self, system: System, parameters: tuple[float, ...], control: Control) -> None:
         super().__init__(system, parameters, control, stepwise=True)
+        self._parameters = parameters
         self._place, self._free_steps = 0, control.schedule.free_steps
         self._cost = (control.steps_per_iteration - sum(self._free_steps)) // control.m
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Compiled code and addresses belong to this process and this block.
+        cursors = self.block.table[self.block.layout.cursors]
+        return (
+            Stepper,
+            (self._system, self._parameters, self._control),
+            (self._place, self.block.rows, cursors),
+        )
+
+    def __setstate__(self, state: tuple[int, Floats, Integers]) -> None:
+        self._place, self.block.rows[:], self.block.table[self.block.layout.cursors] = state
 
     @property
     def g1(self) -> float:

@@ -65,6 +65,8 @@ class MethodKeys(Form):
         plain_text(each.symbol): name for name, each in KEYED_SETTINGS.items() if each.symbol
     }
 
+    __getstate__ = Form._keys_alone
+
     @cached_property
     def laws(self) -> list[ControlLaw]:
         return [part_named(each, is_rule=False) for each in self.law]
@@ -88,16 +90,18 @@ class MethodKeys(Form):
     def has(self, name: str) -> bool:
         return name in self._given
 
-    def named_axes(self, dimension: int) -> dict[str, Axis]:
+    def named_axes(self, dimensions: Sequence[int]) -> dict[str, Axis]:
         """The axes that were given, in the order of a dataset, after `alpha`."""
         axes: dict[str, Axis] = {
             name: tuple(part.name for part in parts)
             for name, parts in (("law", self.laws), ("adaptation", self.rules))
             if self.has(name)
         }
-        axes |= {
-            name: self._values(each, dimension) for name, each in KEYED_SETTINGS.items() if self.has(name)
-        }
+        for name, each in KEYED_SETTINGS.items():
+            if self.has(name):
+                axes[name] = tuple(
+                    dict.fromkeys(value for size in dimensions for value in self._values(each, size))
+                )
         axes |= {SETTING_PREFIX + name: values for name, values in self.settings.items()}
         return axes | {
             each.axis: getattr(self, each.axis) for each in (BOUND, TOLERANCE) if self.has(each.axis)

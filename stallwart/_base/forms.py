@@ -71,6 +71,10 @@ class Form:
     def __hash__(self) -> int:
         return hash(vars(self).get("name"))
 
+    def _keys_alone(self) -> dict[str, Any]:
+        """The state to pickle, where what is derived from the keys cannot be."""
+        return {name: vars(self)[name] for name in (*self._keys, "_given")}
+
     @classmethod
     def _explain_unknown(cls, typed: str, _: Mapping[str, Any]) -> str:
         return unknown("key", typed, [name for name in cls._keys if name != "name"])

@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import numpy as np
 import pytest
 
@@ -163,3 +166,30 @@ def test_a_large_state_needs_no_large_kernel():
 def test_mistakes_with_maps_are_named(f, keys, message):
     with pytest.raises(sw.InputError, match=message):
         sw.Controller(f, 1, **keys).step([0.1, 0.1])
+
+
+@pytest.mark.parametrize("keys", [{"mu": 0.3}, {"adaptation": "gradient", "nu0": 0.01}], ids=str)
+def test_a_gain_too_leaves_the_old_orbit(keys):
+    controller, x = sw.Controller("henon", 1, alpha="1/3", **keys), np.array([0.63, 0.19])
+    for period in (1, 2):
+        controller.period = period
+        for _ in range(3000):
+            x = controller.step(x)
+        assert np.abs(henon(x) - x).max() == pytest.approx([0, 1.4516][period - 1], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{}, {"law": "pyragas", "settings": {"gain": -0.3}}, {"adaptation": "newton", "nu0": 0.1}],
+    ids=str,
+)
+def test_a_copy_goes_on_as_the_original_does(keys):
+    original, x = sw.Controller("henon", 2, **keys), np.array([0.1, 0.1])
+    for _ in range(5):
+        x = original.step(x)
+    paths = []
+    for controller in (copy.deepcopy(original), pickle.loads(pickle.dumps(original)), original):
+        paths.append([x])
+        for _ in range(5):
+            paths[-1].append(controller.step(paths[-1][-1]))
+    np.testing.assert_array_equal(paths[:2], [paths[2]] * 2)

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -157,3 +159,18 @@ def test_the_shipped_comparison_ranks_every_method(db, run, tmp_path):
     assert (table.least_reliability == 1).all()
     assert table.perturbation["auto, bounded"] <= 0.1 < table.perturbation["auto"]
     assert table.evaluations["fixed, alpha 1/3"] < table.evaluations["fixed, alpha 0"]
+
+
+def test_all_matrices_are_those_of_each_maps_own_dimension(lite, run):
+    run(sw.Sweep("scan", map=["henon", "logistic"], period=1, law="sd", mu=0.2, matrix="all", runs=2), lite)
+    found = lite.sql("SELECT map, matrix FROM cells").groupby("map").matrix.agg(list)
+    assert (len(found["henon"]), found["logistic"]) == (8, ["(1)", "(-1)"])
+    assert lite.dataset("scan").reliability.count() == 10
+
+
+def test_sweeps_can_be_pickled():
+    for sweep in (
+        *sw.load(ROOT / "tests" / "releases" / "0006.toml").sweeps,
+        sw.Sweep("t", kind="tune", map="henon", period=1),
+    ):
+        assert pickle.loads(pickle.dumps(sweep)) == sweep

@@ -26,7 +26,7 @@ class ControlGrid(Grid):
     """A block for each map and method, as methods differ in their axes. Cells that share lanes are neighbours."""
 
     def __init__(self, keys: ControlKeys) -> None:
-        self.keys, self._methods = keys, keys.blocks(keys.dimension)
+        self.keys = keys
         super().__init__(keys)
         self._starts_key = identity.starts_key(keys.seed, keys.start_points)
 
@@ -42,7 +42,7 @@ class ControlGrid(Grid):
         return ControlCell(sets.map_at(chosen), sets[chosen], control_from(values))
 
     def _blocks_of(self, sets: ParameterSets) -> list[Axes]:
-        return [self._block(sets, range(len(sets)), block) for block in self._methods]
+        return [self._block(sets, range(len(sets)), block) for block in self.keys.blocks(sets.map.dimension)]
 
     def _block(self, sets: ParameterSets, numbers: Sequence[int], block: Block) -> Axes:
         """The parameters come after the axes that lanes must share. The first two axes say what the others are."""
@@ -71,13 +71,11 @@ class ControlGrid(Grid):
 
     def _describe(self) -> dict[str, Any]:
         keys, labels = self.keys, [stalling.label for stalling in self.keys.stallings]
-        named = keys.named_axes(keys.dimension)
+        named, blocks = keys.named_axes(keys.dimensions), keys.blocks(keys.dimensions[0])
         # What is not named is at its default, which is a constant unless the methods differ in it.
-        own = dict.fromkeys(
-            name for block in self._methods for name in block if name.startswith(SETTING_PREFIX)
-        )
+        own = dict.fromkeys(name for block in blocks for name in block if name.startswith(SETTING_PREFIX))
         defaults = {"adaptation": {DEFAULT_RULE}} | {
-            name: {block[name][0] for block in self._methods if name in block}
+            name: {block[name][0] for block in blocks if name in block}
             for name in (*KEYED_SETTINGS, *own, "tolerance", "max_iterations")
         }
         shared = {

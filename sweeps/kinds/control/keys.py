@@ -48,12 +48,14 @@ class ControlKeys(SweepKeys, MethodKeys):
         return [*super()._lengths(given), *common, longest]
 
     def _check_size(self) -> None:
+        cells = 0
         for map in self.map:
             self.check_dimension(map.dimension)
-        controls = sum(
-            math.prod(len(values) for values in block.values()) for block in self.blocks(self.dimension)
-        )
-        refuse_if_large(controls * self.parameter_set_count)
+            controls = sum(
+                math.prod(len(values) for values in block.values()) for block in self.blocks(map.dimension)
+            )
+            cells += controls * self.count_parameter_sets(map)
+        refuse_if_large(cells)
 
     def _check(self) -> None:
         super()._check()

@@ -40,6 +40,9 @@ def replay_run(store: Store, sweep: StoredSweep, cell: Any, run: Any) -> xr.Data
     map, control = Map(**sweep.map_keys(stored.columns["map"])), _control_of(sweep, stored)
     parameters = map.parameter_values(stored.parameters)
     map = with_moduli_at(map, parameters)
+    with located("cell"):
+        for setting in control.method.settings:
+            setting.fitted((control.settings[setting.axis],), map.dimension)
     units = _units(sweep, map, parameters)
     starts = np.vstack([_starts(sweep, stored, map, number, number + 1) for number in numbers])
     ends, histories = zip(

@@ -46,11 +46,9 @@ class ListedGrid(ControlGrid):
         super().__init__(search.control_keys(**changes))
 
     def _blocks_of(self, sets: ParameterSets) -> list[Axes]:
-        gain = self._search.gain.axis
+        gain, (block,) = self._search.gain.axis, self.keys.blocks(sets.map.dimension)
         return [
-            self._block(
-                sets, [chosen], self._methods[0] | {"period": [period], "stalling": [stalling], gain: values}
-            )
+            self._block(sets, [chosen], block | {"period": [period], "stalling": [stalling], gain: values})
             for (map, chosen, period, stalling), values in self._gains.items()
             if self.parameter_sets[map] is sets and values
         ]
