@@ -111,7 +111,7 @@ def g2_landscape(
 
 def only(dataset: xr.Dataset, *drawn: str) -> xr.Dataset:
     """The dataset without any dimension of the grid but those named, which it must be down to."""
-    inner = {"run", "coordinate", "orbit", "rank", "step", *drawn}
+    inner = {"run", "coordinate", "orbit", "rank", "step", "sample", *drawn}
     others = [str(dim) for dim in dataset.dims if dim not in inner]
     for dim in others:
         if dataset.sizes[dim] != 1:

@@ -17,7 +17,10 @@ _TIMES = ("mean_evaluations", "std_evaluations")
 def reliability_table(points: pd.DataFrame, axes: Iterable[str]) -> pd.DataFrame:
     """Each grid point's place on the axes, its reliability with the Wilson interval, and its outcomes."""
     labels = ["alpha_label" if axis == "alpha" else axis for axis in axes]
-    return points[[*labels, "cell", "regime", *_RELIABILITY, *_TIMES, *OUTCOMES, "settled"]]
+    # A tolerance that differs between methods must not be hidden, nor what a census has to say.
+    labels += ["tolerance"] * ("tolerance" not in labels and points["tolerance"].nunique() > 1)
+    remark = ["remark"] * ("remark" in points)
+    return points[[*labels, "cell", "regime", *_RELIABILITY, *remark, *_TIMES, *OUTCOMES, "settled"]]
 
 
 def tuning_table(tuned: xr.Dataset) -> pd.DataFrame:
@@ -52,6 +55,7 @@ def _shared(table: pd.DataFrame, first_result: str, *others: str) -> tuple[str, 
 def census_at_a_glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
     heading, shared = _shared(table, "orbits", "regime")
     search = table["saturated"].map({True: "saturated", False: "HIT BUDGET"})
+    search = search.where(table["regime"].ne("escapes") | table["orbits"].notna(), "nowhere to search")
     hidden = [
         "seeds",
         "seeds_since_last_find",
@@ -62,6 +66,11 @@ def census_at_a_glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
         columns=[*hidden, *(name for name in shared if name != "period")]
     )
     return heading, narrow.rename(columns={"saturated": "search"})
+
+
+def dynamics_at_a_glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
+    heading, shared = _shared(table, "cell")
+    return heading, table.drop(columns=shared)
 
 
 def reliability_at_a_glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:

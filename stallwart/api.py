@@ -7,7 +7,7 @@ from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
 from stallwart._base.dynamics import UNSETTLED
-from stallwart._base.errors import RESUME, StallwartError
+from stallwart._base.errors import RESUME, Caution, StallwartError
 from stallwart.database import Database, store_of
 from stallwart.engine.systems.builtin_maps import find_maps
 from stallwart.engine.systems.maps import Map
@@ -73,12 +73,15 @@ def run(
                 return runner.survey(store)
             store.require_writable()
             try:
-                return runner.execute(store, cluster)
+                report = runner.execute(store, cluster)
             except StallwartError as error:
                 raise StallwartError(f"{error}; {RESUME}") from None
             except KeyboardInterrupt as interruption:
                 interruption.add_note(RESUME)
                 raise
+            for note in runner.notes(store):
+                warnings.warn(note, Caution, stacklevel=2)
+            return report
 
 
 def replay(db: Database | Address, sweep: str, cell: Any, run: int | Iterable[int] = 0) -> "xr.Dataset":
@@ -130,7 +133,7 @@ def lyapunov(map: Map | str, parameters: Mapping[str, float] | None = None) -> "
     found = find_maps([map])[0]
     dynamics = measure_dynamics(found, found.parameter_values(parameters))
     if not dynamics.is_settled:
-        warnings.warn(f"{found.name}: {UNSETTLED}", stacklevel=2)
+        warnings.warn(f"{found.name}: {UNSETTLED}", Caution, stacklevel=2)
     return dynamics
 
 

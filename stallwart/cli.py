@@ -1,14 +1,16 @@
 """The `stallwart` command. Each subcommand imports what it needs when it runs."""
 
 import sys
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from stallwart._base.decoding import as_text
-from stallwart._base.errors import InputError, StallwartError, as_path
+from stallwart._base.errors import Caution, InputError, StallwartError, as_path
 from stallwart.interrupts import stopping_promptly
 
 if TYPE_CHECKING:
@@ -41,10 +43,27 @@ def _cluster(command: Any) -> Any:
     return command
 
 
+@contextmanager
+def _plain_cautions() -> Iterator[None]:
+    """Show stallwart's own warnings without a line of source."""
+
+    def show(message: Any, category: Any, *others: Any, **named: Any) -> None:
+        if category is Caution:
+            click.echo(f"warning: {message}", err=True)
+        else:
+            usual(message, category, *others, **named)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", Caution)
+        usual, warnings.showwarning = warnings.showwarning, show
+        yield
+
+
 class _Commands(click.Group):
     def invoke(self, context: click.Context) -> Any:
         try:
-            return super().invoke(context)
+            with _plain_cautions():
+                return super().invoke(context)
         except StallwartError as error:
             click.echo(f"error: {error}", err=True)
             context.exit(2 if isinstance(error, InputError) else 1)
@@ -122,7 +141,7 @@ def stats(sweep: str, db: str | None, layout: str, on_attractor: bool) -> None:
         results = Results(store, sweep)
         table = results.stats(on_attractor=on_attractor)
     for note in results.notes():
-        click.echo(f"note: {note}", err=True)
+        click.echo(f"warning: {note}", err=True)
     if layout == "table":
         heading, table = results.kind.at_a_glance(table)
         click.echo(f"{sweep}: {heading}\n")

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Any, Self
 
-from stallwart._base.errors import as_path
+from stallwart._base.errors import Caution, as_path
 from stallwart.storage.database.location import Address
 from stallwart.storage.database.queries import query
 from stallwart.storage.database.store import Store
@@ -118,7 +118,7 @@ class Database:
             >>> db.stats("scan")[["reliability", "reliability_low"]].round(2).to_numpy().tolist()
             [[1.0, 0.84]]
         """
-        return self._results(sweep).stats(on_attractor=on_attractor)
+        return self._results(sweep, all_notes=True).stats(on_attractor=on_attractor)
 
     def status(self) -> "pd.DataFrame":
         """Show how far each sweep has come.
@@ -218,12 +218,12 @@ class Database:
             target.require_writable()
             return stored.copy(self._store, target, sweeps, replace=replace)
 
-    def _results(self, sweep: str) -> "Results":
+    def _results(self, sweep: str, *, all_notes: bool = False) -> "Results":
         from stallwart.sweeps.stored import Results
 
         results = Results(self._store, sweep)
-        for note in results.notes():
-            warnings.warn(note, stacklevel=3)
+        for note in results.notes() if all_notes else results.outdated():
+            warnings.warn(note, Caution, stacklevel=3)
         return results
 
 

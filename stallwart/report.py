@@ -47,7 +47,9 @@ def _overview(status: pd.DataFrame, names: Sequence[str]) -> Iterator[Part]:
         return
     yield Table(
         "The sweeps, and how many of their cells are done",
-        status.drop(columns=["submitted_at", "host", "error"]),
+        status.drop(
+            columns=["submitted_at", "host", "error", *["unsearched"] * (not status["unsearched"].any())]
+        ),
     )
     yield "In tables, a dash is a missing value. In figures, hatching marks cells without results."
 
@@ -67,6 +69,10 @@ class _SweepPage:
         yield kind.purpose
         yield from self._results.notes()
         yield from _progress(status, dataset)
+        table = self._results.stats()
+        if "remark" in table:
+            remarked = table[table["remark"] != ""]
+            yield Table("Where a census bears on the reliability", remarked.loc[:, :"remark"])
         for part in kind.report_parts(dataset):
             if isinstance(part, Drawing):
                 pictures += 1
@@ -75,7 +81,6 @@ class _SweepPage:
                 yield part
         if not pictures:
             yield "There is nothing to draw."
-        table = self._results.stats()
         yield Table("The table of statistics", table, folded=len(table) > _ROWS_UNFOLDED)
         yield Code("The data in Python", snippets.python_for_sweep(self._path, self._name), folded=True)
         yield Code("The data in SQL", snippets.sql_for_sweep(self._name, kind.view), folded=True)

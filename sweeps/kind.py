@@ -71,8 +71,12 @@ class Kind(ABC):
     def after_storing(self, store: "Store") -> None:  # noqa: B027
         """Bring up to date what it derives from sweeps of any kind."""
 
-    def notes(self, sweep: "StoredSweep") -> list[str]:
-        """What a reader of these results must be told."""
+    def outdated(self, store: "Store", sweep: "StoredSweep") -> list[str]:
+        """Why some of the sweep's cells would be computed anew today, if they would."""
+        return []
+
+    def warnings(self, store: "Store", sweep: "StoredSweep") -> list[str]:
+        """What else a reader of these results must be told."""
         return []
 
     def require_runs(self, sweep: "StoredSweep") -> None:

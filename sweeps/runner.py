@@ -25,6 +25,7 @@ from stallwart.sweeps.grid import Grid, ParameterSets
 from stallwart.sweeps.identity import NUMERICS_VERSION
 from stallwart.sweeps.kind import Plan, Stage
 from stallwart.sweeps.kinds import KINDS
+from stallwart.sweeps.stored import Results
 from stallwart.sweeps.study import Study
 from stallwart.sweeps.sweep import Sweep, keys_of
 
@@ -106,6 +107,11 @@ class Runner:
             for kind in KINDS.values():
                 kind.after_storing(store)
         return Report.total(reports)
+
+    def notes(self, store: Store) -> list[str]:
+        """What could mislead in the results, as they now are."""
+        names = store.read(catalogue.sweep_names)
+        return [note for name in self._plans if name in names for note in Results(store, name).notes()]
 
     def _check_some_map_stays(self, sweep: Sweep, grid: Grid) -> None:
         if grid.instead_of_an_attractor and not any(map(_some_stay, grid.parameter_sets)):

@@ -1,14 +1,19 @@
 """Stored sweeps of any kind: reading one, and keeping house."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from stallwart._base.axes import PARAMETER_PREFIX
+from stallwart._base.dynamics import UNSETTLED
 from stallwart._base.errors import InputError, unknown
 from stallwart.engine.methods.method import BOUND, KEYED_SETTINGS, TOLERANCE
+from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.system import STANDARD
 from stallwart.storage.catalogue import StoredSweep, look_up_sweep, sweep_names
 from stallwart.storage.database.store import Connection, Store
+from stallwart.storage.results.remarks import unsettled_maps
 from stallwart.sweeps.kind import Kind
 from stallwart.sweeps.kinds import KINDS
 
@@ -28,8 +33,21 @@ class Results:
             self._sweep = find_sweep(connection, name)
         self.kind = kind_of(self._sweep)
 
+    def outdated(self) -> list[str]:
+        """Sentences on results that would be different today."""
+        reasons = [*self.kind.outdated(self._store, self._sweep), *_without_units(self._sweep)]
+        return [
+            self._sentence(f"{reason}, so its results may be wrong. Run its study again")
+            for reason in reasons
+        ]
+
     def notes(self) -> list[str]:
-        return self.kind.notes(self._sweep)
+        """Sentences on all that could mislead."""
+        unsettled = (f"for {name}, {UNSETTLED}" for name in self._store.read(unsettled_maps, self._sweep))
+        return [
+            *self.outdated(),
+            *map(self._sentence, (*unsettled, *self.kind.warnings(self._store, self._sweep))),
+        ]
 
     def dataset(self, *, runs: bool = False, points: bool = False, chunks: Any = None) -> "xr.Dataset":
         self._require(runs=runs, points=points)
@@ -60,6 +78,9 @@ class Results:
             export.write_tables(
                 self.kind.tables(self._store, self._sweep, runs=runs), path, attributes(self._sweep)
             )
+
+    def _sentence(self, text: str) -> str:
+        return f"Sweep {self._sweep.definition.name!r}: {text}."
 
     def _require(self, *, runs: bool = False, **options: bool) -> None:
         if runs:
@@ -127,6 +148,25 @@ def _unfinished(connection: Connection, name: str) -> tuple[Kind, str] | None:
     return next(
         ((kind, text) for kind in KINDS.values() if (text := kind.unfinished(name, kind_named))), None
     )
+
+
+def _without_units(sweep: StoredSweep) -> Iterator[str]:
+    """For a sweep from before units were measured, the maps for which they matter, by a sample of its parameters."""
+    if sweep.description.get("has_units"):
+        return
+    from stallwart.engine.systems.units import measure_units
+
+    axes = sweep.description["axes"]
+    for map in (Map(**keys) for keys in sweep.description["maps"]):
+        swept = {name: axes[axis] for name in map.parameters if (axis := PARAMETER_PREFIX + name) in axes}
+        sample = {
+            map.parameter_values(
+                {name: values[k * (len(values) - 1) // 15] for name, values in swept.items()}
+            )
+            for k in range(16)
+        }
+        if any(units != STANDARD for units in measure_units(map, sorted(sample))):
+            yield f"it was computed without regard to the scale or the slow transient of {map.name}"
 
 
 def _labelled(dataset: "xr.Dataset") -> "xr.Dataset":

@@ -36,12 +36,12 @@ class Sweep:
 
     Args:
         name: What the results are filed under.
-        kind: "control" for control runs, "orbits" to find every periodic orbit, or "tune" to find
-            the fastest reliable gain.
+        kind: "control" for control runs, "orbits" to find every periodic orbit, "tune" to find the
+            fastest reliable gain, or "dynamics" for what the map does without control.
         map: Axis of built-in names or `Map` objects.
         parameters: An axis for any parameter of the maps, by name.
         seed: Chooses the random starts.
-        period: Axis of target periods.
+        period: Axis of target periods, for all kinds but "dynamics".
         alpha: Axis of stalling parameters n / (m + n), such as "1/3" or "1/(p+1)". The default, 0, is plain PFC.
         m: With `n` and in place of `alpha`, the axis of control steps in an iteration.
         n: Axis of free steps in an iteration.
@@ -61,6 +61,8 @@ class Sweep:
         starts: Points to start from, in place of random ones on the attractor.
         keep: "runs" stores a row for each run; "summary" only each cell's statistics.
         effort: For "orbits", multiplies the search's patience and budget.
+        steps: For "dynamics", the steps over which the exponents are measured.
+        samples: For "dynamics", how many states to keep for pictures.
         reliability: For "tune", the share of runs that must converge.
 
     Example:

@@ -23,6 +23,8 @@ _COLUMNS = (
     "mean_evaluations",
     "std_evaluations",
     *OUTCOMES,
+    "settled",
+    "tolerance",
 )
 # Basins and replays are computed on the spot. This many steps of a small map take a few seconds.
 _STEPS_A_PICTURE = 1e9

@@ -29,7 +29,7 @@ class Drawing:
 
 def table_of(dataset: xr.Dataset, *variables: str) -> pd.DataFrame:
     """A row for each place on the variables' dimensions, with no other coordinates unless they are named."""
-    chosen = dataset.reset_coords()[list(variables)]
+    chosen = dataset.drop_vars("variable", errors="ignore").reset_coords()[list(variables)]
     if not chosen.dims:
         return whole_numbers(pd.DataFrame([{name: chosen[name].item() for name in variables}]))
     return whole_numbers(chosen.to_dataframe().reset_index())

@@ -18,19 +18,25 @@ Example:
 
 from stallwart.analysis.plots.cell import adaptation, basins, g2_landscape
 from stallwart.analysis.plots.control import fastest, reliability_map, scan
+from stallwart.analysis.plots.dynamics import attractor, bifurcation, exponent, exponent_map, period_map
 from stallwart.analysis.plots.multipliers import domain, geometry, regions, stability
 from stallwart.analysis.plots.spectrum import orbits, speed, theoretical_times
 from stallwart.analysis.plots.style import figure
 
 __all__ = [
     "adaptation",
+    "attractor",
     "basins",
+    "bifurcation",
     "domain",
+    "exponent",
+    "exponent_map",
     "fastest",
     "figure",
     "g2_landscape",
     "geometry",
     "orbits",
+    "period_map",
     "regions",
     "reliability_map",
     "scan",

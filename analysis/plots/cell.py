@@ -9,7 +9,6 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
-from stallwart._base.outcomes import OUTCOMES
 from stallwart.analysis import cell as closer
 from stallwart.analysis.plots import style
 
@@ -38,12 +37,13 @@ def basins(
         ['converged', 'diverged', 'attractor']
     """
     found, ax = closer.basins(cell, box, size), style.axes(ax)
-    codes = sum(code * (found["outcome"] == outcome) for code, outcome in enumerate(OUTCOMES))
+    shown, outcomes = found["outcome"].where(~found["settled"], "settled"), list(style.OUTCOME_COLOURS)
+    codes = sum(code * (shown == outcome) for code, outcome in enumerate(outcomes))
     flat = "x2" not in found.dims
     x, y = found["x1"].to_numpy(), np.array([0.25, 0.75]) if flat else found["x2"].to_numpy()
     colours = ListedColormap(list(style.OUTCOME_COLOURS.values()))
     image = np.broadcast_to(np.asarray(codes).T, (len(y), len(x)))
-    ax.pcolormesh(x, y, image, cmap=colours, vmin=-0.5, vmax=len(OUTCOMES) - 0.5, rasterized=True)
+    ax.pcolormesh(x, y, image, cmap=colours, vmin=-0.5, vmax=len(outcomes) - 0.5, rasterized=True)
     ax.set(xlabel=style.label_of(found["x1"]), ylabel="outcome" if flat else style.label_of(found["x2"]))
     if flat:
         ax.set_yticks([])
@@ -56,7 +56,7 @@ def basins(
         markersize=0.6,
         rasterized=True,
     )
-    seen = [outcome for outcome in OUTCOMES if (found["outcome"] == outcome).any()]
+    seen = [outcome for outcome in outcomes if (shown == outcome).any()]
     handles = [
         Patch(color=style.OUTCOME_COLOURS[outcome], label=outcome.replace("_", " ")) for outcome in seen
     ]

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from stallwart._base.outcomes import OUTCOMES
+from stallwart._base.outcomes import MANY_SETTLED
 from stallwart.analysis.cell import gain_of, only
 from stallwart.analysis.orbits import exponential_fit
 from stallwart.analysis.plots import style
@@ -34,7 +34,10 @@ def reliability_map(cells: xr.Dataset, x: str = "nu0", y: str = "period", ax: Ax
         [[1.0, 0.0], [1.0, 0.0]]
     """
     cells, ax = style.in_order(only(cells, x, y), x, y), style.axes(ax)
-    (_, x_edges), (_, y_edges) = style.lay_out(ax, "x", cells[x]), style.lay_out(ax, "y", cells[y])
+    (x_places, x_edges), (y_places, y_edges) = (
+        style.lay_out(ax, "x", cells[x]),
+        style.lay_out(ax, "y", cells[y]),
+    )
     shares = cells["reliability"].transpose(y, x).to_numpy()
     if np.isnan(shares).any():
         ax.axhspan(y_edges[0], y_edges[-1], zorder=0, label="no results", **style.MISSING)
@@ -43,6 +46,16 @@ def reliability_map(cells: xr.Dataset, x: str = "nu0", y: str = "period", ax: Ax
         x_edges, y_edges, np.ma.masked_invalid(shares), cmap="viridis_r", vmin=0, vmax=1, rasterized=True
     )
     ax.figure.colorbar(mesh, ax=ax, label="reliability")
+    rows, columns = np.nonzero((cells["settled"] / cells["runs"]).transpose(y, x).to_numpy() >= MANY_SETTLED)
+    if len(rows):
+        look: dict[str, Any] = {
+            "color": style.OUTCOME_COLOURS["settled"],
+            "markeredgecolor": "white",
+            "markeredgewidth": 0.4,
+        }
+        size = min(7.0, 200 / max(shares.shape))
+        ax.plot(x_places[columns], y_places[rows], "o", markersize=size, label="many runs settled", **look)
+        style.legend_below(ax)
     return ax
 
 
@@ -74,8 +87,9 @@ def scan(cells: xr.Dataset, x: str = "nu0", ax: Axes | None = None) -> Axes:
     behind.set(ylim=(0, 1), ylabel="share of runs (shading)", zorder=ax.get_zorder() - 1)
     ax.patch.set_visible(False)
     below, handles = np.zeros(len(places)), list[Any]()
-    for outcome in OUTCOMES:
-        share = np.nan_to_num((cells[outcome] / cells["runs"]).to_numpy())
+    counts = cells.assign(timeout=cells["timeout"] - cells["settled"])
+    for outcome in style.OUTCOME_COLOURS:
+        share = np.nan_to_num((counts[outcome] / cells["runs"]).to_numpy())
         if share.any():
             look: dict[str, Any] = {
                 "color": style.OUTCOME_COLOURS[outcome],

@@ -25,6 +25,8 @@ OUTCOME_COLOURS = {
     "converged": BLUE,
     "wrong_period": SKY,
     "spurious": YELLOW,
+    # Those of the timeouts that sit on the orbit.
+    "settled": GREEN,
     "timeout": "#DDDDDD",
     "diverged": RED,
 }

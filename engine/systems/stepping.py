@@ -22,7 +22,7 @@ def gaps(system: System, origins: Floats, targets: Floats) -> Floats:
 def distances(system: System, origins: Floats, targets: Floats, scale: ArrayLike = 1.0) -> Floats:
     """‖target - origin‖₂ in units of the scale, summed in the order of the coordinates as the kernels do."""
     with np.errstate(all="ignore"):
-        squares = np.square(gaps(system, origins, targets) / scale)
+        squares = np.square(gaps(system, origins, targets) / np.asarray(scale))
         return np.asarray(np.sqrt(sum(squares[..., i] for i in range(system.dimension))))
 
 

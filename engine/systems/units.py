@@ -210,4 +210,4 @@ def _median(values: Floats) -> Floats:
 
 def _power_of_two(sizes: Floats) -> Floats:
     """The greatest one that is not above the size, within what can be squared."""
-    return np.ldexp(0.5, np.clip(np.frexp(sizes)[1], -400, 400))
+    return np.asarray(np.ldexp(0.5, np.clip(np.frexp(sizes)[1], -400, 400)))

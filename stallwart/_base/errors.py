@@ -48,6 +48,10 @@ class InputError(StallwartError, ValueError):
         return ": ".join(part for part in (self.file, self.key, self.cause) if part)
 
 
+class Caution(UserWarning):
+    """Results that are right, and easy to read wrongly; or that are out of date."""
+
+
 @contextmanager
 def located(key: str = "", file: str = "") -> Iterator[None]:
     """Tell any InputError raised inside under which key, and in which file, it arose."""

@@ -19,6 +19,8 @@ class Outcome(IntEnum):
 
 
 OUTCOMES = tuple(outcome.name.lower() for outcome in Outcome)
+# From this share of a cell's runs on, timeouts on the orbit are pointed out.
+MANY_SETTLED = 0.05
 
 
 class Runs(NamedTuple):

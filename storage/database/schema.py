@@ -74,9 +74,20 @@ definitions = _table(
 sweeps = _table("sw_sweeps", {"name": sa.Text}, {"definition": _ID}, {})
 
 # A row for each parameter set: a map with one value for each parameter.
-systems = _table("sw_systems", {"id": _ID}, {"key": sa.LargeBinary}, {"regime": sa.Text})
+systems = _table(
+    "sw_systems",
+    {"id": _ID},
+    {"key": sa.LargeBinary},
+    {"regime": sa.Text, "transient": sa.Integer, "is_settled": sa.Boolean},
+)
 parameters = _table("sw_parameters", {"system": _ID, "name": sa.Text}, {"value": sa.Double}, {})
-exponents = _table("sw_exponents", {"system": _ID, "rank": sa.Integer}, {}, {"value": sa.Double})
+# There are as many variables as exponents, so row k also has the scale of variable k.
+exponents = _table(
+    "sw_exponents",
+    {"system": _ID, "rank": sa.Integer},
+    {},
+    dict.fromkeys(["value", "error", "scale"], sa.Double),
+)
 
 cells = _table(
     "sw_cells",
@@ -120,11 +131,12 @@ OPTIMUM_COLUMNS = (
     *("bounded_radius", "bounded_m", "bounded_n", "bounded_mu"),
 )
 # `effort` is the greatest at which the search has come to an end. NULL counts mean there was nowhere to look.
+# `reviewed_at` is the effort at which it was last reviewed, and if that corrected it, another cell has the right count.
 censuses = _table(
     "sw_censuses",
     {"cell": _ID},
     {"seeds": sa.BigInteger},
-    {"effort": sa.Double, "saturated": sa.Boolean}
+    {"effort": sa.Double, "saturated": sa.Boolean, "reviewed_at": sa.Double, "is_corrected": sa.Boolean}
     | dict.fromkeys(["orbits", "seeds_since_last_find", "index_sum", "degenerate_orbits"], sa.BigInteger),
 )
 # A cell's orbits include those of dividing periods, which the views leave out.
@@ -145,6 +157,11 @@ orbit_points = _table(
     {"orbit": _ID, "step": sa.SmallInteger, "coordinate": sa.SmallInteger},
     {"value": sa.Double},
     {},
+)
+
+dynamics = _table("sw_dynamics", {"cell": _ID}, {}, {"attractor_period": sa.Integer})
+samples = _table(
+    "sw_samples", {"cell": _ID, "sample": sa.Integer, "coordinate": sa.SmallInteger}, {}, {"value": sa.Double}
 )
 
 # Which orbit each converged run reached, and how far a cell's runs have been compared with a census.

@@ -15,7 +15,14 @@ from stallwart.storage.database.store import Store
 from stallwart.storage.datasets.frames import point_frame
 from stallwart.storage.datasets.run_arrays import Chunks, run_variables
 
-_VARIABLES = (*schema.STATISTIC_COLUMNS, "runs", *schema.COUNT_COLUMNS, "regime", "lyapunov")
+_VARIABLES = (
+    *schema.STATISTIC_COLUMNS,
+    "runs",
+    *schema.COUNT_COLUMNS,
+    "regime",
+    "lyapunov",
+    "lyapunov_error",
+)
 
 
 def cell_frame(store: Store, sweep: StoredSweep) -> pd.DataFrame:
@@ -32,6 +39,10 @@ def control_dataset(
 ) -> xr.Dataset:
     """`further` names columns of the frame that are variables too."""
     dataset, axes = on_grid(sweep, frame, (*further, *_VARIABLES)), sweep.description["axes"]
+    # Where the methods differ in these, they are neither axes nor constants.
+    for name in ("tolerance", "max_iterations"):
+        if name not in (*dataset.coords, *dataset.attrs):
+            dataset.coords[name] = on_grid(sweep, frame, [name])[name].variable
     stalling = frame[frame["alpha"].notna()].drop_duplicates(["period", "alpha"])
     for count in ("m", "n") if "alpha" in axes else ():
         rows = _row_at_each_place(stalling, {axis: axes[axis] for axis in ("period", "alpha")})
@@ -39,8 +50,19 @@ def control_dataset(
     if runs:
         dataset = dataset.assign(run_variables(store, sweep, dataset["cell"], chunks))
         dataset.coords["run"] = np.arange(sweep.definition.runs)
-        dataset.coords["coordinate"] = np.arange(1, dataset.sizes["coordinate"] + 1)
+        dataset = with_coordinates(dataset, sweep)
     return dataset
+
+
+def with_coordinates(dataset: xr.Dataset, sweep: StoredSweep) -> xr.Dataset:
+    """Number the dimension `coordinate`, and name it by `variable`, which also lies along `map` if the maps differ."""
+    size, names = dataset.sizes["coordinate"], [map["variables"] for map in sweep.description["maps"]]
+    dataset = dataset.assign_coords(coordinate=np.arange(1, size + 1))
+    if all(each == names[0] for each in names):
+        return dataset.assign_coords(variable=("coordinate", names[0])).set_xindex("variable")
+    return dataset.assign_coords(
+        variable=(("map", "coordinate"), [[*each, *[""] * (size - len(each))] for each in names])
+    )
 
 
 def on_grid(sweep: StoredSweep, frame: pd.DataFrame, variables: Sequence[str]) -> xr.Dataset:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from stallwart.storage.catalogue import StoredSweep
 from stallwart.storage.database import schema
 from stallwart.storage.database.bulk import select_numbers
-from stallwart.storage.datasets.cells import on_grid
+from stallwart.storage.datasets.cells import on_grid, with_coordinates
 from stallwart.storage.datasets.frames import point_frame
 from stallwart.storage.datasets.run_arrays import state_size
 from stallwart.storage.results.censuses import of_cell, read_multipliers, read_points
@@ -29,7 +29,7 @@ def orbit_dataset(
     """The orbits of a cell lie along `orbit`, padded with NaN. `only` names the columns wanted, if not all."""
     frame, size = point_frame(connection, sweep, "censuses"), state_size(sweep)
     frame["saturated"] = frame["saturated"].astype(float)
-    dataset = on_grid(sweep, frame, ("orbits", *EVIDENCE, "regime", "lyapunov"))
+    dataset = on_grid(sweep, frame, ("orbits", *EVIDENCE, "regime", "lyapunov", "lyapunov_error"))
     most, longest = int(frame["orbits"].fillna(0).max()), int(frame["period"].max())
     shapes: dict[str, dict[str, int]] = {name: {} for name in only or _COLUMNS}
     if not only:
@@ -45,10 +45,11 @@ def orbit_dataset(
         for name, values in _read_cell(connection, cell, period, shapes).items():
             arrays[name][*place, *map(slice, values.shape)] = values
     dataset = dataset.assign({name: ([*grid.dims, "orbit", *shapes[name]], arrays[name]) for name in arrays})
-    firsts = {"orbit": 0, "rank": 1, "step": 0, "coordinate": 1}
-    return dataset.assign_coords(
+    firsts = {"orbit": 0, "rank": 1, "step": 0}
+    dataset = dataset.assign_coords(
         {dim: first + np.arange(dataset.sizes[dim]) for dim, first in firsts.items() if dim in dataset.dims}
     )
+    return with_coordinates(dataset, sweep) if points else dataset
 
 
 def orbit_frames(connection: sa.Connection, sweep: StoredSweep) -> Iterator[pd.DataFrame]:

@@ -35,6 +35,8 @@ _WHOLE_COLUMNS = (
     "q",
     "k",
     "orbits",
+    "attractor_period",
+    "transient",
     "seeds",
     "seeds_since_last_find",
     "index_sum",

@@ -35,6 +35,8 @@ _DELETIONS = (
             "links",
             "linked",
             "settings",
+            "dynamics",
+            "samples",
         )
     ),
     f"sw_cells WHERE id IN ({_UNUSED_CELLS})",

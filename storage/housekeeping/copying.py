@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import sqlalchemy as sa
 
+from stallwart._base.dynamics import Dynamics
 from stallwart._base.errors import InputError
 from stallwart._base.outcomes import Orbits, Runs
 from stallwart.storage import catalogue
@@ -13,13 +14,13 @@ from stallwart.storage.catalogue import Definition, ParameterSet, PointEntry, St
 from stallwart.storage.database import schema
 from stallwart.storage.database.bulk import batches, select_among, select_numbers
 from stallwart.storage.database.store import Store
-from stallwart.storage.results import censuses, control_runs
+from stallwart.storage.results import censuses, control_runs, overviews
 from stallwart.storage.results.control_runs import Computed
+from stallwart.storage.results.dynamics import read_dynamics
 from stallwart.storage.results.run_rows import RUN_FIELDS, read_runs
 from stallwart.storage.results.tally import Span, Tally, cover
 
 _RUNS_AT_ONCE = 100_000
-Dynamics = dict[int, tuple[str, list[float]]]
 # Copies the results of a sweep into its definition in the target. Returns the cells unfinished before and after.
 Copier = Callable[[Store, Store, StoredSweep, Definition], tuple[int, int]]
 
@@ -54,9 +55,9 @@ def copy_sweeps(
 
 
 def _alike(one: StoredSweep, other: StoredSweep) -> bool:
-    return one.description == other.description and one.definition._replace(
-        grid=0
-    ) == other.definition._replace(grid=0)
+    # Only the cells' keys tell whether units matter to a sweep, so that mark plays no part.
+    mine, theirs = (each.description | {"has_units": None} for each in (one, other))
+    return mine == theirs and one.definition._replace(grid=0) == other.definition._replace(grid=0)
 
 
 def _copy(
@@ -70,7 +71,7 @@ def _copy(
         new = old._replace(
             grid=catalogue.register_grid(target, key, description, _entries(connection, old.grid))
         )
-    if there is None or not _alike(sweep, there):
+    if there is None or there.definition != new:
         catalogue.record_submission(target, sweep.provenance, [new])
     before, after = copier(source, target, sweep, new)
     return Copied(before - after, cells - before, after)
@@ -108,7 +109,7 @@ def _entries(connection: sa.Connection, grid: int) -> Iterator[PointEntry]:
 
 def _origins(
     source: Store, target: Store, grid: int, cells: Sequence[Any]
-) -> tuple[dict[int, _Origin], Dynamics]:
+) -> tuple[dict[int, _Origin], dict[int, Dynamics]]:
     """Where some of the target's cells are in the source, and what the source knows of their systems."""
     with target.reading() as connection:
         by_key = dict(
@@ -119,14 +120,7 @@ def _origins(
             WHERE p.grid = {grid:d} AND c.key"""
         origins = {by_key[key]: _Origin(*rest) for key, *rest in select_among(connection, query, by_key)}
         systems = {origins[cell.cell].system: cell.system for cell in cells}
-        regimes = select_among(
-            connection, "SELECT id, regime FROM sw_systems WHERE regime IS NOT NULL AND id", systems
-        )
-        dynamics: Dynamics = {systems[system]: (regime, []) for system, regime in regimes}
-        for system, _, value in sorted(
-            select_among(connection, "SELECT system, rank, value FROM sw_exponents WHERE system", systems)
-        ):
-            dynamics[systems[system]][1].append(value)
+        dynamics = {systems[system]: found for system, found in read_dynamics(connection, systems).items()}
     return origins, dynamics
 
 
@@ -204,6 +198,32 @@ def copy_censuses(source: Store, target: Store, sweep: StoredSweep, new: Definit
                 known = {cell.system: dynamics[cell.system]}
                 censuses.store_census(target, new, cell.cell, censuses.Evidence(*row), found, known)
     return before, censuses.count_unfinished(target, new)
+
+
+def copy_overviews(source: Store, target: Store, sweep: StoredSweep, new: Definition) -> tuple[int, int]:
+    sizes, before = _dimensions(sweep), target.read(overviews.count_unfinished, new)
+    count, size = sweep.description["settings"]["samples"], max(sizes.values())
+    for page in batches(overviews.unfinished(target, new), max(1, min(5000, _RUNS_AT_ONCE // (1 + count)))):
+        origins, dynamics = _origins(source, target, sweep.definition.grid, page)
+        theirs = [origins[cell.cell] for cell in page]
+        with source.reading() as connection:
+            periods = overviews.finished(connection, (origin.cell for origin in theirs))
+            samples = overviews.read_samples(
+                connection, np.array([origin.cell for origin in theirs]), count, size
+            )
+        found = [
+            overviews.Found(
+                cell.cell,
+                cell.system,
+                dynamics[cell.system],
+                periods[origin.cell],
+                states[~np.isnan(states).all(axis=1), : sizes[origin.map]],
+            )
+            for cell, origin, states in zip(page, theirs, samples, strict=True)
+            if origin.cell in periods
+        ]
+        overviews.store_overviews(target, new, found)
+    return before, target.read(overviews.count_unfinished, new)
 
 
 def _orbits(connection: sa.Connection, cell: int, size: int) -> Iterator[Orbits]:

@@ -10,12 +10,14 @@ from stallwart.storage.datasets.frames import read_frame
 
 _STATUS = """
     SELECT u.sweep, u.kind, coalesce(c.cells, 0) AS cells, coalesce(c.done, 0) AS done,
-        coalesce(c.pending, 0) AS pending, coalesce(c.failed, 0) AS failed, u.submitted_at, u.host, c.error
+        coalesce(c.pending, 0) AS pending, coalesce(c.failed, 0) AS failed, u.submitted_at, u.host, c.error,
+        coalesce(c.unsearched, 0) AS unsearched
     FROM submissions u LEFT JOIN (
         SELECT sweep, count(DISTINCT cell) AS cells, min(error) AS error,
             count(DISTINCT CASE WHEN status = 'done' THEN cell END) AS done,
             count(DISTINCT CASE WHEN status = 'pending' THEN cell END) AS pending,
-            count(DISTINCT CASE WHEN status = 'failed' THEN cell END) AS failed
+            count(DISTINCT CASE WHEN status = 'failed' THEN cell END) AS failed,
+            count(DISTINCT CASE WHEN status = 'unsearched' THEN cell END) AS unsearched
         FROM (
             {points}
         ) every_kind GROUP BY sweep

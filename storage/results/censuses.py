@@ -7,6 +7,7 @@ import numpy as np
 import sqlalchemy as sa
 from numpy.typing import NDArray
 
+from stallwart._base.dynamics import Dynamics
 from stallwart._base.outcomes import Orbits
 from stallwart.storage.catalogue import Definition, require_grid
 from stallwart.storage.database import schema
@@ -65,10 +66,7 @@ def unfinished_censuses(store: Store, sweep: Definition) -> Iterator[UnfinishedC
         rows = connection.execute(query, {**sweep._asdict(), "after": after})
         return list({row[0]: UnfinishedCensus._make(row) for row in rows}.values())
 
-    page = store.read(page_after, 0)
-    while page:
-        yield from page
-        page = store.read(page_after, page[-1].cell)
+    return (cell for page in store.pages(page_after) for cell in page)
 
 
 def finished_efforts(connection: sa.Connection, cells: Sequence[int]) -> dict[int, float]:
@@ -102,7 +100,7 @@ def store_census(
     cell: int,
     evidence: Evidence,
     found: Sequence[Orbits],
-    dynamics: Mapping[int, tuple[str, Sequence[float]]],
+    dynamics: Mapping[int, Dynamics],
 ) -> None:
     """Add the finds of some rounds. Every submitter's search takes the same course, so what is there stays."""
     censuses, orbits = schema.censuses, schema.orbits

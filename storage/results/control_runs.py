@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import sqlalchemy as sa
 
+from stallwart._base.dynamics import Dynamics
 from stallwart._base.outcomes import Runs
 from stallwart.storage.catalogue import Definition, require_grid
 from stallwart.storage.database import schema
@@ -66,10 +67,7 @@ def unfinished_cells(store: Store, sweep: Definition, *, begun: bool = False) ->
         spans = stored_spans(connection, rows)
         return [Unfinished._make((*rows[cell], spans[cell])) for cell in sorted(rows)]
 
-    page = store.read(page_after, 0)
-    while page:
-        yield page
-        page = store.read(page_after, page[-1].cell)
+    return store.pages(page_after)
 
 
 def stored_spans(connection: sa.Connection, cells: Iterable[int]) -> dict[int, list[Span]]:
@@ -94,7 +92,7 @@ def store_results(
     store: Store,
     sweep: Definition,
     results: Sequence[Computed],
-    dynamics: Mapping[int, tuple[str, Sequence[float]]],
+    dynamics: Mapping[int, Dynamics],
 ) -> list[int]:
     """Store one shard in one transaction, leaving out what is there. Returns the cells now finished."""
     with store.writing() as connection:

@@ -1,24 +1,63 @@
 """What is known about a map at one set of parameter values, and which cells have failed."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import zip_longest
+from typing import Any
 
 import sqlalchemy as sa
 
+from stallwart._base.dynamics import Dynamics
 from stallwart.storage.database import schema
 from stallwart.storage.database.bulk import batches, insert_rows, select_among
 from stallwart.storage.database.store import Store, retried
 
 
-def store_dynamics(connection: sa.Connection, dynamics: Mapping[int, tuple[str, Sequence[float]]]) -> None:
-    """Give each system that has none yet its regime and Lyapunov exponents."""
+def store_dynamics(connection: sa.Connection, dynamics: Mapping[int, Dynamics]) -> None:
+    """Give each parameter set that has none yet its regime, exponents and units."""
     if not dynamics:
         return
-    unknown = select_among(connection, "SELECT id FROM sw_systems WHERE regime IS NULL AND id", dynamics)
-    if unknown:
-        update = sa.text("UPDATE sw_systems SET regime = :regime WHERE id = :id")
-        connection.execute(update, [{"id": system, "regime": dynamics[system][0]} for (system,) in unknown])
-    rows = [(system, *entry) for (system,) in unknown for entry in enumerate(dynamics[system][1], 1)]
-    insert_rows(connection, schema.exponents, ("system", "rank", "value"), rows)
+    unknown = [
+        row[0]
+        for row in select_among(connection, "SELECT id FROM sw_systems WHERE regime IS NULL AND id", dynamics)
+    ]
+    alike: dict[tuple[Any, ...], list[int]] = defaultdict(list)
+    rows = []
+    for system in unknown:
+        found = dynamics[system]
+        alike[found.regime, found.transient, found.is_settled].append(system)
+        errors = (None if error is None or math.isnan(error) else error for error in found.errors)
+        rows += [
+            (system, rank, *row)
+            for rank, row in enumerate(
+                zip_longest(found.exponents, errors, found.scale[: len(found.exponents)]), 1
+            )
+        ]
+    for values, systems in alike.items():
+        update = schema.systems.update().values(
+            dict(zip(("regime", "transient", "is_settled"), values, strict=True))
+        )
+        for batch in batches(systems, 900):
+            connection.execute(update.where(schema.systems.c.id.in_(batch)))
+    insert_rows(connection, schema.exponents, ("system", "rank", "value", "error", "scale"), rows)
+
+
+def read_dynamics(connection: sa.Connection, systems: Iterable[int]) -> dict[int, Dynamics]:
+    """Of those that have been measured."""
+    query = "SELECT id, regime, transient, is_settled FROM sw_systems WHERE regime IS NOT NULL AND id"
+    known, spectra = select_among(connection, query, systems), defaultdict(list)
+    query = "SELECT system, rank, value, error, scale FROM sw_exponents WHERE system"
+    for system, _, *row in sorted(select_among(connection, query, (row[0] for row in known))):
+        spectra[system].append(row)
+    found = {}
+    for system, regime, transient, is_settled in known:
+        exponents, errors, scale = zip(*spectra[system], strict=True) if spectra[system] else ((), (), ())
+        is_settled = None if is_settled is None else bool(is_settled)
+        found[system] = Dynamics(regime, exponents).with_details(
+            errors=errors, scale=scale, transient=transient, is_settled=is_settled
+        )
+    return found
 
 
 @retried

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, Protocol
 
+# How long a shard should take.
+SHARD_SECONDS = 1.5
 # Runs on a worker, and carries all that it needs: workers share no disk with the submitter.
 Shard = Callable[[], Any]
 

@@ -2,8 +2,11 @@
 
 from stallwart.sweeps.kind import Kind
 from stallwart.sweeps.kinds.control import ControlKind
+from stallwart.sweeps.kinds.dynamics import DynamicsKind
 from stallwart.sweeps.kinds.orbits import OrbitKind
 from stallwart.sweeps.kinds.tune import TrialsKind, TuneKind
 
 # The first is the default.
-KINDS: dict[str, Kind] = {kind.name: kind for kind in (ControlKind(), OrbitKind(), TuneKind(), TrialsKind())}
+KINDS: dict[str, Kind] = {
+    kind.name: kind for kind in (ControlKind(), OrbitKind(), DynamicsKind(), TuneKind(), TrialsKind())
+}

@@ -54,7 +54,7 @@ def test_a_kept_database_opens_whole_and_resumes(address, lite, run, revision):
 @pytest.mark.slow
 @pytest.mark.parametrize("keep_runs", [True, False])
 def test_cells_of_an_earlier_revision_are_read_with_a_note_and_replayed_if_they_agree(tmp_path, keep_runs):
-    path, note = tmp_path / "old.db", "An earlier version of .auto. computed"
+    path, note = tmp_path / "old.db", "an earlier version of .auto. computed"
     releases.restore("0005", path)
 
     def edit(statement):
@@ -66,10 +66,10 @@ def test_cells_of_an_earlier_revision_are_read_with_a_note_and_replayed_if_they_
         with pytest.warns(UserWarning, match=note):
             assert db.dataset("scan").reliability.sel(law="predictive", adaptation="auto").notnull().all()
         assert (
-            "An earlier version of &#34;auto&#34;"
+            "an earlier version of &#34;auto&#34;"
             in write_report(db, ["scan"], tmp_path / "page").read_text()
         )
-        assert "note: An earlier" in CliRunner().invoke(main, ["stats", "scan", "--db", str(path)]).stderr
+        assert "an earlier version" in CliRunner().invoke(main, ["stats", "scan", "--db", str(path)]).stderr
         cell = db.sql("SELECT min(cell) AS cell FROM cells WHERE adaptation = 'auto'").cell[0]
         stored = db.sql(f"SELECT x1, x2 FROM sw_runs WHERE cell = {cell} AND run = 1").to_numpy()[0]
         np.testing.assert_array_equal(sw.replay(db, "scan", cell, 1).state[-1], stored)

@@ -7,6 +7,7 @@ from stallwart._base.errors import InputError
 from stallwart.sweeps.keys import SweepKeys
 from stallwart.sweeps.kind import Kind, Plan
 from stallwart.sweeps.kinds.control.keys import ControlKeys
+from stallwart.sweeps.kinds.control.remarks import warnings_on, with_remarks
 from stallwart.sweeps.kinds.control.stored import outdated
 
 if TYPE_CHECKING:
@@ -29,12 +30,14 @@ class ControlKind(Kind):
 
         return ControlPlan(keys)
 
-    def notes(self, sweep: "StoredSweep") -> list[str]:
+    def outdated(self, store: "Store", sweep: "StoredSweep") -> list[str]:
         return [
-            f'An earlier version of "{name}" computed the cells of {sweep.definition.name!r} that use it, and may '
-            "have given other results than today's. Run the study again to compute them anew."
+            f'an earlier version of "{name}" computed the cells that use it'
             for name in outdated(sweep.description)
         ]
+
+    def warnings(self, store: "Store", sweep: "StoredSweep") -> list[str]:
+        return list(warnings_on(store, sweep))
 
     def require_runs(self, sweep: "StoredSweep") -> None:
         if not sweep.definition.keep_runs:
@@ -58,7 +61,9 @@ class ControlKind(Kind):
         from stallwart.analysis.tables import reliability_table
         from stallwart.storage.datasets.frames import point_frame
 
-        return reliability_table(store.read(point_frame, sweep), self._axes(sweep))
+        return reliability_table(
+            with_remarks(store, sweep, store.read(point_frame, sweep)), self._axes(sweep)
+        )
 
     def at_a_glance(self, stats: "pd.DataFrame") -> "tuple[str, pd.DataFrame]":
         from stallwart.analysis.tables import reliability_at_a_glance

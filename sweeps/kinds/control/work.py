@@ -12,12 +12,12 @@ from stallwart.storage.database.store import Store
 from stallwart.storage.results import control_runs
 from stallwart.storage.results.dynamics import store_failure
 from stallwart.storage.results.tally import Span, Tally, cover
+from stallwart.sweeps.cluster.work import SHARD_SECONDS
 from stallwart.sweeps.kind import Plan, Stage
 from stallwart.sweeps.kinds.control.grid import ControlGrid
 from stallwart.sweeps.kinds.control.keys import ControlKeys
 from stallwart.sweeps.kinds.control.shard import ControlShard, Piece, ShardResult
 
-SHARD_SECONDS = 1.5
 _LATEST_BEGINNING = 2.0
 # Fewer runs than this would leave most lanes idle.
 _FEWEST_RUNS = 512

@@ -27,6 +27,12 @@ class OrbitKind(Kind):
 
         return OrbitPlan(keys)
 
+    def warnings(self, store: "Store", sweep: "StoredSweep") -> list[str]:
+        from stallwart.storage.results.remarks import unsearched
+
+        count, why = store.read(unsearched, sweep)
+        return [f"{count:,} of its censuses could not search: {why}"] if count else []
+
     def after_storing(self, store: "Store") -> None:
         from stallwart.sweeps.kinds.orbits.linking import link_runs
 

@@ -1,8 +1,9 @@
 """The grid of an orbit sweep."""
 
-from typing import Any
+from typing import Any, cast
 
 from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.system import Units
 from stallwart.storage.catalogue import Definition, PointEntry
 from stallwart.sweeps import identity
 from stallwart.sweeps.grid import Axes, Grid, ParameterSets
@@ -26,6 +27,10 @@ class OrbitGrid(Grid):
     def cell(self, number: int) -> tuple[Map, tuple[float, ...], int]:
         sets, chosen, period = self._values_at(number)
         return sets.map_at(chosen), sets[chosen], period
+
+    def units(self, number: int) -> Units:
+        sets, chosen, _ = self._values_at(number)
+        return cast(Units, sets.units(chosen))
 
     def _blocks_of(self, sets: ParameterSets) -> list[Axes]:
         return [[[sets], range(len(sets)), self.keys.period]]

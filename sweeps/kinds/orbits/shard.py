@@ -1,29 +1,49 @@
 """What a worker does with a shard of an orbit search."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 from stallwart._base.dynamics import Dynamics
 from stallwart._base.outcomes import Orbits
+from stallwart.engine.native.blocks import Floats
 from stallwart.engine.native.stopwatch import without_compiling
 from stallwart.engine.orbits.census import Census, search
 from stallwart.engine.orbits.records import finish_round, with_stability
 from stallwart.engine.orbits.search_space import Finds, SearchSpace, search_space_of
+from stallwart.engine.systems.attractor import measure_dynamics
 from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.system import Units
+from stallwart.engine.systems.units import in_unit_size
 
 # A round that would take longer is shared between workers.
 ROUND_SECONDS = 0.5
+_in_unit_size = lru_cache(maxsize=64)(in_unit_size)
 
 
 class Search(NamedTuple):
-    """One cell's search, as it stands at the beginning of a round."""
+    """One cell's search, as it stands at the beginning of a round. The census is in variables of unit size."""
 
     cell: int
     system: int
     map: Map
     parameters: tuple[float, ...]
+    units: Units
     seed: int
     effort: float
     census: Census
+
+    @property
+    def space(self) -> SearchSpace:
+        return search_space_of(*_in_unit_size(self.map, self.parameters, self.units)[:2])
+
+    @property
+    def factors(self) -> Floats:
+        return _in_unit_size(self.map, self.parameters, self.units)[2]
+
+    def records(self, found: list[Orbits]) -> list[Orbits]:
+        """As they are stored: with their stability, and in the map's own units."""
+        found = with_stability(self.space, found, self.census.period)
+        return [record._replace(points=record.points * self.factors) for record in found]
 
 
 class Advance(NamedTuple):
@@ -43,9 +63,7 @@ class BatchesShard:
 
     def __call__(self) -> tuple[Finds, float]:
         state = self.state
-        return _timed_search(
-            search_space_of(state.map, state.parameters), state.census, state.seed, self.batches
-        )
+        return _timed_search(state.space, state.census, state.seed, self.batches)
 
 
 class RoundsShard:
@@ -55,9 +73,11 @@ class RoundsShard:
         self.state, self._parts, self._batch_seconds = state, parts, batch_seconds
 
     def __call__(self) -> Advance:
-        space, census = search_space_of(self.state.map, self.state.parameters), self.state.census
+        space, census = self.state.space, self.state.census
+        is_rescaled = self.state.units.scale
+        dynamics = measure_dynamics(self.state.map, self.state.parameters) if is_rescaled else space.dynamics
         if not space.is_searchable:
-            return Advance(None, [], space.dynamics)
+            return Advance(None, [], dynamics)
         found: list[Orbits] = []
         pace, spent = self._batch_seconds, 0.0
         if self._parts:
@@ -69,7 +89,7 @@ class RoundsShard:
             finds, pace = _timed_search(space, census, self.state.seed, batches)
             census, new = finish_round(space, census, [finds])
             found, spent = found + new, spent + pace * len(batches)
-        return Advance(census, with_stability(space, found, census.period), space.dynamics, pace)
+        return Advance(census, self.state.records(found), dynamics, pace)
 
 
 def is_short(census: Census, batch_seconds: float | None) -> bool:

@@ -90,14 +90,17 @@ class OrbitWork:
 
     def _resume(self, cell: UnfinishedCensus) -> Search:
         map, parameters, period = self._grid.cell(cell.point)
-        census = Census.empty(period, map.dimension)
+        keys, units, census = (
+            self._grid.keys,
+            self._grid.units(cell.point),
+            Census.empty(period, map.dimension),
+        )
+        state = Search(cell.cell, cell.system, map, parameters, units, keys.seed, keys.effort, census)
         if cell.seeds:
             seeds, points, columns = censuses.load_census(self._store, cell.cell, period, map.dimension)
-            finds = Finds(points, *(columns[name] for name in Finds._fields[1:]))
+            finds = Finds(points / state.factors, *(columns[name] for name in Finds._fields[1:]))
             census = Census(period, seeds, finds, columns["sign"], columns["own_sign"])
-        return Search(
-            cell.cell, cell.system, map, parameters, self._grid.keys.seed, self._grid.keys.effort, census
-        )
+        return state._replace(census=census)
 
     def _plan_round(self, state: Search, batch_seconds: float | None) -> None:
         if is_short(state.census, batch_seconds) or state.census.is_over(state.effort):

@@ -71,6 +71,10 @@ class TrialsKind(ControlKind):
         sweep = sweep._replace(description=sweep.description | {"axes": axes})
         return control_dataset(store, sweep, frame, _gain_of(sweep), runs=runs, chunks=chunks)
 
+    def warnings(self, store: "Store", sweep: "StoredSweep") -> list[str]:
+        # A search tries many gains that creep towards the orbit and time out on it.
+        return []
+
     def report_parts(self, dataset: "xr.Dataset") -> Iterator[Any]:
         return iter(())
 

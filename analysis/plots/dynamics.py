@@ -1,0 +1,242 @@
+"""Plots of the uncontrolled dynamics."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import BoundaryNorm, ListedColormap, TwoSlopeNorm
+
+from stallwart._base.axes import PARAMETER_PREFIX
+from stallwart._base.errors import InputError, unknown
+from stallwart.analysis.cell import only, system_of
+from stallwart.analysis.plots import style
+
+_MOST_PERIODS = 8
+_PERIOD_COLOURS = (
+    style.BLUE,
+    style.ORANGE,
+    style.GREEN,
+    style.PINK,
+    style.SKY,
+    style.RED,
+    style.YELLOW,
+    "#882255",
+)
+
+
+def attractor(
+    dynamics: xr.Dataset, ax: Axes | None = None, *, x: str | None = None, y: str | None = None
+) -> Axes:
+    """Draw the sampled states at one set of parameters. For a map of one variable, each is drawn against the last.
+
+    Args:
+        dynamics: The dataset of a sweep of kind "dynamics" with `samples`, down to one cell.
+        ax: Where to draw; by default on a new figure.
+        x: The variable to the right; by default the first.
+        y: The variable upwards; by default the second.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> db = sw.connect(":memory:")
+        >>> _ = sw.run(sw.Sweep("look", kind="dynamics", map="henon", samples=2000), db, progress=False)
+        >>> sw.plots.attractor(db.dataset("look")).get_ylabel()
+        'x2'
+    """
+    cell, ax = only(_with_samples(dynamics)), style.axes(ax)
+    names = system_of(cell)[0].variables
+    x, y = x or names[0], y or names[min(1, len(names) - 1)]
+    across, up = (_samples_of(cell, names, name).to_numpy() for name in (x, y))
+    if x == y:
+        across, up, y = across[:-1], up[1:], f"next {y}"
+    few = len(np.unique(across.round(8))) < 200
+    ax.plot(across, up, ".", color="black", markersize=6 if few else 0.8, rasterized=True)
+    if np.isnan(across).all():
+        style.say_empty(ax, "the map escapes")
+    ax.set(xlabel=style.plain(x), ylabel=style.plain(y))
+    return ax
+
+
+def bifurcation(
+    dynamics: xr.Dataset, x: str | None = None, ax: Axes | None = None, *, variable: str | None = None
+) -> Axes:
+    """Draw the bifurcation diagram: one variable's sampled values along one parameter.
+
+    Args:
+        dynamics: The dataset of a sweep of kind "dynamics" with `samples`, down to one parameter.
+        x: That parameter; by default the one that varies.
+        ax: Where to draw; by default on a new figure.
+        variable: By default the first.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> db, r = sw.connect(":memory:"), np.linspace(2.8, 4, 100)
+        >>> sweep = sw.Sweep("scan", kind="dynamics", map="logistic", parameters={"r": r}, samples=50)
+        >>> _ = sw.run(sweep, db, progress=False)
+        >>> sw.plots.bifurcation(db.dataset("scan")).get_xlabel()
+        'parameter r'
+    """
+    (x,) = _parameters(dynamics, x)
+    cells, ax = style.in_order(only(_with_samples(dynamics), x), x), style.axes(ax)
+    places, _ = style.lay_out(ax, "x", cells[x])
+    names = system_of(cells.isel({x: 0}))[0].variables
+    values = _samples_of(cells, names, variable or names[0]).transpose(x, "sample").to_numpy()
+    size = float(np.clip(200 / len(places), 0.3, 3))
+    ax.plot(
+        np.repeat(places, values.shape[1]),
+        values.ravel(),
+        "k.",
+        markersize=size,
+        markeredgewidth=0,
+        rasterized=True,
+    )
+    ax.set_ylabel(style.plain(variable or names[0]))
+    return ax
+
+
+def exponent(dynamics: xr.Dataset, x: str | None = None, ax: Axes | None = None) -> Axes:
+    """Draw the largest Lyapunov exponent along one parameter, with its error as a band. Escapes leave gaps.
+
+    Args:
+        dynamics: The dataset of a sweep of kind "dynamics", down to one parameter.
+        x: That parameter; by default the one that varies.
+        ax: Where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> db, r = sw.connect(":memory:"), np.linspace(2.8, 4, 100)
+        >>> _ = sw.run(sw.Sweep("scan", kind="dynamics", map="logistic", parameters={"r": r}), db, progress=False)
+        >>> sw.plots.exponent(db.dataset("scan")).get_ylabel()
+        'largest Lyapunov exponent'
+    """
+    (x,) = _parameters(dynamics, x)
+    cells, ax = style.in_order(only(dynamics, x), x), style.axes(ax)
+    places, _ = style.lay_out(ax, "x", cells[x])
+    value, error = cells["lyapunov"].where(np.isfinite(cells["lyapunov"])), cells["lyapunov_error"]
+    ax.axhline(0, color="grey", linewidth=0.6)
+    ax.fill_between(places, value - error, value + error, color=style.BLUE, alpha=0.3, linewidth=0)
+    ax.plot(places, value, ".-" if len(places) < 60 else "-", color=style.BLUE, linewidth=0.8)
+    ax.set_ylabel(style.label_of(cells["lyapunov"]))
+    return ax
+
+
+def exponent_map(
+    dynamics: xr.Dataset, x: str | None = None, y: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw the largest Lyapunov exponent over two parameters: red for chaos, and blue for order.
+
+    Args:
+        dynamics: The dataset of a sweep of kind "dynamics", down to two parameters.
+        x: The parameter to the right; by default the first that varies.
+        y: The parameter upwards; by default the other.
+        ax: Where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> db, plane = sw.connect(":memory:"), {"a": np.linspace(1, 1.4, 9), "b": np.linspace(0, 0.3, 7)}
+        >>> _ = sw.run(sw.Sweep("plane", kind="dynamics", map="henon", parameters=plane), db, progress=False)
+        >>> sw.plots.exponent_map(db.dataset("plane"), "a", "b").get_ylabel()
+        'parameter b'
+    """
+    cells, ax, edges = _plane(dynamics, x, y, ax)
+    values = cells["lyapunov"].to_numpy()
+    finite = values[np.isfinite(values)]
+    # A few superstable cells must not take the whole range.
+    low, high = (np.quantile(finite, 0.01), finite.max()) if len(finite) else (0, 0)
+    norm = TwoSlopeNorm(0, min(low, -0.01), max(high, 0.01))
+    mesh = ax.pcolormesh(
+        *edges, np.maximum(values, norm.vmin or 0), cmap="RdBu_r", norm=norm, rasterized=True
+    )
+    ax.figure.colorbar(mesh, ax=ax, label=style.label_of(cells["lyapunov"]))
+    return ax
+
+
+def period_map(
+    dynamics: xr.Dataset, x: str | None = None, y: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw the attractor's period over two parameters. The commonest periods get colours of their own.
+
+    Args:
+        dynamics: The dataset of a sweep of kind "dynamics", down to two parameters.
+        x: The parameter to the right; by default the first that varies.
+        y: The parameter upwards; by default the other.
+        ax: Where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> db, plane = sw.connect(":memory:"), {"a": np.linspace(1, 1.4, 9), "b": np.linspace(0, 0.3, 7)}
+        >>> _ = sw.run(sw.Sweep("plane", kind="dynamics", map="henon", parameters=plane), db, progress=False)
+        >>> sw.plots.period_map(db.dataset("plane")).get_xlabel()
+        'parameter a'
+    """
+    cells, ax, edges = _plane(dynamics, x, y, ax)
+    period, regime = cells["attractor_period"].to_numpy(), cells["regime"].to_numpy()
+    seen, counts = np.unique(period[period > 0], return_counts=True)
+    common = np.sort(seen[np.argsort(-counts, kind="stable")[:_MOST_PERIODS]])
+    classes = [
+        (f"{each:.0f}", period == each, colour) for each, colour in zip(common, _PERIOD_COLOURS, strict=False)
+    ]
+    classes += [
+        ("other", (period > 0) & ~np.isin(period, common), "#999999"),
+        ("no period", (regime == "regular") & ~(period > 0), "#DDDDDD"),
+        ("chaos", regime == "chaotic", "black"),
+    ]
+    if not (classes := [each for each in classes if each[1].any()]):
+        return ax
+    labels, masks, colours = zip(*classes, strict=True)
+    codes, norm = (
+        np.select(masks, range(len(masks)), np.nan),
+        BoundaryNorm(np.arange(len(masks) + 1) - 0.5, len(masks)),
+    )
+    mesh = ax.pcolormesh(*edges, codes, cmap=ListedColormap(colours), norm=norm, rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label="period of the attractor").set_ticks(
+        range(len(masks)), labels=labels, minor=False
+    )
+    return ax
+
+
+def _plane(
+    dynamics: xr.Dataset, x: str | None, y: str | None, ax: Axes | None
+) -> tuple[xr.Dataset, Axes, list[np.ndarray]]:
+    x, y = _parameters(dynamics, x, y)
+    cells, ax = style.in_order(only(dynamics, x, y), x, y).transpose(y, x, ...), style.axes(ax)
+    edges = [style.lay_out(ax, which, cells[name])[1] for which, name in (("x", x), ("y", y))]
+    if cells["lyapunov"].isnull().any():
+        label = "escapes" if (cells["regime"] != "").all() else "escapes, or no results"
+        ax.axhspan(edges[1][0], edges[1][-1], zorder=0, label=label, **style.MISSING)
+        style.legend_below(ax)
+    return cells, ax, edges
+
+
+def _parameters(dynamics: xr.Dataset, *given: str | None) -> list[str]:
+    """The axes for these names, which may lack their prefix. For None, the next parameter that varies."""
+    if "attractor_period" not in dynamics:
+        raise InputError('this is not the dataset of a sweep of kind "dynamics"')
+    named = [name and (name if name in dynamics.coords else PARAMETER_PREFIX + name) for name in given]
+    sizes = dynamics["lyapunov"].sizes
+    spare = sorted((str(dim) for dim in sizes if dim not in ("map", *named)), key=lambda dim: sizes[dim] == 1)
+    if len(spare) < named.count(None):
+        raise InputError(f"this plot needs {len(given)} swept parameter(s); sweep more")
+    return [name or spare.pop(0) for name in named]
+
+
+def _with_samples(dynamics: xr.Dataset) -> xr.Dataset:
+    if "sample" not in dynamics.dims:
+        raise InputError(
+            'the dataset has no samples; give a sweep of kind "dynamics", for example, samples = 200'
+        )
+    return dynamics
+
+
+def _samples_of(cells: xr.Dataset, names: tuple[str, ...], name: str) -> xr.DataArray:
+    if name not in names:
+        raise InputError(unknown("variable", name, names))
+    return cells["state"].isel(coordinate=names.index(name))

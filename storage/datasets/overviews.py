@@ -1,0 +1,32 @@
+"""A sweep of the uncontrolled dynamics as a dataset."""
+
+import numpy as np
+import sqlalchemy as sa
+import xarray as xr
+
+from stallwart.storage.catalogue import StoredSweep
+from stallwart.storage.database.bulk import select_numbers
+from stallwart.storage.datasets.cells import on_grid, with_coordinates
+from stallwart.storage.datasets.frames import point_frame
+from stallwart.storage.datasets.run_arrays import state_size
+from stallwart.storage.results.overviews import read_samples
+
+
+def dynamics_dataset(connection: sa.Connection, sweep: StoredSweep) -> xr.Dataset:
+    frame, size = point_frame(connection, sweep, "dynamics"), state_size(sweep)
+    dataset = on_grid(sweep, frame, ("regime", "lyapunov", "lyapunov_error", "attractor_period"))
+    cells, dims = dataset["cell"].to_numpy(), dataset["cell"].dims
+    distinct, places = np.unique(cells, return_inverse=True)
+    query = f"""SELECT p.cell, l.rank, l.value FROM sw_points p JOIN sw_cells c ON c.id = p.cell
+        JOIN sw_exponents l ON l.system = c.system WHERE p.grid = {sweep.definition.grid:d}"""
+    (cell, rank, value), exponents = (
+        select_numbers(connection, query, 3).T,
+        np.full((len(distinct), size), np.nan),
+    )
+    exponents[np.searchsorted(distinct, cell), rank.astype(int) - 1] = value
+    dataset["exponents"] = ((*dims, "rank"), exponents[places.reshape(cells.shape)])
+    dataset.coords["rank"] = np.arange(1, size + 1)
+    if count := sweep.description["settings"]["samples"]:
+        dataset["state"] = ((*dims, "sample", "coordinate"), read_samples(connection, cells, count, size))
+        dataset = with_coordinates(dataset.assign_coords(sample=np.arange(count)), sweep)
+    return dataset

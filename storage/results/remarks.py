@@ -1,0 +1,84 @@
+"""What is stored that bears on how a sweep's numbers must be read."""
+
+from typing import NamedTuple
+
+import sqlalchemy as sa
+
+from stallwart.storage.catalogue import StoredSweep
+from stallwart.storage.results.censuses import IDS_PER_CELL
+
+_SETTLED = """
+    SELECT count(DISTINCT CASE WHEN settled >= :share * runs AND settled > 0 THEN cell END), count(DISTINCT cell),
+        max(CASE WHEN settled >= :share * runs AND settled > 0 THEN tolerance END), min(tolerance), max(tolerance)
+    FROM cells WHERE sweep = :sweep
+"""
+_UNSETTLED = """
+    SELECT DISTINCT p.map FROM sw_systems y JOIN sw_cells c ON c.system = y.id JOIN sw_points p ON p.cell = c.id
+    WHERE p.grid = :grid AND NOT y.is_settled ORDER BY 1
+"""
+# Of several censuses of one period, the one with the most orbits; one that a review has corrected does not count.
+_CENSUSES = """
+    SELECT c.id, u.cell, u.orbits, u.saturated,
+        (SELECT count(*) FROM sw_orbits o WHERE o.cell = u.cell AND o.period = k.period AND o.on_attractor)
+    FROM sw_censuses u JOIN sw_cells k ON k.id = u.cell
+    JOIN sw_cells c ON c.system = k.system AND c.period = k.period JOIN sw_points p ON p.cell = c.id
+    WHERE p.grid = :grid AND u.effort IS NOT NULL AND u.orbits IS NOT NULL AND u.is_corrected IS NOT TRUE
+    ORDER BY u.orbits, u.cell
+"""
+_OFF_THE_ATTRACTOR = f"""
+    SELECT l.cell, l.orbit / {IDS_PER_CELL}, count(*) FROM sw_links l JOIN sw_orbits o ON o.id = l.orbit
+    WHERE l.cell IN (SELECT cell FROM sw_points WHERE grid = :grid) AND l.run < :runs AND NOT o.on_attractor
+    GROUP BY 1, 2
+"""
+
+
+class Tolerances(NamedTuple):
+    """How many cells have many settled runs, of how many, and at which tolerance at most; and those of all cells."""
+
+    settled: int
+    cells: int
+    settled_at: float | None
+    least: float | None
+    greatest: float | None
+
+
+class Counted(NamedTuple):
+    """What a census says of a control cell's period, and how many of the cell's kept runs ended off the attractor."""
+
+    orbits: int
+    saturated: bool
+    on_attractor: int
+    runs_off: int
+
+
+def tolerances(connection: sa.Connection, sweep: StoredSweep, share: float) -> Tolerances:
+    return Tolerances(
+        *connection.execute(sa.text(_SETTLED), {"sweep": sweep.definition.name, "share": share}).one()
+    )
+
+
+def unsettled_maps(connection: sa.Connection, sweep: StoredSweep) -> list[str]:
+    if connection.exec_driver_sql("SELECT 1 FROM sw_systems WHERE NOT is_settled LIMIT 1").first() is None:
+        return []
+    return list(connection.scalars(sa.text(_UNSETTLED), {"grid": sweep.definition.grid}))
+
+
+def unsearched(connection: sa.Connection, sweep: StoredSweep) -> tuple[int, str | None]:
+    """How many censuses had nowhere to search, and why."""
+    query = sa.text(
+        "SELECT count(DISTINCT cell), min(error) FROM censuses WHERE sweep = :sweep AND status = 'unsearched'"
+    )
+    count, why = connection.execute(query, {"sweep": sweep.definition.name}).one()
+    return count, why
+
+
+def counted(connection: sa.Connection, sweep: StoredSweep) -> dict[int, Counted]:
+    """By control cell, where the database has a census of its map, parameters and period."""
+    keys = sweep.definition._asdict()
+    censuses = {cell: rest for cell, *rest in connection.execute(sa.text(_CENSUSES), keys)}
+    rows = connection.execute(sa.text(_OFF_THE_ATTRACTOR), keys) if censuses else ()
+    off = {(cell, census): count for cell, census, count in rows}
+    return {
+        cell: Counted(orbits, bool(saturated), on_attractor, off.get((cell, census), 0))
+        for cell, (census, orbits, saturated, on_attractor) in censuses.items()
+    }

@@ -1,0 +1,54 @@
+"""What keeps a control sweep's numbers from misleading."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from stallwart._base import limits
+from stallwart._base.outcomes import MANY_SETTLED
+from stallwart.storage.catalogue import StoredSweep
+from stallwart.storage.database.store import Store
+from stallwart.storage.results import remarks
+from stallwart.storage.results.remarks import Counted
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def warnings_on(store: Store, sweep: StoredSweep) -> Iterator[str]:
+    found = store.read(remarks.tolerances, sweep, MANY_SETTLED)
+    if found.settled:
+        looser = min(limits.TOLERANCE, 1000 * found.settled_at)
+        advice = (
+            f"Set tolerance = {looser:g}" if looser > found.settled_at else "Give the map a larger `scale`"
+        )
+        yield (
+            f"in {found.settled:,} of {found.cells:,} cells, many runs are `settled`: they sit on an orbit of the "
+            "period, and time out because round-off keeps their residual above the tolerance, so the reliability is "
+            f"too low. {advice}; if they then still time out, they converge slowly and need more max_iterations"
+        )
+    if found.least != found.greatest and "tolerance" not in sweep.description["axes"]:
+        yield (
+            f"its methods stop at different tolerances, {found.least:g} and {found.greatest:g}, so their times "
+            f"cannot be compared. Set one for all, such as tolerance = {found.greatest:g}"
+        )
+
+
+def with_remarks(store: Store, sweep: StoredSweep, points: "pd.DataFrame") -> "pd.DataFrame":
+    """With a column `remark`, if a census has something to say of any cell."""
+    censuses = store.read(remarks.counted, sweep)
+    pairs = zip(points["cell"].tolist(), points["converged"].tolist(), strict=True)
+    texts = [_remark(censuses[cell], converged) if cell in censuses else "" for cell, converged in pairs]
+    return points.assign(remark=texts) if any(texts) else points
+
+
+def _remark(census: Counted, converged: float) -> str:
+    """What a census adds to a cell's reliability, if anything."""
+    if not census.orbits:
+        return "the period has no orbit" if census.saturated else "no orbit of the period was found"
+    if not census.on_attractor:
+        return "the period has no orbit on the attractor"
+    return (
+        f"{census.runs_off} of the {converged:.0f} converged runs are off the attractor"
+        if census.runs_off
+        else ""
+    )

@@ -1,0 +1,147 @@
+"""Cutting a sweep of the uncontrolled dynamics into shards, and storing what comes back."""
+
+from collections import deque
+from itertools import groupby, islice
+from typing import Any, NamedTuple
+
+from stallwart.engine.native.stopwatch import without_compiling
+from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.overview import Overview, overviews
+from stallwart.storage.catalogue import POINTS_AT_ONCE, Definition, PointEntry, cell_ids
+from stallwart.storage.database.bulk import batches
+from stallwart.storage.database.store import Store
+from stallwart.storage.results import overviews as stored
+from stallwart.storage.results.dynamics import store_failure
+from stallwart.sweeps import identity
+from stallwart.sweeps.cluster.work import SHARD_SECONDS
+from stallwart.sweeps.cluster.worker import stop_if_abandoned
+from stallwart.sweeps.grid import Axes, Grid, ParameterSets
+from stallwart.sweeps.kind import Plan, Stage
+
+# Whole blocks of lanes. A shard looks at the time after each lot.
+_FEWEST_SETS, _SETS_A_LOT = 24, 240
+_MOST_SETS, _MOST_NUMBERS = 6_000, 1_000_000
+
+
+class DynamicsGrid(Grid):
+    def __init__(self, keys: Any) -> None:
+        self.keys = keys
+        super().__init__(keys)
+
+    @property
+    def instead_of_an_attractor(self) -> None:
+        """That a map escapes is a result here."""
+
+    def definition(self, number: int) -> Definition:
+        return Definition(self.name, "dynamics", number, 0, False)
+
+    def cell(self, number: int) -> tuple[Map, tuple[float, ...]]:
+        sets, chosen = self._values_at(number)
+        return sets.map, sets[chosen]
+
+    def _blocks_of(self, sets: ParameterSets) -> list[Axes]:
+        return [[[sets], range(len(sets))]]
+
+    def _entry(self, *values: Any) -> PointEntry:
+        (sets, number), keys = values, self.keys
+        given = [sets.map.scale.get(name) for name in sets.map.variables] if sets.map.scale else None
+        parameters = sets.plain_entry(number, "dynamics", keys.steps, keys.seed, given, sets.map.transient)
+        key = identity.digest(parameters.key.hex(), keys.samples) if keys.samples else parameters.key
+        return PointEntry(
+            key, parameters, {"period": 0, "seed": keys.seed}, (sets.map.name, None, None, None)
+        )
+
+    def _describe(self) -> dict[str, Any]:
+        return {
+            "axes": {},
+            "constants": {},
+            "settings": {name: getattr(self.keys, name) for name in ("steps", "samples", "seed")},
+        }
+
+
+class DynamicsPlan(Plan):
+    def __init__(self, keys: Any) -> None:
+        self.first = Stage(DynamicsGrid(keys), DynamicsWork)
+
+    def survey(self, store: Store | None, planned: dict[bytes, Any]) -> tuple[int, int]:
+        keys = {entry.cell_key for entry in self.first.grid.entries()}
+        new = keys - planned.keys()
+        for batch in batches(sorted(new), POINTS_AT_ONCE) if store else ():
+            assert store is not None
+            ids = store.read(cell_ids, batch)
+            done = store.read(stored.finished, ids.values())
+            new -= {key for key, cell in ids.items() if cell in done}
+        planned.update(dict.fromkeys(keys))
+        return len(new), len(keys) - len(new)
+
+
+class Piece(NamedTuple):
+    cell: int
+    system: int
+    map: Map
+    parameters: tuple[float, ...]
+
+
+class DynamicsShard(NamedTuple):
+    pieces: list[Piece]
+    steps: int
+    samples: int
+    seed: int
+
+    def __call__(self) -> tuple[list[Overview], float]:
+        """The results of the pieces that it had time for, in order, and the seconds that they took."""
+        found: list[Overview] = []
+        began = without_compiling()
+        for _, alike in groupby(self.pieces, lambda piece: piece.map.name):
+            for lot in batches(alike, _SETS_A_LOT):
+                stop_if_abandoned()
+                found += overviews(lot[0].map, [piece.parameters for piece in lot], *self[1:])
+                if (seconds := without_compiling() - began) > 2 * SHARD_SECONDS:
+                    return found, seconds
+        return found, seconds
+
+
+class DynamicsWork:
+    def __init__(self, store: Store, sweep: Definition, grid: DynamicsGrid) -> None:
+        self._store, self._sweep, self._keys = store, sweep, grid.keys
+        self.unfinished = self.count_unfinished()
+        self.failed: set[int] = set()
+        self._unbegun = (
+            Piece(cell.cell, cell.system, *grid.cell(cell.point)) for cell in stored.unfinished(store, sweep)
+        )
+        self._returned: deque[Piece] = deque()
+        self._size = _FEWEST_SETS
+        self._most = max(
+            1, min(_MOST_SETS, _MOST_NUMBERS // (1 + grid.keys.samples * max(grid.keys.dimensions)))
+        )
+
+    def count_unfinished(self) -> int:
+        return int(self._store.read(stored.count_unfinished, self._sweep))
+
+    def next_shard(self) -> DynamicsShard | None:
+        size = min(self._size, self._most)
+        pieces = [self._returned.popleft() for _ in range(min(size, len(self._returned)))]
+        pieces += islice(self._unbegun, size - len(pieces))
+        return self._shard(pieces) if pieces else None
+
+    def accept(self, shard: DynamicsShard, result: tuple[list[Overview], float]) -> int:
+        found, seconds = result
+        self._returned.extend(shard.pieces[len(found) :])
+        size = len(found) * min(16.0, SHARD_SECONDS / max(seconds, 1e-6))
+        self._size = max(1, round(size / _FEWEST_SETS)) * _FEWEST_SETS
+        rows = [
+            stored.Found(piece.cell, piece.system, *each)
+            for piece, each in zip(shard.pieces, found, strict=False)
+        ]
+        stored.store_overviews(self._store, self._sweep, rows)
+        return len(found)
+
+    def by_cell(self, shard: DynamicsShard) -> list[Any]:
+        return [self._shard([piece]) for piece in shard.pieces if piece.cell not in self.failed]
+
+    def fail(self, shard: DynamicsShard, error: str) -> None:
+        self.failed.add(shard.pieces[0].cell)
+        store_failure(self._store, shard.pieces[0].cell, error)
+
+    def _shard(self, pieces: list[Piece]) -> DynamicsShard:
+        return DynamicsShard(pieces, self._keys.steps, self._keys.samples, self._keys.seed)
