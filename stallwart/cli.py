@@ -220,6 +220,30 @@ def report(sweeps: tuple[str, ...], db: str | None, out: Path) -> None:
 
 
 @main.command()
+@click.argument("map")
+@click.option("--study", type=as_path, metavar="FILE", help="The study file that defines the map.")
+@click.option("--set", "settings", multiple=True, metavar="NAME=VALUE", help="Change a parameter.")
+@click.option(
+    "--db", metavar="D", help="A SQLite file or PostgreSQL URL.  [default: look.db in the page's folder]"
+)
+@_cluster
+@click.option(
+    "--out", type=as_path, default="look", show_default=True, metavar="DIR", help="The page's folder."
+)
+@stopping_promptly()
+def look(
+    map: str, study: Path | None, settings: tuple[str, ...], db: str | None, out: Path, **cluster: Any
+) -> None:
+    """Write a page about one map: its attractor, exponents, short orbits and automatic control.
+
+    MAP is the name of a map, or a study file that has just one.
+    """
+    from stallwart.look import chosen_map, write_look
+
+    click.echo(f"The page is {write_look(chosen_map(map, study, settings), db, out, **cluster).absolute()}")
+
+
+@main.command()
 @_database
 @_cluster
 @click.option("--quick", is_flag=True, help="Run fewer periods, starts and values of nu0.")

@@ -33,7 +33,7 @@ def write_report(db: Database, names: Sequence[str], folder: Path) -> Path:
             raise InputError(unknown("sweep", name, known))
     chosen = list(dict.fromkeys(names)) or known
     sections = [
-        Section(name, _SweepPage(store, name, number).parts(status[status["sweep"] == name]))
+        Section(name, SweepPage(store, name, number).parts(status[status["sweep"] == name]))
         for number, name in enumerate(chosen, 1)
     ]
     overview = Section("Overview", _overview(status[status["sweep"].isin(chosen)], chosen))
@@ -54,7 +54,7 @@ def _overview(status: pd.DataFrame, names: Sequence[str]) -> Iterator[Part]:
     yield "In tables, a dash is a missing value. In figures, hatching marks cells without results."
 
 
-class _SweepPage:
+class SweepPage:
     """Files are named by the sweep's number, as its name may be anything."""
 
     def __init__(self, store: Store, name: str, number: int) -> None:
@@ -65,7 +65,7 @@ class _SweepPage:
         return Results(self._store, self._name)
 
     def parts(self, status: pd.DataFrame) -> Iterator[Part]:
-        dataset, kind, pictures = self._results.dataset(), self._results.kind, 0
+        dataset, kind = self._results.dataset(), self._results.kind
         yield kind.purpose
         yield from self._results.notes()
         yield from _progress(status, dataset)
@@ -73,7 +73,15 @@ class _SweepPage:
         if "remark" in table:
             remarked = table[table["remark"] != ""]
             yield Table("Where a census bears on the reliability", remarked.loc[:, :"remark"])
-        for part in kind.report_parts(dataset):
+        yield from self.drawn(dataset)
+        yield Table("The table of statistics", table, folded=len(table) > _ROWS_UNFOLDED)
+        yield Code("The data in Python", snippets.python_for_sweep(self._path, self._name), folded=True)
+        yield Code("The data in SQL", snippets.sql_for_sweep(self._name, kind.view), folded=True)
+        yield from provenance_parts(dataset.attrs)
+
+    def drawn(self, dataset: xr.Dataset) -> Iterator[Part]:
+        pictures = 0
+        for part in self._results.kind.report_parts(dataset):
             if isinstance(part, Drawing):
                 pictures += 1
                 yield self._picture(dataset, part, f"sweep{self._number}-{pictures}-{part.plot}")
@@ -81,10 +89,15 @@ class _SweepPage:
                 yield part
         if not pictures:
             yield "There is nothing to draw."
-        yield Table("The table of statistics", table, folded=len(table) > _ROWS_UNFOLDED)
-        yield Code("The data in Python", snippets.python_for_sweep(self._path, self._name), folded=True)
-        yield Code("The data in SQL", snippets.sql_for_sweep(self._name, kind.view), folded=True)
-        yield from provenance_parts(dataset.attrs)
+
+    def in_brief(self, status: pd.DataFrame, caption: str) -> Iterator[Part]:
+        """The table that `stallwart stats` prints, and the drawings."""
+        dataset, table = self._results.dataset(), self._results.stats()
+        yield from self._results.notes()
+        yield from _progress(status, dataset)
+        shared, narrow = self._results.kind.at_a_glance(table)
+        yield Table(f"{caption} ({shared})" if shared else caption, narrow)
+        yield from self.drawn(dataset)
 
     def _picture(self, dataset: xr.Dataset, drawing: Drawing, stem: str) -> Picture | str:
         figure, (ax,) = plots.figure()

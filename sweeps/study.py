@@ -17,7 +17,7 @@ from stallwart.engine.methods.finding import TABLES, check_name, find_parts
 from stallwart.engine.systems.builtin_maps import find_maps
 from stallwart.engine.systems.maps import Map
 from stallwart.engine.tracing.own import Adaptation, Law
-from stallwart.sweeps.sweep import KEYS, Sweep
+from stallwart.sweeps.sweep import KEYS, Sweep, keys_of
 
 _TOP_KEYS = ("seed", "sweeps", "maps", *TABLES.values())
 # What a line that is not TOML may show, and what to do about it. The first that fits is given.
@@ -65,9 +65,21 @@ def load(path: str | os.PathLike[str]) -> Study:
         (<Sweep 'scan': control on henon; seed 0; period 2; mu 0.25>,)
     """
     with located(file=os.fspath(path)):
-        text = _read_text(as_path(path))
-        sweeps, own = _contents(_parse(text))
-        return Study(sweeps, text, os.fspath(path), **own)
+        return study_of(_read_text(as_path(path)), os.fspath(path))
+
+
+def study_of(text: str, source: str) -> Study:
+    sweeps, own = _contents(_parse(text))
+    if not sweeps:
+        raise InputError("the study has no sweep; add one below a line like [sweeps.scan]", "sweeps")
+    return Study(sweeps, text, source, **own)
+
+
+def maps_in(path: Path) -> dict[str, Map]:
+    """The file's own maps, or else those of its sweeps, of which it need have none."""
+    with located(file=os.fspath(path)):
+        sweeps, own = _contents(_parse(_read_text(path)))
+    return own["maps"] or {map.name: map for sweep in sweeps for map in keys_of(sweep).map}
 
 
 def _read_text(path: Path) -> str:
@@ -129,8 +141,6 @@ def _contents(document: dict[str, Any]) -> tuple[tuple[Sweep, ...], dict[str, An
                 with located(key):
                     keys[key] = finders[key](keys[key])
             sweeps.append(Sweep(name, **{"seed": seed, **keys}))
-    if not sweeps:
-        raise InputError("the study has no sweep; add one below a line like [sweeps.scan]", "sweeps")
     return tuple(sweeps), own
 
 

@@ -1,0 +1,139 @@
+"""`stallwart look`: one page about a map, from a small study that is written for it."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import tomlkit
+
+from stallwart import api
+from stallwart._base.dynamics import UNSETTLED, Dynamics
+from stallwart._base.errors import InputError, StallwartError, located
+from stallwart._base.inputs import as_number
+from stallwart.analysis.pages.page import Code, Part, Section, Table, check_folder, write_page
+from stallwart.database import connect, store_of
+from stallwart.engine.systems.attractor import measure_dynamics
+from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS, find_maps
+from stallwart.engine.systems.maps import Map
+from stallwart.report import SweepPage
+from stallwart.sweeps.study import maps_in, study_of
+
+STUDY_FILE, DATABASE_FILE = "first_look.toml", "look.db"
+_SAMPLES, _RUNS = 5000, 100
+# Orbits multiply with the dimension, so the periods are those to 6, or to 2 beyond this many variables.
+_FEW_VARIABLES = 6
+_REGIMES = {
+    "chaotic": "The map is chaotic.",
+    "regular": "The map is not chaotic: its largest Lyapunov exponent is not positive.",
+    "escapes": "The map escapes from its start, so it has no attractor to draw or to control. Change its "
+    "parameters or its start. With a box, its orbits can still be counted.",
+}
+_SECTIONS = {
+    "dynamics": ("The attractor", None),
+    "orbits": ("Short orbits", "The orbits of each period, the speed ρ(p) and the stabilizable share ν(p)"),
+    "auto": (
+        "Automatic control",
+        "The share of starts from which each period is reached, and the time to it",
+    ),
+}
+
+
+def chosen_map(name: str, study: Path | None, settings: Sequence[str]) -> Map:
+    """`name` may be the study file itself, and `settings` are like "a=1.2"."""
+    if study is None and (
+        name.lower().endswith(".toml") or (Path(name).is_file() and name not in BUILTIN_MAPS)
+    ):
+        maps = maps_in(Path(name))
+        if len(maps) != 1:
+            several = f"it has the maps {', '.join(maps)}; name one, as in stallwart look MAP --study {name}"
+            raise InputError(
+                several if maps else "it has no map; add one below a line like [maps.mine]", file=name
+            )
+        (map,) = maps.values()
+    else:
+        (map,) = find_maps([name], maps_in(study) if study else {})
+    with located("--set"):
+        if malformed := [setting for setting in settings if "=" not in setting]:
+            raise InputError(f"{malformed[0]!r} gives no value; write it like a=1.2")
+        pairs = (setting.split("=", 1) for setting in settings)
+        changes = {key.strip(): as_number(value) for key, value in pairs}
+    keys = map.definition()
+    keys["parameters"] = dict(zip(map.parameter_names, map.parameter_values(changes), strict=True))
+    return Map(**keys) if changes else map
+
+
+def write_look(map: Map, address: str | None, folder: Path, **cluster: Any) -> Path:
+    """Returns the path of the page. The study is saved beside it."""
+    check_folder(folder)
+    dynamics = measure_dynamics(map, map.parameter_values())
+    text, database = _study_text(map, dynamics), address or folder / DATABASE_FILE
+    study = study_of(text, STUDY_FILE)
+    folder.mkdir(parents=True, exist_ok=True)
+    api.run(study, database, **cluster)
+    file = _save(text, folder)
+    with connect(database) as db, store_of(db, create=False) as store:
+        sections, status = [Section("The map", _about(map, dynamics))], db.status()
+        for number, (sweep, (title, caption)) in enumerate(
+            zip(study.sweeps, _SECTIONS.values(), strict=False), 1
+        ):
+            page = SweepPage(store, sweep.name, number)
+            if caption:
+                sections.append(Section(title, page.in_brief(status[status["sweep"] == sweep.name], caption)))
+            elif dynamics.regime != "escapes":
+                sections.append(Section(title, page.drawn(db.dataset(sweep.name))))
+        next_steps = f"This page shows the study below, which is saved as {file.name}. Change it and run it."
+        sections.append(Section("A study to start from", [next_steps, Code(file.name, text)]))
+        return write_page(folder, f"A first look at {map.name}", sections)
+
+
+def _study_text(map: Map, dynamics: Dynamics) -> str:
+    """Its sweeps are the first few of `_SECTIONS`: as many as make sense for the map."""
+    periods = tomlkit.inline_table()
+    periods.update({"from": 1, "to": 6 if map.dimension <= _FEW_VARIABLES else 2})
+    stays = dynamics.regime != "escapes"
+    sweeps: dict[str, dict[str, Any]] = {"dynamics": {"kind": "dynamics", "samples": _SAMPLES}}
+    if stays or map.box:
+        sweeps["orbits"] = {"kind": "orbits", "period": periods}
+    if stays:
+        sweeps["auto"] = {"period": periods, "adaptation": "auto", "runs": _RUNS}
+    document: dict[str, Any] = {}
+    if map.name not in BUILTIN_MAPS or BUILTIN_MAPS[map.name].definition() != map.definition():
+        keys = {key: value for key, value in map.definition().items() if value and key != "name"}
+        document["maps"] = {map.name: keys}
+    document["sweeps"] = {f"{map.name}-{name}": {"map": map.name} | keys for name, keys in sweeps.items()}
+    return tomlkit.dumps(document)
+
+
+def _save(text: str, folder: Path) -> Path:
+    """A file with other contents may be the user's work, so it stays and the study takes the next free name."""
+    file, number = folder / STUDY_FILE, 1
+    try:
+        while file.exists() and file.read_bytes() != text.encode():
+            number += 1
+            file = file.with_stem(f"{Path(STUDY_FILE).stem}_{number}")
+        file.write_bytes(text.encode())
+    except OSError as error:
+        raise StallwartError(f"{file}: cannot write the study: {error.strerror or error}") from None
+    return file
+
+
+def _about(map: Map, dynamics: Dynamics) -> Iterator[Part]:
+    lines = [f"{name}' = {equation}" for name, equation in zip(map.variables, map.equations, strict=True)]
+    lines += [f"{name} = {value}" for name, value in {**map.expressions, **map.parameters}.items()]
+    yield Code("Its equations and parameters", "\n".join(lines), folded=map.dimension > _FEW_VARIABLES)
+    yield _REGIMES[dynamics.regime]
+    if dynamics.regime == "escapes":
+        return
+    yield f"Starts are taken after a transient of at least {dynamics.transient:,} steps."
+    if not dynamics.is_settled:
+        yield f"Take care: {UNSETTLED}."
+    exponents = {
+        "rank": range(1, map.dimension + 1),
+        "exponent": dynamics.exponents,
+        "error": dynamics.errors,
+    }
+    yield Table("The Lyapunov exponents, per step", pd.DataFrame(exponents))
+    if set(dynamics.scale) != {1.0}:
+        scales = pd.DataFrame({"variable": map.variables, "scale": dynamics.scale})
+        yield Table("The scales, to which tolerances are relative", scales)
