@@ -73,11 +73,20 @@ class Census(NamedTuple):
         in_doubt = 0 < jump <= 4 * self.period
         return self.quiet_seeds >= max(1.0, effort) * patience * (_DOUBT if in_doubt else 1)
 
-    def is_over(self, effort: float) -> bool:
+    @property
+    def most_seeds(self) -> float:
+        """The budget at an effort of 1."""
         size = self.finds.points.shape[2]
-        most_seeds = min(_MOST_SEEDS, _MOST_WORK / (self.period * (size**3 + 8)))
-        spent = self.seeds >= effort * most_seeds or self.finds.points.size >= effort * _MOST_COORDINATES
+        return float(min(_MOST_SEEDS, _MOST_WORK / (self.period * (size**3 + 8))))
+
+    def is_over(self, effort: float) -> bool:
+        spent = self.seeds >= effort * self.most_seeds or is_full(self.finds, effort)
         return spent or self.is_saturated(effort)
+
+
+def is_full(finds: Finds, effort: float) -> bool:
+    """Whether the orbits take all the room that the effort allows."""
+    return finds.points.size >= effort * _MOST_COORDINATES
 
 
 def search(space: SearchSpace, census: Census, seed: int, batches: Iterable[int]) -> Finds:
@@ -112,11 +121,11 @@ def distinct_finds(space: SearchSpace, census: Census, parts: list[Finds]) -> Fi
     finds = Finds.join(parts)
     finds = finds.where(Register(space.domain, finds.points, finds.radius).firsts())
     if (finds.radius > DEGENERATE_RADIUS).any():
-        _refuse_continuum(space, Finds.join([census.finds, finds]))
+        refuse_continuum(space, Finds.join([census.finds, finds]))
     return finds
 
 
-def _refuse_continuum(space: SearchSpace, finds: Finds) -> None:
+def refuse_continuum(space: SearchSpace, finds: Finds) -> None:
     """Distinct degenerate orbits that crowd each other are samples of a line or surface."""
     flat = finds.where(finds.radius >= LARGEST_RADIUS)
     wider = np.full(len(flat.radius), 4 * LARGEST_RADIUS)

@@ -8,7 +8,7 @@ import numpy as np
 from stallwart.engine.native.blocks import LANES, WIDTH, Floats, Integers
 from stallwart.engine.native.jit import inlined, step
 from stallwart.engine.native.packs import Packs, larger, where
-from stallwart.engine.orbits.cyclic import Cycles, measure_residuals, solve, solve_stably
+from stallwart.engine.orbits.cyclic import EPSILON, Cycles, measure_residuals, solve, solve_stably
 from stallwart.engine.orbits.lanes import from_lane, lane_kernel, on_circle, to_lane
 
 # In the domain's units. Far from its middle, steps may be longer.
@@ -17,6 +17,8 @@ _LONGEST_STEP = 0.25
 _LAST_STEP = 1e-7
 _SETTLED_STEP = 1e-11
 LEAST_RADIUS, LARGEST_RADIUS = 1e-10, 1e-2
+# From this `sensitivity` on, a multiplier is 1 as far as doubles can tell.
+NEUTRAL_SENSITIVITY = 1 / (256 * EPSILON)
 # A residual within this many round-offs is as good as none.
 _ROUND_OFFS = 8.0
 # A seed is given up after so many steps that fail to halve its least residual.
@@ -53,20 +55,12 @@ def polish(cycles: Cycles, orbits: Floats) -> Polished:
         for kept, new in ((best, trial), (least, residual), (noise, round_off), (next_step, size)):
             kept[active[better]] = new[better]
         going = better & (size > round_off / 16)
-        active, trial = active[going], _wrapped(trial[going] + corrections[going] * cycles.unit, moduli)
+        active, trial = active[going], wrapped(trial[going] + corrections[going] * cycles.unit, moduli)
         if not len(active):
             break
     residual = least
     settled = (next_step <= _SETTLED_STEP) & (residual <= 1e3 * _SETTLED_STEP)
-    # The response to two arbitrary sets of residuals estimates the norm of the system's inverse.
-    pushes = np.arange(1, 1 + orbits[0].size).reshape(orbits[0].shape) ** 2 * np.reshape(
-        [0.618, 0.414], (2, 1, 1)
-    )
-    responses = [_examine(cycles, best, 2 * (push % 1) - 1)[2] for push in pushes]
-    sensitivity = np.nan_to_num(np.abs(responses).max(axis=(0, 2, 3)), nan=1.0)
-    radius = np.clip(
-        4 * np.maximum(_ROUND_OFFS * noise, residual) * sensitivity, LEAST_RADIUS, LARGEST_RADIUS
-    )
+    radius = np.clip(_uncertainty(cycles, best, residual, noise), LEAST_RADIUS, LARGEST_RADIUS)
 
     # Where 0 does as well as 1e-17, or as an angle just short of a full turn, it is 0.
     near_zero = np.minimum(np.abs(best), np.abs(best - moduli)) <= 4 * noise[:, None, None] * cycles.unit
@@ -76,7 +70,41 @@ def polish(cycles: Cycles, orbits: Floats) -> Polished:
     return Polished(best + 0.0, radius, settled | (residual <= _ROUND_OFFS * noise))
 
 
-def _wrapped(points: Floats, moduli: Floats) -> Floats:
+def uncertainty(cycles: Cycles, orbits: Floats) -> Floats:
+    """How far, in units, each orbit may be from where it seems to be."""
+    return _uncertainty(cycles, orbits, *_examine(cycles, orbits)[:2])
+
+
+def softest(cycles: Cycles, orbits: Floats) -> Floats:
+    """The direction in which each nearly neutral orbit gives way, with a largest component of 1 unit."""
+    responses = _responses(cycles, orbits)
+    sizes = np.abs(responses).max(axis=(2, 3), keepdims=True)
+    return np.asarray(np.where(sizes[0] >= sizes[1], *responses) / sizes.max(axis=0))
+
+
+def sensitivity(cycles: Cycles, orbits: Floats) -> Floats:
+    """How far each orbit moves for a residual of 1."""
+    return np.asarray(np.nan_to_num(np.abs(_responses(cycles, orbits)).max(axis=(0, 2, 3)), nan=1.0))
+
+
+def corrections_for(cycles: Cycles, orbits: Floats, residuals: Floats) -> Floats:
+    """Newton's step at each orbit, had it these residuals. Both are in units."""
+    return _examine(cycles, orbits, residuals)[2]
+
+
+def _responses(cycles: Cycles, orbits: Floats) -> Floats:
+    """The corrections for two arbitrary sets of residuals. Their size estimates the norm of the system's inverse."""
+    pushes = np.arange(1, 1 + orbits[0].size).reshape(orbits[0].shape) ** 2 * np.reshape(
+        [0.618, 0.414], (2, 1, 1)
+    )
+    return np.array([corrections_for(cycles, orbits, 2 * (push % 1) - 1) for push in pushes])
+
+
+def _uncertainty(cycles: Cycles, orbits: Floats, residual: Floats, noise: Floats) -> Floats:
+    return np.asarray(4 * np.maximum(_ROUND_OFFS * noise, residual) * sensitivity(cycles, orbits))
+
+
+def wrapped(points: Floats, moduli: Floats) -> Floats:
     if not moduli.any():
         return points
     turned = points % np.where(moduli > 0, moduli, 1.0)
@@ -86,7 +114,7 @@ def _wrapped(points: Floats, moduli: Floats) -> Floats:
 def _examine(cycles: Cycles, orbits: Floats, push: Floats | None = None) -> tuple[Floats, Floats, Floats]:
     """Each orbit's residual and round-off, and the corrections for its residuals or for `push` instead."""
     sizes = np.empty((len(orbits), 2))
-    vectors = np.empty_like(orbits) if push is None else np.tile(push, (len(orbits), 1, 1))
+    vectors = np.empty_like(orbits) if push is None else np.broadcast_to(push, orbits.shape).copy()
     _examine_all(cycles, np.ascontiguousarray(orbits), vectors, push is not None, sizes)
     return sizes[:, _RESIDUAL], sizes[:, _NOISE], vectors
 

@@ -16,6 +16,11 @@ _NEUTRAL = 1e-7
 def finish_round(space: SearchSpace, census: Census, parts: list[Finds]) -> tuple[Census, list[Orbits]]:
     """The census after its next round, and the new orbits by period."""
     finds = distinct_finds(space, census, parts)
+    return extended(space, census, finds, census.next_round().stop * BATCH_SEEDS)
+
+
+def extended(space: SearchSpace, census: Census, finds: Finds, seeds: int) -> tuple[Census, list[Orbits]]:
+    """The census with further orbits and a new total of seeds, and the records of those orbits by period."""
     sign, own_sign = np.zeros((2, len(finds.period)), dtype=np.int64)
     records = []
     for period in np.unique(finds.period).tolist():
@@ -25,7 +30,7 @@ def finish_round(space: SearchSpace, census: Census, parts: list[Finds]) -> tupl
         records.append(record)
     after = Census(
         census.period,
-        census.next_round().stop * BATCH_SEEDS,
+        seeds,
         Finds.join([census.finds, finds]) if records else census.finds,
         np.concatenate([census.sign, sign]),
         np.concatenate([census.own_sign, own_sign]),

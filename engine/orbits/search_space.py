@@ -11,7 +11,7 @@ from stallwart.engine.orbits.cyclic import Cycles
 from stallwart.engine.orbits.domain import Domain
 from stallwart.engine.orbits.matching import Register, entered_at_least_point, least_periods
 from stallwart.engine.orbits.newton import LEAST_RADIUS, converge, polish
-from stallwart.engine.orbits.seeds import SeedSources, Tracks, make_seeds
+from stallwart.engine.orbits.seeds import SeedSources, Tracks, make_seeds, uniform
 from stallwart.engine.systems.attractor import attractor_paths, measure_dynamics
 from stallwart.engine.systems.maps import Map
 from stallwart.engine.systems.stepping import trajectories
@@ -80,10 +80,10 @@ class SearchSpace:
 
     def refine(self, seeds: Floats, length: int, known: Register) -> Finds:
         """The distinct unknown orbits that the seeds lead to, repeated to a length that the seeds' divides."""
-        domain, cycles = self.domain, self._cycles(seeds.shape[1])
+        domain, cycles = self.domain, self.cycles(seeds.shape[1])
         numbers = converge(cycles, seeds)
         # Most seeds lead to known orbits, and are dropped before the costlier steps.
-        orbits, tight = _repeated(seeds[numbers], length), np.full(len(numbers), LEAST_RADIUS)
+        orbits, tight = repeated(seeds[numbers], length), np.full(len(numbers), LEAST_RADIUS)
         fresh = np.flatnonzero(known.lacks(orbits, tight))
         nothing = Finds.none(length, self.map.dimension)
         if len(fresh):
@@ -103,7 +103,8 @@ class SearchSpace:
         gaps = tree.query(self._embedded(orbits), eps=0.25, distance_upper_bound=allowance)[0]
         return np.asarray(np.isfinite(gaps).all(axis=1))
 
-    def _cycles(self, length: int) -> Cycles:
+    def cycles(self, length: int) -> Cycles:
+        """This thread's room for Newton's method on orbits of the length."""
         return _workspace(self, length, threading.get_ident())
 
     def _reduce(self, cycles: Cycles, orbits: Floats, numbers: Integers, length: int) -> list[Finds]:
@@ -114,12 +115,12 @@ class SearchSpace:
         for period in np.unique(periods).tolist():
             chosen = periods == period
             if period < orbits.shape[1]:
-                shorter = self._cycles(period)
+                shorter = self.cycles(period)
                 seeds = np.ascontiguousarray(points[chosen, :period])
                 if len(kept := converge(shorter, seeds)):
                     parts += self._reduce(shorter, seeds[kept], numbers[chosen][kept], length)
             else:
-                entered = _repeated(entered_at_least_point(self.domain, points[chosen]), length)
+                entered = repeated(entered_at_least_point(self.domain, points[chosen]), length)
                 parts.append(Finds(entered, periods[chosen], radius[chosen], numbers[chosen]))
         return parts
 
@@ -131,7 +132,7 @@ class SearchSpace:
     def _transients(self) -> Floats:
         """Short paths from random points, begun afresh wherever they leave the domain."""
         (low, high), shape = self.domain.core, (_TRANSIENT_STEPS, _TRANSIENTS, self.map.dimension)
-        paths = low + (high - low) * ((np.random.Philox(0).random_raw(shape) >> 11) * 2.0**-53)
+        paths = low + (high - low) * uniform(np.random.Philox(0), *shape)
         for t in range(1, _TRANSIENT_STEPS):
             image = trajectories(self.map, self.parameters, paths[t - 1], 2)[:, 1:]
             with np.errstate(invalid="ignore"):
@@ -167,5 +168,5 @@ def _workspace(space: SearchSpace, length: int, _thread: int) -> Cycles:
 search_space_of = lru_cache(maxsize=16)(SearchSpace)
 
 
-def _repeated(orbits: Floats, length: int) -> Floats:
+def repeated(orbits: Floats, length: int) -> Floats:
     return orbits if orbits.shape[1] == length else np.tile(orbits, (1, length // orbits.shape[1], 1))

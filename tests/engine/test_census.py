@@ -217,7 +217,7 @@ def test_newton_copes_with_a_multiplier_far_beyond_double_precision():
     land = space(BUILTIN_MAPS["henon"])
     saddle = np.array([-1.131354477089505, -0.3394063431268514])
     seeds = saddle + np.random.default_rng(0).normal(0, 0.01, (20, 100, 2))
-    assert len(converge(land._cycles(100), seeds)) == 20
+    assert len(converge(land.cycles(100), seeds)) == 20
     np.testing.assert_allclose(seeds, np.broadcast_to(saddle, seeds.shape), atol=1e-12)
 
 

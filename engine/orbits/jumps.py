@@ -1,0 +1,150 @@
+"""Where a map jumps or is singular, and which orbits there are real. All is judged from the map's values."""
+
+from fractions import Fraction
+
+import numpy as np
+
+from stallwart.engine.native.blocks import Floats
+from stallwart.engine.orbits.cyclic import EPSILON
+from stallwart.engine.orbits.matching import entered_at_least_point, least_periods
+from stallwart.engine.orbits.newton import LEAST_RADIUS, uncertainty, wrapped
+from stallwart.engine.orbits.search_space import Finds, SearchSpace
+from stallwart.engine.systems.stepping import gaps, images, trajectories
+
+# A change of slope beyond this is no mere kink.
+_STEEP = 1e3
+# Across a jump the map changes hardly more over a distance that is so much longer.
+_LONGER, _HARDLY_MORE = 64.0, 1.07
+_ROUND_OFF = 64 * EPSILON
+_LARGEST_DENOMINATOR = 10_000
+_ZOOMS, _ZOOM_POINTS = 14, 17
+
+
+def image_of(space: SearchSpace, points: Floats) -> Floats:
+    """Of points along the last axis of any array."""
+    rows = wrapped(points, space.domain.moduli).reshape(-1, points.shape[-1])
+    return images(space.map, space.parameters, rows).reshape(points.shape)
+
+
+def apart(space: SearchSpace, a: Floats, b: Floats) -> Floats:
+    """The largest difference between the coordinates of points, in units."""
+    return _largest(space, gaps(space.map, a, b))
+
+
+def rough_points(space: SearchSpace, starts: Floats, ends: Floats) -> Floats:
+    """Jumps, poles, cusps and edges of the map's domain, by zooming in on the sharpest bend of each segment."""
+    shares, rows = np.linspace(0, 1, _ZOOM_POINTS)[:, None], np.arange(len(starts))
+    for _ in range(_ZOOMS):
+        points = starts[:, None] + shares * (ends - starts)[:, None]
+        values = image_of(space, points)
+        bend = _bend(space, values[:, :-2], values[:, 1:-1], values[:, 2:])
+        sharpest = bend.argmax(axis=1)
+        starts, ends = points[rows, sharpest], points[rows, sharpest + 2]
+    # Large values have large round-off, which is no bend.
+    noise = _ROUND_OFF * np.nan_to_num(_largest(space, values[rows, sharpest]), posinf=0.0)
+    rough = bend[rows, sharpest] > _STEEP * np.maximum(apart(space, starts, ends), noise)
+    return np.asarray(points[rows, sharpest + 1][rough])
+
+
+def orbits_through(space: SearchSpace, rough: Floats, period: int, found_at: int) -> Finds:
+    """Orbits that hit a rough point exactly, where Newton's method has no slope to go by."""
+    domain = space.domain
+    paths = trajectories(space.map, space.parameters, _rounded(space, rough)[0], period + 1)
+    orbits = paths[(paths[:, 0] == paths[:, -1]).all(axis=1), :-1]
+    radius = np.full(len(orbits), LEAST_RADIUS)
+    periods = least_periods(domain, orbits, radius)
+    finds = Finds(entered_at_least_point(domain, orbits), periods, radius, np.full(len(orbits), found_at))
+    return finds.where(domain.holds(orbits, radius))
+
+
+def real_orbits(space: SearchSpace, finds: Finds) -> tuple[np.ndarray, bool]:
+    """Which orbits are no artefact of a jump, and whether doubles could tell for all of the full period."""
+    real, decided = np.ones(len(finds.period), dtype=bool), True
+    points, reach = finds.points, 2 * finds.radius[:, None]
+    values = image_of(space, points)
+    suspect = ~(apart(space, values, np.roll(points, -1, axis=1)) <= reach / 64)
+    for before, after in _nudged(space, points, reach):
+        suspect |= _bend(space, before, values, after) > 4 * reach
+    for k in np.flatnonzero(suspect.any(axis=1)):
+        real[k], sure = _judge(space, points[k, : finds.period[k]], float(finds.radius[k]))
+        decided &= sure or finds.period[k] < points.shape[1]
+    return real, decided
+
+
+def _judge(space: SearchSpace, orbit: Floats, radius: float) -> tuple[bool, bool]:
+    """Whether an orbit that is near something rough is real, and whether that is sure."""
+    error = min(radius, float(uncertainty(space.cycles(len(orbit)), orbit[None])[0]))
+    error = max(error, _ROUND_OFF * float(_largest(space, orbit).max()))
+    change, jumps = _changes(space, orbit, error)
+    if jumps.any():
+        return _judge_on_jump(space, orbit, error, jumps)
+    if not (_residuals(space, orbit) <= error + np.nan_to_num(change).sum(axis=0)).all():
+        return False, True
+    # Orbits that pass a singularity within their radius cannot be told from each other.
+    change, jumps = _changes(space, orbit, 2 * radius)
+    values = image_of(space, orbit)
+    bends = [_bend(space, a, values, b) for a, b in _nudged(space, orbit, np.array(2 * radius))]
+    singular = ~jumps & (change > _STEEP * radius) & (np.array(bends) >= change / 8)
+    return True, not singular.any() or _judge_on_jump(space, orbit, error, singular) == (True, True)
+
+
+def _judge_on_jump(space: SearchSpace, orbit: Floats, error: float, jumps: np.ndarray) -> tuple[bool, bool]:
+    """Only the map's value at the jump itself says which side owns it, and only a round number can be hit."""
+    rounded, binary = _rounded(space, orbit)
+    is_round = np.abs(gaps(space.map, orbit, rounded)) <= error * space.domain.unit
+    if not is_round[jumps.T].all():
+        return False, False
+    closes = bool((_residuals(space, np.where(is_round, rounded, orbit)) <= _STEEP * error).all())
+    # Where a jump depends on several coordinates, their own rounding may pick its side.
+    return closes, bool(((jumps.sum(axis=0) <= 1) | (binary | ~jumps.T).all(axis=1)).all())
+
+
+def _rounded(space: SearchSpace, points: Floats) -> tuple[Floats, np.ndarray]:
+    """The nearest simple fractions, of a turn for angles, and which of them doubles hold exactly."""
+    whole = np.where(space.domain.moduli > 0, space.domain.moduli, 1.0)
+    fractions = [Fraction(x).limit_denominator(_LARGEST_DENOMINATOR) for x in (points / whole).flat]
+    binary = np.array([f.denominator.bit_count() == 1 for f in fractions]).reshape(points.shape)
+    return wrapped(
+        np.array(fractions, dtype=float).reshape(points.shape) * whole, space.domain.moduli
+    ), binary
+
+
+def _changes(space: SearchSpace, orbit: Floats, reach: float) -> tuple[Floats, np.ndarray]:
+    """By variable and point: how much the image changes within reach, and whether it does so by a jump."""
+    values = image_of(space, orbit)
+    near, far = (
+        np.array(
+            [[apart(space, values, side) for side in sides] for sides in _nudged(space, orbit, distance)]
+        )
+        for distance in (np.array(reach), np.array(_LONGER * reach))
+    )
+    jumps = (near > _STEEP * reach) & (far < _HARDLY_MORE * near)
+    change = np.where(np.isnan(near).any(axis=1), np.inf, near.max(axis=1))
+    return change, jumps.any(axis=1)
+
+
+def _nudged(space: SearchSpace, points: Floats, reach: Floats) -> list[tuple[Floats, Floats]]:
+    """For each variable, the images of the points moved back and forth along it."""
+    moves = [reach[..., None] * axis for axis in np.diag(space.domain.unit)]
+    return [(image_of(space, points - move), image_of(space, points + move)) for move in moves]
+
+
+def _residuals(space: SearchSpace, orbit: Floats) -> Floats:
+    return apart(space, image_of(space, orbit), np.roll(orbit, -1, axis=0))
+
+
+def _bend(space: SearchSpace, before: Floats, at: Floats, after: Floats) -> Floats:
+    """The second difference in units: infinite at the edge of the map's domain, and 0 beyond it."""
+    bend = _largest(space, gaps(space.map, at, before) + gaps(space.map, at, after))
+    if np.isfinite(bend).all():
+        return bend
+    defined = np.isfinite(_largest(space, before)) | np.isfinite(_largest(space, after))
+    return np.where(np.isfinite(bend), bend, np.where(defined, np.inf, 0.0))
+
+
+def _largest(space: SearchSpace, vectors: Floats) -> Floats:
+    # NumPy's own maximum along a short last axis is many times slower.
+    largest = np.zeros(vectors.shape[:-1])
+    for i, unit in enumerate(space.domain.unit):
+        largest = np.maximum(largest, np.abs(vectors[..., i]) / unit)
+    return largest

@@ -1,0 +1,145 @@
+"""A second look at a census whose search is over: false orbits go, and missed ones are sought."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from stallwart._base.outcomes import Orbits
+from stallwart.engine.native.blocks import Floats
+from stallwart.engine.orbits.census import (
+    BATCH_SEEDS,
+    DEGENERATE_RADIUS,
+    Census,
+    ContinuumError,
+    is_full,
+    refuse_continuum,
+)
+from stallwart.engine.orbits.domain import Domain
+from stallwart.engine.orbits.endless import goes_on_outside, has_a_line, pile_up
+from stallwart.engine.orbits.jumps import orbits_through, real_orbits
+from stallwart.engine.orbits.matching import Register
+from stallwart.engine.orbits.records import extended
+from stallwart.engine.orbits.search_space import Finds, SearchSpace
+from stallwart.engine.orbits.splits import settle_splits
+from stallwart.engine.orbits.wide_seeds import singularities, wide_seeds
+from stallwart.engine.systems.stepping import jacobians
+
+# Shares of the search's seeds, and of its budget.
+_PROBE, _BUDGET = 1 / 10, 1 / 16
+# At an effort of 1, once there is cause for suspicion.
+_LEAST_QUIET_SEEDS, _QUIET_SEEDS_PER_ORBIT = 32_768, 200
+_MOST_BATCHES_AT_ONCE = 16
+# In units: orbits this close are cause for suspicion, and those may go on below what can be resolved.
+_CROWDED, _PILED = 1e-5, 1e-8
+
+
+class Review(NamedTuple):
+    """The corrected census, the records of all its orbits, and whether its count is saturated."""
+
+    census: Census
+    found: list[Orbits]
+    saturated: bool
+
+
+# Seeds stray to where the map overflows or is undefined.
+@np.errstate(all="ignore")
+def review(space: SearchSpace, census: Census, seed: int, effort: float) -> Review | None:
+    """What is to be changed in a census whose search is over, or None. Decided by the arguments alone."""
+    real, clear_of_jumps = real_orbits(space, census.finds)
+    finds, settled = settle_splits(space, census.finds.where(real), census.seeds - 1)
+    checked = census._replace(finds=finds)
+    # A count that is a lower bound already needs no more seeds to show it.
+    claimed = saturated = census.is_saturated(effort)
+    if claimed:
+        checked, complete = _search_again(space, checked, seed, effort)
+        saturated = complete and clear_of_jumps and settled
+    if saturated == claimed and np.array_equal(checked.finds.points, census.finds.points):
+        return None
+    empty = Census.empty(census.period, space.map.dimension)
+    return Review(*extended(space, empty, checked.finds, checked.seeds), saturated)
+
+
+def _search_again(space: SearchSpace, census: Census, seed: int, effort: float) -> tuple[Census, bool]:
+    """The census with more orbits and seeds, its signs left stale, and whether the finds came to an end."""
+    first = last_find = census.seeds
+    suspicious, decided = _is_suspicious(space, census.finds), True
+    while True:
+        patience = int(_PROBE * first)
+        if suspicious:
+            orbits = len(census.finds.period)
+            least = max(_LEAST_QUIET_SEEDS, _QUIET_SEEDS_PER_ORBIT * orbits, 2 * (last_find - first))
+            patience = int(max(1.0, effort) * max(patience, least))
+        wanted = last_find + patience - census.seeds
+        if wanted <= 0:
+            endless = has_a_line(space, census.finds) or (
+                suspicious and (pile_up(space, census.finds, _PILED) or goes_on_outside(space, census.period))
+            )
+            return census, decided and not endless
+        left = first + int(effort * _BUDGET * census.most_seeds) - census.seeds
+        if (left <= 0 and suspicious) or is_full(census.finds, effort):
+            return census, False
+        batches = min(_MOST_BATCHES_AT_ONCE, -(-min(wanted, max(left, 1)) // BATCH_SEEDS))
+        try:
+            finds, sure = _round(space, census, seed, batches * BATCH_SEEDS)
+        except ContinuumError:
+            return census, False
+        grown, decided = len(finds.period) > len(census.finds.period), decided and sure
+        census = census._replace(finds=finds, seeds=census.seeds + batches * BATCH_SEEDS)
+        if grown:
+            suspicious, last_find = True, int(finds.found_at.max()) + 1
+
+
+def _round(space: SearchSpace, census: Census, seed: int, count: int) -> tuple[Finds, bool]:
+    """All real orbits after so many more seeds, and whether each new one could be judged."""
+    period, finds, first = census.period, census.finds, census.seeds
+    known, parts = Register(space.domain, finds.points, finds.radius), []
+    if len(rough := singularities(space)):
+        exact = orbits_through(space, rough, period, first)
+        parts.append(exact.where(known.lacks(exact.points, exact.radius)))
+    # Orbits of dividing periods are found sooner at their own length. They share a quarter of a long round.
+    divisors = [q for q in range(1, period) if period % q == 0 and count > 2 * BATCH_SEEDS]
+    shares = [(q, count // 4 // len(divisors)) for q in divisors]
+    for length, share in [*shares, (period, count - sum(share for _, share in shares))]:
+        seeds = wide_seeds(space, finds, length, share, [seed, period, first, length])
+        found = space.refine(seeds, period, known)
+        parts.append(found._replace(found_at=found.found_at + first))
+        first += share
+    new = Finds.join(parts)
+    if not len(new.period):
+        return finds, True
+    new = new.where(Register(space.domain, new.points, new.radius).firsts())
+    real, clear_of_jumps = real_orbits(space, new)
+    joined, settled = settle_splits(space, Finds.join([finds, new.where(real)]), first - 1)
+    # Only now are the splits gone that could pass for a continuum.
+    refuse_continuum(space, joined)
+    return joined, clear_of_jumps and settled
+
+
+def _is_suspicious(space: SearchSpace, finds: Finds) -> bool:
+    """Whether the map or its orbits are of a kind in which the search is known to miss some."""
+    domain = space.domain
+    degenerate = (finds.radius > DEGENERATE_RADIUS).any()
+    far_out = _leaves(domain, (domain.core + domain.bounds) / 2, finds.points)
+    cycles_outside = _leaves(domain, domain.core, finds.points[finds.period > 1])
+    return bool(
+        degenerate or far_out or cycles_outside or pile_up(space, finds, _CROWDED) or _is_awkward(space)
+    )
+
+
+@lru_cache(maxsize=16)
+def _is_awkward(space: SearchSpace) -> bool:
+    cycles = (orbits for period, orbits in space.short_orbits.items() if period > 1)
+    if len(singularities(space)) or any(
+        _leaves(space.domain, space.domain.core, orbits) for orbits in cycles
+    ):
+        return True
+    # A map that keeps areas has no attractor to lead seeds to its orbits.
+    points = space.sources.trajectories.points
+    volumes = np.abs(np.linalg.det(jacobians(space.map, space.parameters, points[:: len(points) // 64])))
+    return bool((np.abs(volumes - 1) < 0.05).all())
+
+
+def _leaves(domain: Domain, box: Floats, orbits: Floats) -> bool:
+    """Whether any orbit goes well outside the box."""
+    return not domain._replace(bounds=box).holds(orbits, np.full(len(orbits), 0.1)).all()
