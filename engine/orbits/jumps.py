@@ -43,13 +43,18 @@ def rough_points(space: SearchSpace, starts: Floats, ends: Floats) -> Floats:
     # Large values have large round-off, which is no bend.
     noise = _ROUND_OFF * np.nan_to_num(_largest(space, values[rows, sharpest]), posinf=0.0)
     rough = bend[rows, sharpest] > _STEEP * np.maximum(apart(space, starts, ends), noise)
-    return np.asarray(points[rows, sharpest + 1][rough])
+    found = points[rows, sharpest + 1][rough]
+    # Most lie at round numbers, which can then be approached much more closely.
+    rounded = _rounded(space, found)[0]
+    return np.where(
+        np.abs(gaps(space.map, found, rounded)) <= LEAST_RADIUS * space.domain.unit, rounded, found
+    )
 
 
 def orbits_through(space: SearchSpace, rough: Floats, period: int, found_at: int) -> Finds:
     """Orbits that hit a rough point exactly, where Newton's method has no slope to go by."""
     domain = space.domain
-    paths = trajectories(space.map, space.parameters, _rounded(space, rough)[0], period + 1)
+    paths = trajectories(space.map, space.parameters, rough, period + 1)
     orbits = paths[(paths[:, 0] == paths[:, -1]).all(axis=1), :-1]
     radius = np.full(len(orbits), LEAST_RADIUS)
     periods = least_periods(domain, orbits, radius)

@@ -7,6 +7,7 @@ import numpy as np
 
 from stallwart._base.outcomes import Orbits
 from stallwart.engine.native.blocks import Floats
+from stallwart.engine.orbits.beyond_reach import goes_on_outside, has_a_line, pile_up, returns_to_a_pole
 from stallwart.engine.orbits.census import (
     BATCH_SEEDS,
     DEGENERATE_RADIUS,
@@ -16,7 +17,6 @@ from stallwart.engine.orbits.census import (
     refuse_continuum,
 )
 from stallwart.engine.orbits.domain import Domain
-from stallwart.engine.orbits.endless import goes_on_outside, has_a_line, pile_up
 from stallwart.engine.orbits.jumps import orbits_through, real_orbits
 from stallwart.engine.orbits.matching import Register
 from stallwart.engine.orbits.records import extended
@@ -28,7 +28,7 @@ from stallwart.engine.systems.stepping import jacobians
 # Shares of the search's seeds, and of its budget.
 _PROBE, _BUDGET = 1 / 10, 1 / 16
 # At an effort of 1, once there is cause for suspicion.
-_LEAST_QUIET_SEEDS, _QUIET_SEEDS_PER_ORBIT = 32_768, 200
+_LEAST_QUIET_SEEDS, _QUIET_SEEDS_PER_ORBIT = 65_536, 400
 _MOST_BATCHES_AT_ONCE = 16
 # In units: orbits this close are cause for suspicion, and those may go on below what can be resolved.
 _CROWDED, _PILED = 1e-5, 1e-8
@@ -53,7 +53,7 @@ def review(space: SearchSpace, census: Census, seed: int, effort: float) -> Revi
     claimed = saturated = census.is_saturated(effort)
     if claimed:
         checked, complete = _search_again(space, checked, seed, effort)
-        saturated = complete and clear_of_jumps and settled
+        saturated = bool(complete and clear_of_jumps and settled)
     if saturated == claimed and np.array_equal(checked.finds.points, census.finds.points):
         return None
     empty = Census.empty(census.period, space.map.dimension)
@@ -72,10 +72,7 @@ def _search_again(space: SearchSpace, census: Census, seed: int, effort: float) 
             patience = int(max(1.0, effort) * max(patience, least))
         wanted = last_find + patience - census.seeds
         if wanted <= 0:
-            endless = has_a_line(space, census.finds) or (
-                suspicious and (pile_up(space, census.finds, _PILED) or goes_on_outside(space, census.period))
-            )
-            return census, decided and not endless
+            return census, decided and not _has_more(space, census, suspicious)
         left = first + int(effort * _BUDGET * census.most_seeds) - census.seeds
         if (left <= 0 and suspicious) or is_full(census.finds, effort):
             return census, False
@@ -114,6 +111,18 @@ def _round(space: SearchSpace, census: Census, seed: int, count: int) -> tuple[F
     # Only now are the splits gone that could pass for a continuum.
     refuse_continuum(space, joined)
     return joined, clear_of_jumps and settled
+
+
+def _has_more(space: SearchSpace, census: Census, suspicious: bool) -> bool:
+    """Whether there are signs of orbits that no further seed would add."""
+    return has_a_line(space, census.finds) or (
+        suspicious
+        and (
+            pile_up(space, census.finds, _PILED)
+            or goes_on_outside(space, census.period)
+            or returns_to_a_pole(space, census.period)
+        )
+    )
 
 
 def _is_suspicious(space: SearchSpace, finds: Finds) -> bool:

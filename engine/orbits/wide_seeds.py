@@ -4,16 +4,18 @@ from functools import lru_cache
 
 import numpy as np
 
-from stallwart.engine.native.blocks import Floats
+from stallwart.engine.native.blocks import Floats, Integers
 from stallwart.engine.orbits.jumps import apart, rough_points
 from stallwart.engine.orbits.newton import wrapped
 from stallwart.engine.orbits.search_space import Finds, SearchSpace
 from stallwart.engine.orbits.seeds import SeedSources, Tracks, make_seeds, uniform
-from stallwart.engine.systems.stepping import trajectories
+from stallwart.engine.systems.stepping import jacobians, trajectories
 
 _SEGMENTS = 64
 # How many halvings of a unit the starts come to a known orbit, and to a singularity.
-_ORBIT_HALVINGS, _ROUGH_HALVINGS = 14, 50
+_ORBIT_HALVINGS, _ROUGH_HALVINGS = 14, 80
+# An orbit with such a slope may have a twin, as many halvings away, that few seeds lead to.
+_STEEP_SLOPE, _TWIN_HALVINGS = 1e3, 34
 _LONGEST_SCATTERED = 10
 
 
@@ -33,7 +35,8 @@ def wide_seeds(space: SearchSpace, known: Finds, length: int, count: int, key: l
     orbit_points = known.points.reshape(-1, len(domain.unit))
     for centres, halvings in ((orbit_points, _ORBIT_HALVINGS), (singularities(space), _ROUGH_HALVINGS)):
         if len(centres):
-            starts.append(_beside(space, random, centres, halvings, 2 * share))
+            chosen = centres[_below(random, len(centres), 2 * share)]
+            starts.append(chosen + _offsets(space, random, halvings, 2 * share))
     paths = trajectories(
         space.map, space.parameters, wrapped(np.concatenate(starts), domain.moduli), length + 1
     )
@@ -43,9 +46,10 @@ def wide_seeds(space: SearchSpace, known: Finds, length: int, count: int, key: l
     ) | domain.moduli.all()
     stays = inside.all(axis=1)
     paths = np.where(inside[..., None], paths, paths[:, :1])[:, :length]
-    seeds = [paths[stays][: 4 * share], paths[~stays][:share]]
+    seeds = [paths[stays][: 3 * share], paths[~stays][:share]]
     if length <= _LONGEST_SCATTERED:
         seeds.append(_anywhere(space, random, share * length).reshape(share, length, -1))
+    seeds.append(_twins(space, random, known.points[known.period == length, :length], share))
     pieces = Tracks.of([paths])
     found = Tracks.of([known.points]) if len(known.points) else pieces
     spliced = make_seeds(domain, SeedSources(pieces, pieces, found), length, 2 * share, key)
@@ -54,9 +58,25 @@ def wide_seeds(space: SearchSpace, known: Finds, length: int, count: int, key: l
 
 def distant_seeds(space: SearchSpace, length: int, count: int, widening: float) -> Floats:
     """Paths from all over a region that is so many times as wide as the domain."""
-    middle = space.domain.bounds.mean(axis=0)
-    starts = middle + widening * (_between(np.random.Philox(2), *space.domain.bounds, count) - middle)
+    low, high = space.domain.bounds
+    middle = (low + high) / 2
+    starts = middle + widening * (_between(np.random.Philox(2), low, high, count) - middle)
     return trajectories(space.map, space.parameters, wrapped(starts, space.domain.moduli), length)
+
+
+def _twins(space: SearchSpace, random: np.random.Philox, orbits: Floats, count: int) -> Floats:
+    """Very unstable orbits with one point moved, which may take it across a fold or a kink."""
+    if not len(singularities(space)):
+        return orbits[:0]
+    unit, (_, length, size) = space.domain.unit, orbits.shape
+    slopes = jacobians(space.map, space.parameters, orbits.reshape(-1, size)) * (unit / unit[:, None])
+    steep = orbits[(np.abs(slopes) > _STEEP_SLOPE).reshape(-1, length * size * size).any(axis=1)]
+    if not len(steep):
+        return steep
+    which, step = _below(random, len(steep), count), _below(random, length, count)
+    seeds = steep[which]
+    seeds[np.arange(count), step] += _offsets(space, random, _TWIN_HALVINGS, count)
+    return wrapped(seeds, space.domain.moduli)
 
 
 def _anywhere(space: SearchSpace, random: np.random.Philox, count: int) -> Floats:
@@ -71,10 +91,11 @@ def _between(random: np.random.Philox, low: Floats, high: Floats, count: int) ->
     return np.asarray(low + (high - low) * uniform(random, count, low.shape[-1]))
 
 
-def _beside(
-    space: SearchSpace, random: np.random.Philox, centres: Floats, halvings: int, count: int
-) -> Floats:
-    """Points near the centres, at distances of every order of magnitude."""
-    which, depth = (uniform(random, 2, count) * [[len(centres)], [halvings]]).astype(np.int64)
+def _offsets(space: SearchSpace, random: np.random.Philox, halvings: int, count: int) -> Floats:
+    """Of every order of magnitude, from a unit down."""
     offsets = _between(random, -space.domain.unit, space.domain.unit, count)
-    return np.asarray(centres[which] + np.ldexp(offsets, -depth[:, None]))
+    return np.asarray(np.ldexp(offsets, -_below(random, halvings, count)[:, None]))
+
+
+def _below(random: np.random.Philox, bound: int, count: int) -> Integers:
+    return (uniform(random, count) * bound).astype(np.int64)

@@ -107,6 +107,11 @@ def test_near_a_singularity_the_count_is_right_or_not_saturated(period):
     assert count == expected if saturated else count <= expected
 
 
+def test_orbits_too_near_a_pole_for_doubles_leave_doubt():
+    # Of the 13 orbits in the region, two pass the pole more closely than its round-off.
+    assert verdict(own("log(abs(x - pi/9))", start=[0.3]), 8) == (11, False)
+
+
 def test_every_strip_of_the_standard_map_has_the_same_orbits():
     low, high = space(KICKED).domain.bounds[:, 0]
     momenta = orbits_in(reviewed(KICKED, 5))[:, :, 0]

@@ -1,13 +1,14 @@
-"""Signs that a period has infinitely many orbits."""
+"""Signs that a period has orbits that no search can list: infinitely many, or too close for doubles."""
 
 import numpy as np
 
 from stallwart.engine.native.blocks import Floats
 from stallwart.engine.orbits.census import DEGENERATE_RADIUS
 from stallwart.engine.orbits.cyclic import Cycles
-from stallwart.engine.orbits.jumps import apart
+from stallwart.engine.orbits.jumps import apart, image_of
 from stallwart.engine.orbits.matching import Register, least_periods
 from stallwart.engine.orbits.newton import (
+    LEAST_RADIUS,
     NEUTRAL_SENSITIVITY,
     converge,
     polish,
@@ -16,11 +17,13 @@ from stallwart.engine.orbits.newton import (
     wrapped,
 )
 from stallwart.engine.orbits.search_space import Finds, SearchSpace
-from stallwart.engine.orbits.wide_seeds import distant_seeds
+from stallwart.engine.orbits.wide_seeds import distant_seeds, singularities
+from stallwart.engine.systems.stepping import gaps, trajectories
 
 _WIDENING, _DISTANT_SEEDS = 8.0, 4096
 # In units.
-_SLIDE = 1e-3
+_SLIDE, _WIDEST_SPACING = 1e-3, 0.05
+_MOST_RAYS, _RAY_POINTS = 8, 2048
 
 
 def goes_on_outside(space: SearchSpace, period: int) -> bool:
@@ -61,6 +64,31 @@ def pile_up(space: SearchSpace, finds: Finds, reach: float) -> bool:
     for _ in range(2):
         orbits = orbits[~Register(space.domain, orbits, np.full(len(orbits), reach)).firsts()]
     return len(orbits) > 0
+
+
+def returns_to_a_pole(space: SearchSpace, period: int) -> bool:
+    """Whether an orbit may pass a logarithmic pole too closely to be resolved, and yet stay in the region."""
+    domain = space.domain
+    rough = np.unique(singularities(space), axis=0)
+    sides = np.concatenate([domain.unit * np.eye(len(domain.unit)), -domain.unit * np.eye(len(domain.unit))])
+    near, middle, far = (
+        image_of(space, rough[:, None] + LEAST_RADIUS * factor * sides).reshape(-1, len(domain.unit))
+        for factor in (1, 1e2, 1e4)
+    )
+    growth = apart(space, middle, near)
+    poles = (growth > np.maximum(0.9 * apart(space, far, middle), _SLIDE)) & domain.holds(
+        near[:, None], 0 * growth
+    )
+    shares = np.linspace(0, 1, _RAY_POINTS)[:, None] * apart(space, *domain.bounds)
+    for k in np.flatnonzero(poles)[:_MOST_RAYS]:
+        # Points yet closer to the pole have their images further along this ray.
+        ray = near[k] + shares * gaps(space.map, middle[k], near[k]) / growth[k]
+        ray = wrapped(ray[domain.holds(ray[:, None], np.zeros(len(ray)))], domain.moduli)
+        paths = trajectories(space.map, space.parameters, ray, period)
+        spacing = np.minimum(apart(space, paths[1:], paths[:-1]), _WIDEST_SPACING)
+        if any((apart(space, paths[1:], point) <= spacing).any() for point in rough):
+            return True
+    return False
 
 
 def _are_neutral(cycles: Cycles, orbits: Floats) -> np.ndarray:
