@@ -22,6 +22,8 @@ class Stage(NamedTuple):
 
     grid: "Grid"
     work: "Callable[[Store, Definition, Any], Work]"
+    # If the work can change which cells the sweep should show: the grid of those, once it is done.
+    amended: "Callable[[Store], Grid] | None" = None
 
 
 class Plan(ABC):

@@ -88,8 +88,13 @@ class Runner:
                 with closing(Progress(definition.name, work.unfinished, shown=self._progress)) as bar:
                     Dispatcher(cluster.client, work, bar).run()
                 left = work.count_unfinished()
-            cells = store.read(catalogue.count_cells, definition.grid)
-            return Report(work.unfinished - left, cells - work.unfinished, left)
+            if stage.amended and (final := stage.amended(store)) is not grid:
+                catalogue.define_sweep(store, submission, _register(store, final))
+            cells, lacked = (
+                store.read(catalogue.count_cells, definition.grid),
+                work.unfinished - work.confirmed,
+            )
+            return Report(lacked - left, cells - lacked, left)
 
         def follow(plan: Plan) -> Report:
             # A later stage of one name includes the cells of the earlier.

@@ -57,6 +57,9 @@ def copy_sweeps(
 def _alike(one: StoredSweep, other: StoredSweep) -> bool:
     # Only the cells' keys tell whether units matter to a sweep, so that mark plays no part.
     mine, theirs = (each.description | {"has_units": None} for each in (one, other))
+    # Corrections of censuses may be added without asking, but not taken away.
+    if "corrected" not in theirs:
+        mine.pop("corrected", None)
     return mine == theirs and one.definition._replace(grid=0) == other.definition._replace(grid=0)
 
 

@@ -1,6 +1,6 @@
 """Storing the search for orbits as it goes, so that it can be taken up again."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,23 +9,26 @@ from numpy.typing import NDArray
 
 from stallwart._base.dynamics import Dynamics
 from stallwart._base.outcomes import Orbits
-from stallwart.storage.catalogue import Definition, require_grid
+from stallwart.storage.catalogue import Definition, cell_ids, require_grid
 from stallwart.storage.database import schema
-from stallwart.storage.database.bulk import insert_numbers, select_among, select_numbers
+from stallwart.storage.database.bulk import insert_numbers, next_id, select_among, select_numbers
 from stallwart.storage.database.store import Store, retried
 from stallwart.storage.results.dynamics import clear_failures, store_dynamics
 
 # An orbit's id is its cell's times this, plus its number, so it does not depend on which worker was first.
 IDS_PER_CELL = 10**8
 _CELLS_AT_ONCE = 5_000
-_UNFINISHED = """
+_CELLS = """
     FROM sw_points p JOIN sw_cells c ON c.id = p.cell LEFT JOIN sw_censuses u ON u.cell = p.cell
-    WHERE p.grid = :grid AND p.cell > :after AND coalesce(u.effort, 0) < :effort
+    WHERE p.grid = :grid AND p.cell > :after
 """
+# What is finished has been searched. What is confirmed has also been reviewed, and needed no correction.
+_IS_UNFINISHED = "coalesce(u.effort, 0) < :effort"
+_IS_UNCONFIRMED = "(coalesce(u.reviewed_at, 0) < :effort OR u.is_corrected)"
 
 
 class Evidence(NamedTuple):
-    """How far a search has come. `effort` and `saturated` are set once it is over."""
+    """How far a search has come. The fields from `effort` on are set once it is over."""
 
     seeds: int
     orbits: int | None = None
@@ -33,6 +36,9 @@ class Evidence(NamedTuple):
     index_sum: int | None = None
     effort: float | None = None
     saturated: bool | None = None
+    # The effort at which it was last reviewed, and whether that made another census of it.
+    reviewed_at: float | None = None
+    is_corrected: bool | None = None
 
 
 class UnfinishedCensus(NamedTuple):
@@ -40,6 +46,16 @@ class UnfinishedCensus(NamedTuple):
     point: int
     system: int
     seeds: int | None
+    effort: float | None
+    reviewed_at: float | None
+
+
+class Correction(NamedTuple):
+    """A review's census, which is a cell of its own."""
+
+    key: bytes
+    evidence: Evidence
+    found: Sequence[Orbits]
 
 
 class StoredCensus(NamedTuple):
@@ -53,14 +69,15 @@ class StoredCensus(NamedTuple):
 @retried
 def count_unfinished(store: Store, sweep: Definition) -> int:
     with store.reading() as connection:
-        query = sa.text(f"SELECT count(DISTINCT p.cell) {_UNFINISHED}")
+        query = sa.text(f"SELECT count(DISTINCT p.cell) {_CELLS} AND {_IS_UNFINISHED}")
         return int(connection.execute(query, {**sweep._asdict(), "after": 0}).scalar_one())
 
 
-def unfinished_censuses(store: Store, sweep: Definition) -> Iterator[UnfinishedCensus]:
-    query = sa.text(
-        f"SELECT p.cell, p.point, c.system, u.seeds {_UNFINISHED} ORDER BY p.cell LIMIT {_CELLS_AT_ONCE}"
-    )
+def unfinished_censuses(
+    store: Store, sweep: Definition, *, or_unconfirmed: bool = False
+) -> Iterator[UnfinishedCensus]:
+    query = sa.text(f"""SELECT p.cell, p.point, c.system, u.seeds, u.effort, u.reviewed_at {_CELLS}
+        AND {_IS_UNCONFIRMED if or_unconfirmed else _IS_UNFINISHED} ORDER BY p.cell LIMIT {_CELLS_AT_ONCE}""")
 
     def page_after(connection: sa.Connection, after: int) -> list[UnfinishedCensus]:
         rows = connection.execute(query, {**sweep._asdict(), "after": after})
@@ -73,6 +90,16 @@ def finished_efforts(connection: sa.Connection, cells: Sequence[int]) -> dict[in
     return dict(
         select_among(connection, "SELECT cell, coalesce(effort, 0) FROM sw_censuses WHERE cell", cells)
     )
+
+
+def finished_among(connection: sa.Connection, keys: Iterable[bytes]) -> set[bytes]:
+    query = "SELECT c.key FROM sw_cells c JOIN sw_censuses u ON u.cell = c.id WHERE u.effort > 0 AND c.key"
+    return {bytes(key) for (key,) in select_among(connection, query, keys)}
+
+
+def count_corrected(connection: sa.Connection, grid: int) -> int:
+    query = sa.text(f"SELECT count(DISTINCT p.cell) {_CELLS} AND u.is_corrected")
+    return int(connection.execute(query, {"grid": grid, "after": 0}).scalar_one())
 
 
 @retried
@@ -101,29 +128,48 @@ def store_census(
     evidence: Evidence,
     found: Sequence[Orbits],
     dynamics: Mapping[int, Dynamics],
+    correction: Correction | None = None,
 ) -> None:
     """Add the finds of some rounds. Every submitter's search takes the same course, so what is there stays."""
-    censuses, orbits = schema.censuses, schema.orbits
     with store.writing() as connection:
         require_grid(connection, sweep.grid)
         store_dynamics(connection, dynamics)
-        before = connection.execute(censuses.select().where(censuses.c.cell == cell)).first()
-        if before is None:
-            connection.execute(censuses.insert().values(cell=cell, seeds=0))
-        values: dict[str, Any] = {}
-        if before is None or evidence.seeds > before.seeds:
-            for record in found:
-                _insert_orbits(connection, cell, record, first_seed=before.seeds if before else 0)
-            degenerate = sa.select(sa.func.count()).where(orbits.c.cell == cell, orbits.c.degenerate)
-            values = {name: getattr(evidence, name) for name in Evidence._fields[:4]}
-            if evidence.orbits is not None:
-                period = sa.select(schema.cells.c.period).where(schema.cells.c.id == cell).scalar_subquery()
-                values["degenerate_orbits"] = degenerate.where(orbits.c.period == period).scalar_subquery()
-        if evidence.effort is not None and evidence.effort > ((before and before.effort) or 0):
-            values |= {"effort": evidence.effort, "saturated": evidence.saturated}
-            clear_failures(connection, [cell])
-        if values:
-            connection.execute(censuses.update().where(censuses.c.cell == cell).values(values))
+        _extend(connection, cell, evidence, found)
+        if correction and not finished_among(connection, [correction.key]):
+            _extend(connection, _twin_of(connection, cell, correction.key), *correction[1:])
+
+
+def _extend(connection: sa.Connection, cell: int, evidence: Evidence, found: Sequence[Orbits]) -> None:
+    censuses, orbits = schema.censuses, schema.orbits
+    before = connection.execute(censuses.select().where(censuses.c.cell == cell)).first()
+    if before is None:
+        connection.execute(censuses.insert().values(cell=cell, seeds=0))
+    values: dict[str, Any] = {}
+    if before is None or evidence.seeds > before.seeds:
+        for record in found:
+            _insert_orbits(connection, cell, record, first_seed=before.seeds if before else 0)
+        degenerate = sa.select(sa.func.count()).where(orbits.c.cell == cell, orbits.c.degenerate)
+        values = {name: getattr(evidence, name) for name in Evidence._fields[:4]}
+        if evidence.orbits is not None:
+            period = sa.select(schema.cells.c.period).where(schema.cells.c.id == cell).scalar_subquery()
+            values["degenerate_orbits"] = degenerate.where(orbits.c.period == period).scalar_subquery()
+    if evidence.effort is not None and evidence.effort > ((before and before.effort) or 0):
+        values |= {"effort": evidence.effort, "saturated": evidence.saturated}
+    if evidence.reviewed_at is not None and evidence.reviewed_at >= ((before and before.reviewed_at) or 0):
+        values |= {"reviewed_at": evidence.reviewed_at, "is_corrected": evidence.is_corrected}
+    if evidence.effort or evidence.reviewed_at:
+        clear_failures(connection, [cell])
+    if values:
+        connection.execute(censuses.update().where(censuses.c.cell == cell).values(values))
+
+
+def _twin_of(connection: sa.Connection, cell: int, key: bytes) -> int:
+    """The cell with the same settings and another key."""
+    if not cell_ids(connection, [key]):
+        row = connection.execute(schema.cells.select().where(schema.cells.c.id == cell)).one()
+        own = {"id": next_id(connection, schema.cells), "key": key}
+        connection.execute(schema.cells.insert().values(row._asdict() | own))
+    return cell_ids(connection, [key])[key]
 
 
 def read_ids(connection: sa.Connection, cell: int, period: int) -> NDArray[np.int64]:

@@ -14,6 +14,8 @@ class Work(Protocol):
 
     unfinished: int
     failed: set[int]
+    # How many of the unfinished cells proved to need no more than a check.
+    confirmed: int
 
     def next_shard(self) -> Shard | None:
         """None if there is nothing to do, at least until another shard comes back."""

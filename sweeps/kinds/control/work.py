@@ -59,6 +59,7 @@ class ControlWork:
         control_runs.reuse_stored_runs(store, sweep)
         self.unfinished = self.count_unfinished()
         self.failed: set[int] = set()
+        self.confirmed = 0
         self._planned = self._missing_pieces()
         self._returned: deque[Piece] = deque()
         # What the next shard may cost, in steps of the map for one iteration of each of its runs.

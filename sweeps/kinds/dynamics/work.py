@@ -102,6 +102,8 @@ class DynamicsShard(NamedTuple):
 
 
 class DynamicsWork:
+    confirmed = 0
+
     def __init__(self, store: Store, sweep: Definition, grid: DynamicsGrid) -> None:
         self._store, self._sweep, self._keys = store, sweep, grid.keys
         self.unfinished = self.count_unfinished()

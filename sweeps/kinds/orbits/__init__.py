@@ -27,6 +27,12 @@ class OrbitKind(Kind):
 
         return OrbitPlan(keys)
 
+    def outdated(self, store: "Store", sweep: "StoredSweep") -> list[str]:
+        from stallwart.storage.results.censuses import count_corrected
+
+        count = store.read(count_corrected, sweep.definition.grid)
+        return [f"a review has since corrected {count:,} of its censuses"] if count else []
+
     def warnings(self, store: "Store", sweep: "StoredSweep") -> list[str]:
         from stallwart.storage.results.remarks import unsearched
 

@@ -9,6 +9,7 @@ from stallwart.engine.native.blocks import Floats
 from stallwart.engine.native.stopwatch import without_compiling
 from stallwart.engine.orbits.census import Census, search
 from stallwart.engine.orbits.records import finish_round, with_stability
+from stallwart.engine.orbits.review import Review, review
 from stallwart.engine.orbits.search_space import Finds, SearchSpace, search_space_of
 from stallwart.engine.systems.attractor import measure_dynamics
 from stallwart.engine.systems.maps import Map
@@ -24,6 +25,7 @@ class Search(NamedTuple):
     """One cell's search, as it stands at the beginning of a round. The census is in variables of unit size."""
 
     cell: int
+    point: int
     system: int
     map: Map
     parameters: tuple[float, ...]
@@ -53,6 +55,8 @@ class Advance(NamedTuple):
     found: list[Orbits]
     dynamics: Dynamics
     batch_seconds: float | None = None
+    # Once the search is over, if it needs one.
+    correction: Review | None = None
 
 
 class BatchesShard:
@@ -89,7 +93,11 @@ class RoundsShard:
             finds, pace = _timed_search(space, census, self.state.seed, batches)
             census, new = finish_round(space, census, [finds])
             found, spent = found + new, spent + pace * len(batches)
-        return Advance(census, self.state.records(found), dynamics, pace)
+        state = self.state
+        correction = review(space, census, state.seed, state.effort) if census.is_over(state.effort) else None
+        if correction:
+            correction = correction._replace(found=state.records(correction.found))
+        return Advance(census, state.records(found), dynamics, pace, correction)
 
 
 def is_short(census: Census, batch_seconds: float | None) -> bool:

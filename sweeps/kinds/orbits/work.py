@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Iterator
 from typing import Any
 
 from stallwart.engine.orbits.census import Census
@@ -10,8 +11,9 @@ from stallwart.storage.catalogue import POINTS_AT_ONCE, Definition, cell_ids
 from stallwart.storage.database.bulk import batches
 from stallwart.storage.database.store import Store
 from stallwart.storage.results import censuses
-from stallwart.storage.results.censuses import Evidence, UnfinishedCensus
+from stallwart.storage.results.censuses import Correction, Evidence, UnfinishedCensus
 from stallwart.storage.results.dynamics import store_failure
+from stallwart.sweeps.grid import Grid
 from stallwart.sweeps.kind import Plan, Stage
 from stallwart.sweeps.kinds.orbits.grid import OrbitGrid
 from stallwart.sweeps.kinds.orbits.keys import OrbitKeys
@@ -29,12 +31,29 @@ _UNTIMED_BATCHES = 16
 
 
 class OrbitPlan(Plan):
+    """A search that its review corrects keeps its cell, and the sweep shows the correction's cell instead."""
+
     def __init__(self, keys: OrbitKeys) -> None:
-        self.grid = OrbitGrid(keys)
-        self.first = Stage(self.grid, OrbitWork)
+        self._grid = OrbitGrid(keys)
+        self.first = Stage(self._grid, OrbitWork)
+
+    def grid(self, store: Store) -> OrbitGrid:
+        """With the corrections that the database has by now."""
+        grid = self._grid
+        keys = batches(map(grid.correction_key, range(len(grid))), POINTS_AT_ONCE)
+        corrected = frozenset(key for batch in keys for key in store.read(censuses.finished_among, batch))
+        if corrected != grid.corrected:
+            self._grid = OrbitGrid(grid.keys, corrected)
+        return self._grid
+
+    def submitted(self, store: Store) -> tuple[list[Grid], list[str]]:
+        return [self.grid(store)], []
+
+    def stages(self, store: Store) -> Iterator[Stage]:
+        yield Stage(self.grid(store), OrbitWork, self.grid)
 
     def survey(self, store: Store | None, planned: dict[bytes, Any]) -> tuple[int, int]:
-        grid = self.grid
+        grid = self.grid(store) if store else self._grid
         efforts = {entry.cell_key: planned.get(entry.cell_key, 0.0) for entry in grid.entries()}
         for batch in batches(efforts, POINTS_AT_ONCE) if store else ():
             assert store is not None
@@ -50,15 +69,19 @@ class OrbitPlan(Plan):
 class OrbitWork:
     def __init__(self, store: Store, sweep: Definition, grid: OrbitGrid) -> None:
         self._store, self._sweep, self._grid = store, sweep, grid
+        self._corrected: set[int] = set()
         self.unfinished = self.count_unfinished()
         self.failed: set[int] = set()
-        self._unbegun = censuses.unfinished_censuses(store, sweep)
+        self.confirmed = 0
+        self._unbegun = censuses.unfinished_censuses(store, sweep, or_unconfirmed=True)
+        self._finished_before: set[int] = set()
         self._ready: deque[OrbitShard] = deque()
         # For each cell in a shared round, the finds by first batch; None while that part is out.
         self._parts: dict[int, dict[int, Finds | None]] = {}
 
     def count_unfinished(self) -> int:
-        return censuses.count_unfinished(self._store, self._sweep)
+        cells = censuses.unfinished_censuses(self._store, self._sweep, or_unconfirmed=True)
+        return sum(cell.cell not in self._corrected for cell in cells)
 
     def next_shard(self) -> OrbitShard | None:
         if not self._ready and (cell := next(self._unbegun, None)):
@@ -95,7 +118,10 @@ class OrbitWork:
             self._grid.units(cell.point),
             Census.empty(period, map.dimension),
         )
-        state = Search(cell.cell, cell.system, map, parameters, units, keys.seed, keys.effort, census)
+        effort = max(keys.effort, cell.effort or 0.0, cell.reviewed_at or 0.0)
+        state = Search(cell.cell, cell.point, cell.system, map, parameters, units, keys.seed, effort, census)
+        if effort == cell.effort:
+            self._finished_before.add(cell.cell)
         if cell.seeds:
             seeds, points, columns = censuses.load_census(self._store, cell.cell, period, map.dimension)
             finds = Finds(points / state.factors, *(columns[name] for name in Finds._fields[1:]))
@@ -116,15 +142,34 @@ class OrbitWork:
         self._ready.extend(BatchesShard(state, part) for part in parts)
 
     def _store_advance(self, state: Search, advance: Advance) -> int:
-        census, evidence = advance.census, Evidence(seeds=0, effort=state.effort)
-        if census is not None:
-            count = int((census.finds.period == census.period).sum())
-            evidence = Evidence(census.seeds, count, census.quiet_seeds, census.index_sum)
-            if census.is_over(state.effort):
-                evidence = evidence._replace(effort=state.effort, saturated=census.is_saturated(state.effort))
-            else:
-                self._plan_round(state._replace(census=census), advance.batch_seconds)
+        census, effort, correction = advance.census, state.effort, None
+        if census is None:
+            evidence = _closed(Evidence(seeds=0), effort, None)
+        elif not census.is_over(effort):
+            evidence = _evidence(census)
+            self._plan_round(state._replace(census=census), advance.batch_seconds)
+        elif review := advance.correction:
+            # The search stays unfinished, so that no view ever shows its count.
+            evidence = _evidence(census)._replace(reviewed_at=effort, is_corrected=True)
+            final = _closed(_evidence(review.census), effort, review.saturated)
+            correction = Correction(self._grid.correction_key(state.point), final, review.found)
+        else:
+            evidence = _closed(_evidence(census), effort, census.is_saturated(effort))
+        dynamics = {state.system: advance.dynamics}
         censuses.store_census(
-            self._store, self._sweep, state.cell, evidence, advance.found, {state.system: advance.dynamics}
+            self._store, self._sweep, state.cell, evidence, advance.found, dynamics, correction
         )
-        return int(evidence.effort is not None)
+        if correction:
+            self._corrected.add(state.cell)
+        elif evidence.effort and state.cell in self._finished_before:
+            self.confirmed += 1
+        return int(evidence.reviewed_at is not None)
+
+
+def _evidence(census: Census) -> Evidence:
+    count = int((census.finds.period == census.period).sum())
+    return Evidence(census.seeds, count, census.quiet_seeds, census.index_sum)
+
+
+def _closed(evidence: Evidence, effort: float, saturated: bool | None) -> Evidence:
+    return evidence._replace(effort=effort, saturated=saturated, reviewed_at=effort, is_corrected=False)

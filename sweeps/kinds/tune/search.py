@@ -99,12 +99,12 @@ class Tuner(Plan):
 
     def submitted(self, store: Store) -> tuple[list[Grid], list[str]]:
         if self._own(store, self._trials_name):
-            return [self.first.grid], []
+            return [self._census.grid(store)], []
         # A search that starts anew has no trials and no verdict yet, whatever its names stood for before.
-        return [self.first.grid, self._trials({}, interim=False)], [self._keys.name]
+        return [self._census.grid(store), self._trials({}, interim=False)], [self._keys.name]
 
     def stages(self, store: Store) -> Iterator[Stage]:
-        yield self.first
+        yield from self._census.stages(store)
         gains: Gains = dict(zip(self._cases, self._first_trials(store), strict=True))
         for refined in range(tuning.REFINING_ROUNDS + 1):
             trials = self._trials(gains, interim=refined < tuning.REFINING_ROUNDS)
@@ -134,7 +134,7 @@ class Tuner(Plan):
         return grid
 
     def _first_trials(self, store: Store) -> Iterator[list[float]]:
-        grid = self._census.grid
+        grid = self._census.grid(store)
         for point in range(len(grid)):
             map, _, period = grid.cell(point)
             rows = store.read(multipliers_at, grid.key, point)

@@ -1,0 +1,71 @@
+"""A census that its review corrects gets a cell of its own, and one that cannot search says why."""
+
+import pytest
+
+import stallwart as sw
+from stallwart._base.errors import Caution
+from stallwart.sweeps.kinds.orbits import shard
+
+# At the period doubling, where a search splits the fixed point into an orbit of period 2.
+QUADRATIC = sw.Map("quadratic", variables="x", equations="x^2 - 0.75")
+
+
+def census(name="census", **keys):
+    return sw.Sweep(name, kind="orbits", map=QUADRATIC, period=[1, 2], **keys)
+
+
+def shown(db, name="census"):
+    return db.sql("SELECT cell, orbits, status FROM censuses WHERE sweep = :s ORDER BY period", {"s": name})
+
+
+def counts(report):
+    return report.computed, report.reused, report.failed
+
+
+def test_the_corrected_count_is_shown_and_reused_after_pruning_and_copying(run, db, lite):
+    assert counts(run(census(), db)) == (2, 0, 0)
+    assert shown(db).orbits.tolist() == db.dataset("census").orbits.values.ravel().tolist() == [2, 0]
+    assert set(shown(db).status) == {"done"}
+    assert len(db.sql("SELECT * FROM orbits")) == 2
+    db.prune()
+    db.copy(to=lite)
+    for each in (db, lite):
+        assert counts(run(census(), each, dry_run=True)) == counts(run(census(), each)) == (0, 2, 0)
+        assert shown(each).orbits.tolist() == [2, 0]
+
+
+def test_more_effort_and_then_less_keeps_the_count_right(run, lite):
+    for effort in (1, 2, 0.5):
+        assert not run(census(effort=effort), lite).failed
+        assert shown(lite).orbits.tolist() == [2, 0]
+
+
+def test_a_count_from_before_reviews_stays_readable_and_gets_a_new_cell(run, lite, monkeypatch):
+    with monkeypatch.context() as unreviewed:
+        unreviewed.setattr(shard, "review", lambda *_: None)
+        run(census("old"), lite)
+    with sw.database.store_of(lite, create=False) as store, store.writing() as connection:
+        connection.exec_driver_sql("UPDATE sw_censuses SET reviewed_at = NULL, is_corrected = NULL")
+    assert counts(run(census(), lite)) == (1, 1, 0)
+    old, new = shown(lite, "old"), shown(lite)
+    assert (old.orbits.tolist(), new.orbits.tolist()) == ([2, 1], [2, 0])
+    assert (old.cell == new.cell).tolist() == [True, False]
+    with pytest.warns(Caution, match="a review has since corrected 1"):
+        lite.stats("old")
+
+
+def test_a_failure_elsewhere_does_not_hide_a_correction(run, lite):
+    flip = sw.Map("flip", variables="x", equations="1 - x", box=[(0, 1)])
+    assert run(sw.Sweep("census", kind="orbits", map=[QUADRATIC, flip], period=2), lite).failed == 1
+    found = lite.sql("SELECT status, orbits FROM censuses ORDER BY point")
+    assert (found.status.tolist(), found.orbits[0]) == (["done", "failed"], 0)
+
+
+def test_a_census_with_nowhere_to_search_is_not_done(run, db):
+    sweep = sw.Sweep("census", kind="orbits", map="henon", parameters={"a": [1.4, 3]}, period=1)
+    with pytest.warns(Caution, match="1 of its censuses could not search.*box"):
+        run(sweep, db)
+    found = db.sql("SELECT status, error FROM censuses ORDER BY point")
+    assert found.status.tolist() == ["done", "unsearched"]
+    assert "escapes" in found.error[1]
+    assert db.status()[["done", "unsearched"]].to_numpy().tolist() == [[1, 1]]

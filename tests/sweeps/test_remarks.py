@@ -1,0 +1,49 @@
+"""What could mislead is said wherever results are shown."""
+
+import pytest
+from click.testing import CliRunner
+
+import stallwart as sw
+from stallwart._base.errors import Caution
+from stallwart.cli import main
+from stallwart.report import write_report
+
+RICKER = sw.Map("ricker", variables="N", equations="N*exp(3*(1 - N))", start=[0.5])
+TOO_TIGHT = sw.Sweep("tight", map="henon", period=2, m=1, n=1, mu=0.25, tolerance=1e-17, runs=30)
+
+
+def stats(lite, tmp_path, name):
+    return CliRunner().invoke(main, ["stats", name, "--db", str(tmp_path / "lite.db")]).output
+
+
+def test_different_tolerances_are_warned_of_and_shown(run, lite, tmp_path):
+    keys = {"law": ["predictive", "fractional"], "m": 1, "n": 1, "q": 2, "mu": 0.25}
+    with pytest.warns(Caution, match="different tolerances, 1e-13 and 1e-10"):
+        run(sw.Sweep("both", map="henon", period=2, runs=20, **keys), lite)
+    assert sorted(lite.stats("both").tolerance) == [1e-13, 1e-10]
+    assert {1e-13, 1e-10} <= set(lite.dataset("both").tolerance.values.ravel())
+    assert all(text in stats(lite, tmp_path, "both") for text in ("tolerance", "1e-13", "1e-10"))
+
+
+def test_settled_runs_are_put_down_to_round_off(run, lite, tmp_path):
+    with pytest.warns(Caution, match="round-off.*Set tolerance = "):
+        run(TOO_TIGHT, lite)
+    assert "round-off" in stats(lite, tmp_path, "tight")
+
+
+def test_a_census_explains_a_reliability(run, db):
+    run(sw.Sweep("control", map=RICKER, period=[2, 3], adaptation="auto", runs=20), db)
+    assert "remark" not in db.stats("control")
+    run(sw.Sweep("orbits", kind="orbits", map=RICKER, period=[1, 2, 3]), db)
+    assert db.stats("control").remark.tolist() == ["", "the period has no orbit"]
+    run(sw.Sweep("extinct", map=RICKER, period=1, mu=1.05, starts=[[1e-9], [2e-9]]), db)
+    assert db.stats("extinct").remark.tolist() == ["2 of the 2 converged runs are off the attractor"]
+
+
+@pytest.mark.slow
+def test_a_report_has_the_remarks(run, lite, tmp_path):
+    orbits = sw.Sweep("orbits", kind="orbits", map="henon", period=3)
+    run([TOO_TIGHT, orbits, sw.Sweep("none", map="henon", period=3, mu=0.1, runs=5)], lite)
+    page = write_report(lite, ["tight", "none"], tmp_path / "page").read_text()
+    assert "round-off keeps their residual" in page
+    assert "the period has no orbit" in page
