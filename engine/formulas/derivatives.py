@@ -1,20 +1,24 @@
 """Exact directional derivatives of an expression graph. Applied twice, they give second derivatives."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import reduce
 
-from stallwart.engine.formulas.graph import Graph
+from stallwart.engine.formulas.graph import CONDITIONS, Graph
+
+_FLAT = (*CONDITIONS, "sign", "floor", "quotient")
 
 
 def differentiate(graph: Graph, outputs: Sequence[int], direction: Mapping[int, int]) -> list[int]:
     """The nodes for the outputs' rates of change, when each input in `direction` changes at its rate.
 
-    At a kink of abs, min or max the derivative is that of one side.
+    At a kink of abs, min or max the derivative is that of one side, and at a jump that of the side that the point
+    belongs to. A case's rate is chosen and not weighted, so the other case's may be NaN.
     """
     rates = dict(direction)
     for number in graph.needed_for(outputs):
         operand_rates = [rates.get(operand) for operand in graph.nodes[number].operands]
-        if any(rate is not None for rate in operand_rates):
+        if graph.nodes[number].op not in _FLAT and any(rate is not None for rate in operand_rates):
             rates[number] = _rate_of(graph, number, operand_rates)
     return [rates.get(output, graph.constant(0.0)) for output in outputs]
 
@@ -26,6 +30,8 @@ def _rate_of(graph: Graph, number: int, rates: list[int | None]) -> int:
     match op:
         case "if_less":
             return graph.apply("if_less", *operands[:2], *filled[2:])
+        case "choose":
+            return graph.apply("choose", operands[0], *filled[1:])
         case "min":
             return graph.apply("if_less", *operands, *filled)
         case "max":
@@ -89,6 +95,20 @@ def _partial(graph: Graph, result: int, place: int) -> int:
             return do("add", one, do("mul", result, result))
         case "atan":
             return do("div", one, do("add", one, do("mul", x, x)))
+        case "asin" | "acos":
+            return do(
+                "div", number(1.0 if op == "asin" else -1.0), do("sqrt", do("fma", do("neg", x), x, one))
+            )
+        case "atan2":
+            return do("div", do("neg", x) if place else y, do("fma", x, x, do("mul", y, y)))
+        case "sinh":
+            return do("cosh", x)
+        case "cosh":
+            return do("sinh", x)
+        case "erf":
+            return do("mul", number(2 / math.sqrt(math.pi)), do("exp", do("neg", do("mul", x, x))))
+        case "mod":
+            return do("neg", do("quotient", x, y)) if place else one
         # 1 - tanh² and σ (1 - σ) would lose every digit where the function saturates.
         case "tanh":
             return do("mul", number(4.0), do("sigmoid_slope", do("mul", number(2.0), x)))

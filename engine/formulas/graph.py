@@ -3,6 +3,10 @@
 from collections.abc import Container, Iterable
 from typing import Any, NamedTuple
 
+# In a map, a condition is a number: 1, 0, or NaN where a NaN leaves it open. "choose" takes one.
+LOGIC = ("both", "either", "opposite")
+CONDITIONS = ("below", "at_most", "same", *LOGIC)
+
 
 class Node(NamedTuple):
     """An operation on earlier nodes, or a leaf: a constant, or a numbered input such as `state` 0."""

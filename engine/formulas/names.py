@@ -2,20 +2,22 @@
 
 import graphlib
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-from stallwart._base.arithmetic import FUNCTIONS
 from stallwart._base.errors import InputError, brief, located
 from stallwart._base.inputs import as_table, as_text
-from stallwart._base.syntax import plain_text, read_formula
+from stallwart._base.syntax import Within, plain_text, read_formula
+
+# Any other function's name is free, since stored maps and laws may be older than the function.
+_RESERVED = ("exp", "log", "sqrt", "sin", "cos", "tan", "atan", "tanh", "sigmoid", "abs", "min", "max")
 
 
 def as_symbol(value: Any) -> str:
     name = plain_text(as_text(value))
     if not re.fullmatch(r"[^\W\d]\w*", name):
         raise InputError(f"{brief(name)} is no name for a formula; use letters, digits and _, as in x1")
-    if name in FUNCTIONS:
+    if name in _RESERVED:
         raise InputError(f"{name} is a function; choose another name")
     return name
 
@@ -42,18 +44,20 @@ def check_distinct(names_by_key: Mapping[str, Any]) -> None:
             seen.add(name)
 
 
-def in_order(tables: Mapping[str, Mapping[str, str]], *, in_law: bool = False) -> list[tuple[str, str]]:
+def in_order(
+    tables: Mapping[str, Mapping[str, str]], within: Within, names: Collection[str]
+) -> list[tuple[str, str]]:
     """The key and the name of each formula in some tables, each after those that it uses."""
     homes, uses = {name: key for key, table in tables.items() for name in table}, {}
     for name, key in homes.items():
         with located(f"{key}.{name}"):
-            terms = read_formula(tables[key][name], in_law=in_law)
+            terms = read_formula(tables[key][name], within, names)
         uses[name] = [term.text for term in terms if term.kind == "name" and term.text in homes]
     try:
         return [(homes[name], name) for name in graphlib.TopologicalSorter(uses).static_order()]
     except graphlib.CycleError as error:
         circle = error.args[1]
-        advice = "; for an earlier value, use memory or past(push, steps)" if in_law else ""
+        advice = "; for an earlier value, use memory or past(push, steps)" if within == "law" else ""
         raise InputError(
             f"{' -> '.join(circle)} is circular; define one without the others{advice}", homes[circle[0]]
         ) from None

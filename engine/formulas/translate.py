@@ -4,20 +4,37 @@ from collections.abc import Iterable, Mapping
 from functools import reduce
 
 from stallwart._base import limits
-from stallwart._base.arithmetic import CONSTANTS, EXACT, FUNCTIONS, OPERATIONS, calculate, multiplied_out
+from stallwart._base.arithmetic import (
+    CONSTANTS,
+    EXACT,
+    FUNCTIONS,
+    OPERATIONS,
+    TWO_ARGUMENTS,
+    calculate,
+    multiplied_out,
+)
 from stallwart._base.errors import InputError, brief, unknown
 from stallwart._base.syntax import Term, read_formula
-from stallwart.engine.formulas.graph import Graph
+from stallwart.engine.formulas.graph import CONDITIONS, Graph
 
 _OTHER_SPELLINGS = {
     "ln": "log(x)",
     "arctan": "atan(x)",
+    "arcsin": "asin(x)",
+    "arccos": "acos(x)",
+    "arctan2": "atan2(y, x)",
     "pow": "x^y",
-    "sinh": "(exp(x) - exp(-x))/2",
-    "cosh": "(exp(x) + exp(-x))/2",
     "log10": "log(x)/log(10)",
-    "mod": "modulo = { x = ... }",
+    "sgn": "sign(x)",
+    "ceil": "-floor(-x)",
+    "if": "where(a < b, yes, no)",
+    "heaviside": "where(x < 0, 0, 1)",
 }
+MIRRORED = {"gt": "lt", "ge": "le"}
+_IN_MAPS = ("where", *FUNCTIONS)
+_COMPARISONS = {"lt": "below", "le": "at_most", "eq": "same"}
+# With the number of operands that must be conditions.
+_ON_CONDITIONS = {"and": ("both", 2), "or": ("either", 2), "not": ("opposite", 1), "where": ("choose", 1)}
 
 
 class Translator:
@@ -30,7 +47,7 @@ class Translator:
     def translate(self, text: str, names: Mapping[str, int]) -> int:
         """The node that computes the formula, given the node of each name."""
         stack: list[int] = []
-        for term in read_formula(text):
+        for term in read_formula(text, "map", names):
             operands = [stack.pop() for _ in range(term.arity)][::-1]
             try:
                 stack.append(self._node_of(term, operands, names))
@@ -51,7 +68,7 @@ class Translator:
             product = multiplied_out(operands[0], known[operands[1]], self.constant(1.0), self.apply)
             if product is not None:
                 return product
-        if op == "div" and known.get(operands[1]) == 0:
+        if op in ("div", "mod") and known.get(operands[1]) == 0:
             raise InputError("it divides by zero; change the divisor")
         if op not in OPERATIONS or not all(operand in known for operand in operands):
             return self.graph.apply(op, *operands)
@@ -66,12 +83,27 @@ class Translator:
         if term.kind == "number":
             return self.constant(float(term.text))
         if term.kind == "name":
-            return names[term.text] if term.text in names else self.constant(constant_named(term.text, names))
-        if term.kind == "call":
-            check_call(term, names)
-            if term.arity > 2:
-                return reduce(lambda left, right: self.apply(term.text, left, right), operands)
-        return self.apply(term.text, *operands)
+            if term.text in names:
+                return names[term.text]
+            return self.constant(constant_named(term.text, names, _IN_MAPS))
+        if term.text == "where":
+            if term.arity != 3:
+                raise InputError("where takes three arguments; write where(a < b, yes, no)")
+        elif term.kind == "call":
+            check_call(term, names, _IN_MAPS)
+        if term.arity > 2 and term.text != "where":
+            return reduce(lambda left, right: self._in_map(term.text, left, right), operands)
+        return self._in_map(term.text, *operands)
+
+    def _in_map(self, word: str, *operands: int) -> int:
+        if word in MIRRORED:
+            return self._in_map(MIRRORED[word], *operands[::-1])
+        if word == "ne":
+            return self._in_map("not", self._in_map("eq", *operands))
+        op, conditions = _ON_CONDITIONS.get(word, (_COMPARISONS.get(word, word), 0))
+        if any(self.graph.nodes[operand].op not in CONDITIONS for operand in operands[:conditions]):
+            raise InputError(f"`{word}` needs a comparison, such as x < 0.5, where it has a number")
+        return self.apply(op, *operands)
 
 
 def constant_named(name: str, names: Iterable[str], functions: Iterable[str] = FUNCTIONS) -> float:
@@ -97,5 +129,8 @@ def check_call(call: Term, names: Iterable[str], functions: Iterable[str] = FUNC
     if name in ("min", "max"):
         if call.arity < 2:
             raise InputError(f"{name} takes two or more arguments; write {name}(x, y)")
+    elif name in TWO_ARGUMENTS:
+        if call.arity != 2:
+            raise InputError(f"{name} takes two arguments; write {TWO_ARGUMENTS[name]}")
     elif call.arity != 1:
         raise InputError(f"{name} takes one argument; write {name}(x)")

@@ -8,7 +8,7 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 
-from stallwart.engine.native import series
+from stallwart.engine.native import cases, series
 from stallwart.engine.native.vector import Vector, fma, where
 
 Pair = tuple[Vector, Vector]
@@ -20,10 +20,7 @@ _LARGEST_REDUCED_ANGLE = 2.0**40
 
 def exp(x: Vector, low: Vector | None = None) -> Vector:
     rounded, rest = _reduce_exponent(where(x > 710.0, 710.0, x), bias=2 * 1023)
-    # Two factors, because one power of two cannot reach both overflow and the subnormals.
-    first = rounded >> 1
-    value = _exp_near_zero(rest if low is None else rest + low)
-    return value * (first << 52).as_double() * ((rounded - first) << 52).as_double()
+    return _doubled(_exp_near_zero(rest if low is None else rest + low), rounded)
 
 
 def log(x: Vector) -> Vector:
@@ -68,6 +65,52 @@ def atan(x: Vector) -> Vector:
     square = rest * rest
     small = fma(rest * square, _polynomial(square, series.ATAN), quarters * series.HALF_PI[1])
     return fma(quarters, series.HALF_PI[0], rest + small).call("copysign", x)
+
+
+def atan2(y: Vector, x: Vector) -> Vector:
+    rise, run = abs(y), abs(x)
+    # Only their ratio matters, and their sum must neither overflow nor be 0.
+    infinite, huge = rise.equals(math.inf) | run.equals(math.inf), (rise > 2.0**1000) | (run > 2.0**1000)
+    rise, run = (
+        where(
+            infinite & (size < math.inf),
+            0.0,
+            where(size.equals(math.inf), 1.0, where(huge, size * 0.25, size)),
+        )
+        for size in (rise, run)
+    )
+    run = where((rise + run).equals(0.0), 1.0, run)
+    return _angle(rise, run.call("copysign", x), 0.0).call("copysign", y)
+
+
+def asin(x: Vector) -> Vector:
+    side, low = _other_side(x)
+    return _angle(abs(x), side, -abs(x) * low).call("copysign", x)
+
+
+def acos(x: Vector) -> Vector:
+    side, low = _other_side(x)
+    return _angle(side, x, x * low)
+
+
+def sinh(x: Vector) -> Vector:
+    size, square = abs(x), x * x
+    near = fma(size * square, _polynomial(square, series.SINH), size)
+    high, low = _half_exp(size)
+    return where(size < 1.0, near, high + (low - 0.25 / high)).call("copysign", x)
+
+
+def cosh(x: Vector) -> Vector:
+    high, low = _half_exp(abs(x))
+    return high + (low + 0.25 / high)
+
+
+def erf(x: Vector) -> Vector:
+    size = where(abs(x) > 6.0, 6.0, abs(x))
+    square, low = _exact_product(size, size)
+    near = fma(size, _polynomial(square, series.ERF), size)
+    far = fma(-exp(-square, -low), _polynomial((size - 2.5) / (size + 2.5), series.ERFC), 1.0)
+    return where(size < 1.0, near, far).call("copysign", x)
 
 
 def tanh(x: Vector) -> Vector:
@@ -124,6 +167,8 @@ OPERATIONS: dict[str, Callable[..., Vector]] = {
     "where": where,
     "fma": fma,
     **{f.__name__: f for f in (exp, log, sin, cos, tan, atan, tanh, sigmoid, sigmoid_slope, wrap)},
+    **{f.__name__: f for f in (asin, acos, atan2, sinh, cosh, erf)},
+    **cases.OPERATIONS,
 }
 
 
@@ -145,6 +190,19 @@ def _reduce_exponent(x: Vector, bias: int) -> Pair:
     rounded = fma(x, 1 / series.LN2[0], _ROUNDER + bias)
     doublings = rounded - (_ROUNDER + bias)
     return rounded.bits(), fma(doublings, -series.LN2[1], fma(doublings, -series.LN2[0], x))
+
+
+def _doubled(value: Vector, doublings: Vector) -> Vector:
+    # Two factors, because one power of two cannot reach both overflow and the subnormals.
+    first = doublings >> 1
+    return value * (first << 52).as_double() * ((doublings - first) << 52).as_double()
+
+
+def _half_exp(x: Vector) -> Pair:
+    """exp(x)/2, which is finite a little longer than exp(x)."""
+    rounded, rest = _reduce_exponent(where(x > 711.0, 711.0, x), bias=2 * 1023 - 1)
+    high, low = _exact_sum(x.like(1.0), fma(rest * rest, _polynomial(rest, series.EXP), rest))
+    return _doubled(high, rounded), _doubled(low, rounded)
 
 
 def _exp_near_zero(x: Vector) -> Vector:
@@ -198,6 +256,28 @@ def _log_pair(x: Vector) -> Pair:
     return where((x > 0.0) & (x < math.inf), high, special), low
 
 
+def _other_side(x: Vector) -> Pair:
+    """√(1 - x²)."""
+    square = fma(-x, x, 1.0)
+    side = square.call("sqrt")
+    return side, where(side.equals(0.0), 0.0, fma(-side, side, square) / (2.0 * side))
+
+
+def _angle(rise: Vector, run: Vector, low: Vector | float) -> Vector:
+    """The angle of a finite point that is not below the axis, plus a small correction."""
+    size, zero = abs(run), run.like(0.0)
+    middle, large = 2.0 * rise > size, rise > 2.0 * size
+    above = where(large, -size, where(middle, rise - size, rise))
+    below = _exact_sum(where(middle, rise, zero), where(large, zero, size))
+    quarters, way = where(large, 1.0, where(middle, 0.5, zero)), run.like(1.0).call("copysign", run)
+    rest, rest_low = _divide((above * way, zero), below)
+    quarters, square = where(way < 0.0, 2.0 - quarters, quarters), rest * rest
+    whole, whole_low = _exact_product(quarters, series.HALF_PI[0])
+    high, error = _exact_sum(whole, rest)
+    small = fma(quarters, series.HALF_PI[1], whole_low) + error + fma(-rest_low, square, rest_low) + low
+    return high + fma(rest * square, _polynomial(square, series.ATAN), small)
+
+
 def _reduce_angle(x: Vector) -> tuple[Vector, Pair, Pair]:
     """The number of quarter turns nearest to x, and the sine and cosine of what is left."""
     rounded = fma(x, 1 / series.HALF_PI[0], _ROUNDER)
@@ -221,4 +301,4 @@ def _turned_sine(x: Vector, quarter_turns: int) -> Vector:
 
 
 def _finish_angle(value: Vector, name: str, x: Vector) -> Vector:
-    return value.replace_rarely(abs(x) > _LARGEST_REDUCED_ANGLE, name, x)
+    return value.replace_rarely(abs(x) > _LARGEST_REDUCED_ANGLE, lambda: x.call(name))

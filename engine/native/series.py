@@ -1,8 +1,9 @@
 """The constants of the elementary functions, derived in exact arithmetic."""
 
 from collections.abc import Sequence
+from decimal import Context, Decimal, localcontext
 from fractions import Fraction
-from math import factorial
+from math import cos, factorial, isqrt, pi
 
 _TERMS = 32
 
@@ -46,8 +47,32 @@ def _tanh_series() -> list[Fraction]:
     return series
 
 
+def _erfc_series(count: int) -> list[float]:
+    """exp(x²) erfc x for 1 ≤ x ≤ 6, by the polynomial in (x - 2.5)/(x + 2.5) through Chebyshev's points."""
+    with localcontext(Context(prec=60)):
+        # Rounded, so that the last bit of the system's cosine plays no part.
+        points = [Decimal(round(430 * cos(pi * (k + 0.5) / count)) - 8) / 1000 for k in range(count)]
+        values = []
+        for x in (5 * (1 + t) / (2 * (1 - t)) for t in points):
+            term, total = x * _ERF_SLOPE.numerator / _ERF_SLOPE.denominator, (x * x).exp()
+            for k in range(200):
+                total, term = total - term, term * 2 * x * x / (2 * k + 3)
+            values.append(total)
+        for order in range(1, count):
+            for k in range(count - 1, order - 1, -1):
+                values[k] = (values[k] - values[k - 1]) / (points[k] - points[k - order])
+        series: list[Decimal] = []
+        for point, value in zip(points[::-1], values[::-1], strict=True):
+            series = [a - point * b for a, b in zip([value, *series], [*series, Decimal(0)], strict=True)]
+        return [float(coefficient) for coefficient in series]
+
+
+_HALF_PI = 8 * _inverse_tangent(5, -1) - 2 * _inverse_tangent(239, -1)
+# 2/√π
+_ERF_SLOPE = Fraction(isqrt(int(2 * 4**200 / _HALF_PI)), 2**200)
+
 LN2 = _split(2 * _inverse_tangent(3, 1), 2)
-HALF_PI = _split(8 * _inverse_tangent(5, -1) - 2 * _inverse_tangent(239, -1), 3)
+HALF_PI = _split(_HALF_PI, 3)
 TWO_THIRDS = _split(Fraction(2, 3), 2)
 
 # exp x = 1 + x + x² EXP(x)
@@ -60,3 +85,9 @@ COS = _economise([Fraction((-1) ** k, factorial(2 * k + 4)) for k in range(12)],
 # atan x = x + x³ ATAN(x²), tanh x = x + x³ TANH(x²)
 ATAN = _economise([Fraction((-1) ** (k + 1), 2 * k + 3) for k in range(_TERMS)], 0, 0.25, 12)
 TANH = _economise(_tanh_series()[1:22], 0, 0.3025, 10)
+# sinh x = x + x³ SINH(x²), erf x = x + x ERF(x²)
+SINH = _economise([Fraction(1, factorial(2 * k + 3)) for k in range(12)], 0, 1, 6)
+ERF = _economise(
+    [_ERF_SLOPE * (-1) ** k / (factorial(k) * (2 * k + 1)) - (k == 0) for k in range(20)], 0, 1, 12
+)
+ERFC = _erfc_series(17)

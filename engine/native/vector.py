@@ -6,6 +6,7 @@ in the order written, whatever the vector's width and the processor.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -88,6 +89,10 @@ class Vector:
     def __truediv__(self, other: Vector | float) -> Vector:
         return self._emit("fdiv", other)
 
+    def remainder(self, other: Vector) -> Vector:
+        """C's fmod, which is exact and slow."""
+        return self._emit("frem", other)
+
     def __radd__(self, other: float) -> Vector:
         return self + other
 
@@ -164,11 +169,11 @@ class Vector:
         arguments = [self.value, *(self.like(other).value for other in others)]
         return Vector(self.builder, self.builder.call(function, arguments))
 
-    def replace_rarely(self, mask: Vector, intrinsic: str, argument: Vector) -> Vector:
+    def replace_rarely(self, mask: Vector, slow: Callable[[], Vector]) -> Vector:
         """Take a slow function's value in the masked lanes, and skip it when there are none."""
         builder, before = self.builder, self.builder.block
         with builder.if_then(mask.any().value, likely=False):
-            replaced, inside = where(mask, argument.call(intrinsic), self), builder.block
+            replaced, inside = where(mask, slow(), self), builder.block
         merged = builder.phi(self.value.type)
         merged.add_incoming(self.value, before)
         merged.add_incoming(replaced.value, inside)

@@ -11,7 +11,7 @@ from stallwart._base.errors import InputError, brief, located, unknown
 from stallwart._base.forms import Named, key
 from stallwart._base.inputs import as_list, as_number, as_table, as_whole, is_list
 from stallwart._base.syntax import read_formula
-from stallwart.engine.formulas.graph import Graph, Program
+from stallwart.engine.formulas.graph import CONDITIONS, Graph, Program
 from stallwart.engine.formulas.names import as_symbol, by_name, check_distinct, in_order
 from stallwart.engine.formulas.translate import Translator
 from stallwart.engine.systems.system import System
@@ -148,13 +148,15 @@ class Map(Named, System):
         translator = Translator(graph)
         names = {name: graph.input("state", index) for index, name in enumerate(self.variables)}
         names |= {name: graph.input("parameter", index) for index, name in enumerate(self.parameter_names)}
-        for _, name in in_order({"expressions": self.expressions}):
+        for _, name in in_order({"expressions": self.expressions}, "map", {*names, *self.expressions}):
             with located(f"expressions.{name}"):
                 names[name] = translator.translate(self.expressions[name], names)
         outputs = []
         for equation, variable in zip(self.equations, self.variables, strict=True):
             with located("equations"):
                 node = translator.translate(equation, names)
+                if graph.nodes[node].op in CONDITIONS:
+                    raise InputError(f"{brief(equation)} is a comparison; write where(a < b, yes, no)")
             if modulus := self.modulo.get(variable):
                 length = (
                     translator.translate(modulus, names)

@@ -32,10 +32,10 @@ def function_of(
     memory: Mapping[str, str], expressions: Mapping[str, str], update: Mapping[str, str], step: str | None
 ) -> Callable[..., Value]:
     """A rule has no step, and `mu` among its updates."""
-    order = in_order({"memory": memory, "expressions": expressions}, in_law=True)
 
     def function(run: Run, /, **settings: Value) -> Value:
         own = {*settings, *memory, *expressions}
+        order = in_order({"memory": memory, "expressions": expressions}, "law", own)
         names = {name: getattr(run, name) for name in (LAW_NAMES if step else RULE_NAMES) if name not in own}
         names |= settings
         kept = {}
@@ -61,7 +61,7 @@ def function_of(
 
 def _evaluate(text: str, names: Mapping[str, Value], run: Run) -> Value:
     stack: list[Value] = []
-    for term in read_formula(text, in_law=True):
+    for term in read_formula(text, "law", names):
         operands = [stack.pop() for _ in range(term.arity)][::-1]
         try:
             stack.append(_value_of(term, operands, names, run))

@@ -58,6 +58,7 @@ class Value:
     __mul__, __rmul__ = _operator("mul"), _operator("mul", swapped=True)
     __truediv__, __rtruediv__ = _operator("div"), _operator("div", swapped=True)
     __pow__, __rpow__ = _operator("pow"), _operator("pow", swapped=True)
+    __mod__, __rmod__ = _operator("mod"), _operator("mod", swapped=True)
     __lt__, __le__, __gt__, __ge__ = (_operator(op) for op in ("lt", "le", "gt", "ge"))
     __eq__, __ne__ = _operator("eq"), _operator("ne")  # type: ignore[assignment]
     __and__, __or__ = _operator("and"), _operator("or")
@@ -223,6 +224,8 @@ def _vector(value: Value, function: str) -> Value:
 
 _NUMPY_OPERATIONS = {
     **{name: name for name in ("add", "exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "where")},
+    **{name: name for name in ("floor", "sinh", "cosh", "erf")},
+    **{"remainder": "mod", "arcsin": "asin", "arccos": "acos", "arctan2": "atan2"},
     **{"subtract": "sub", "multiply": "mul", "divide": "div", "negative": "neg", "power": "pow"},
     **{"arctan": "atan", "expit": "sigmoid", "absolute": "abs", "minimum": "min", "maximum": "max"},
     **{

@@ -24,7 +24,18 @@ FUNCTIONS: dict[str, Callable[..., float]] = {
     "abs": abs,
     "min": min,
     "max": max,
+    "sign": lambda x: float((x > 0) - (x < 0)),
+    "floor": lambda x: float(math.floor(x)),
+    "mod": operator.mod,
+    "asin": math.asin,
+    "acos": math.acos,
+    "atan2": math.atan2,
+    "sinh": math.sinh,
+    "cosh": math.cosh,
+    "erf": math.erf,
 }
+# The others take one argument, except that min and max take two or more.
+TWO_ARGUMENTS = {"mod": "mod(x, m)", "atan2": "atan2(y, x)"}
 CONSTANTS = {"pi": math.pi, "π": math.pi}
 # Only these round alike on every machine.
 EXACT: dict[str, Callable[..., float]] = {
@@ -76,7 +87,7 @@ def value_of(text: str, parameters: Mapping[str, float] = {}) -> float:
         elif kind == "operator":
             product = multiplied_out(operands[0], operands[1], 1.0, calculate) if word == "pow" else None
             stack.append(calculate(word, *operands) if product is None else product)
-        elif kind == "call" and word in FUNCTIONS and (arity == 1 or word in ("min", "max")):
+        elif kind == "call" and word in FUNCTIONS:
             stack.append(calculate(word, *operands))
         else:
             raise InputError(

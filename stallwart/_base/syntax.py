@@ -4,6 +4,7 @@ import ast
 import math
 import re
 import unicodedata
+from collections.abc import Container
 from typing import Literal, NamedTuple
 
 from stallwart._base import limits
@@ -15,24 +16,32 @@ _TOKEN = (
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|[-+*/^(),])|(?P<other>\S)"
 )
-_COMPARISON = r"(?P<comparison>[<>=!]=|[<>]|\b(?:and|or|not)\b)"
+_COMPARISON = r"(?P<comparison>[<>=!]=|[<>])"
 _TOKENS = {False: re.compile(_TOKEN), True: re.compile(f"{_COMPARISON}|{_TOKEN}")}
 _RELATIONS = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne"}
 _OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
 _ADVICE = {
-    "%": "for an angle set modulo, and for a share write a fraction",
+    "%": "for a remainder write mod(a, b), for an angle set modulo, and for a share write a fraction",
     "|": "write abs(x)",
     "=": "give only the right-hand side",
     "[": "name each variable, as in x1, and group with ( )",
 }
-_ADVICE_IN_LAWS = _ADVICE | {
-    "%": "for a share write a fraction",
+_ADVICE_IN_MAPS = _ADVICE | {
+    "|": 'write abs(x), and join comparisons with "or"',
+    "&": 'join comparisons with "and"',
+    "?": "write where(a < b, yes, no)",
+}
+_ADVICE_IN_LAWS = _ADVICE_IN_MAPS | {
+    "%": "for a remainder write mod(a, b), and for a share write a fraction",
     "|": 'write abs(a) or norm(v), and join comparisons with "or"',
     "‖": "write norm(v)",
-    "&": 'join comparisons with "and"',
     "=": "give only the right-hand side, and compare with ==",
     "[": "write entry(x, 1) for a coordinate, vector(a, b) for a vector, and group with ( )",
 }
+_ADVICE_WITHIN = {"number": _ADVICE, "map": _ADVICE_IN_MAPS, "law": _ADVICE_IN_LAWS}
+
+# What a formula is a part of.
+Within = Literal["number", "map", "law"]
 
 
 class Term(NamedTuple):
@@ -49,20 +58,23 @@ def plain_text(text: str) -> str:
     return unicodedata.normalize("NFKC", text).translate(_PASTED_SIGNS).strip()
 
 
-def read_formula(text: str, *, in_law: bool = False) -> list[Term]:
-    """The formula in postfix order, with its operations as typed. A law's may hold comparisons."""
+def read_formula(text: str, within: Within = "number", names: Container[str] = ()) -> list[Term]:
+    """The formula in postfix order, with its operations as typed. A map's or a law's may hold comparisons.
+
+    The word `not` is an operator unless it is one of the user's `names`.
+    """
     if len(text) > limits.FORMULA_LENGTH:
         raise InputError(
             f"the formula has {len(text):,} characters and the limit is {limits.FORMULA_LENGTH:,}; "
             "move parts of it into named expressions"
         )
-    source, leaves = _mask_leaves(text, in_law)
+    source, leaves = _mask_leaves(text, within, names)
     try:
         return _postfix(ast.parse(source, mode="eval").body, leaves)
     except (RecursionError, MemoryError):
         raise InputError("the formula is nested too deeply; move parts into named expressions") from None
     except SyntaxError:
-        if in_law and re.search(r"\bif\b", text):
+        if within != "number" and re.search(r"\bif\b", text):
             raise InputError(
                 f"{brief(text)} is not a formula; for `if`, write where(a < b, yes, no)"
             ) from None
@@ -72,18 +84,21 @@ def read_formula(text: str, *, in_law: bool = False) -> list[Term]:
         ) from None
 
 
-def _mask_leaves(text: str, in_law: bool) -> tuple[str, dict[str, Term]]:
+def _mask_leaves(text: str, within: Within, names: Container[str]) -> tuple[str, dict[str, Term]]:
     # Python never sees the user's words, so `lambda` is a name like any other.
     pieces: list[str] = []
     leaves: dict[str, Term] = {}
-    for token in _TOKENS[in_law].finditer(plain_text(text)):
+    compares = within != "number"
+    for token in _TOKENS[compares].finditer(plain_text(text)):
         word = token[0]
         if token["other"]:
-            advice = (_ADVICE_IN_LAWS if in_law else _ADVICE).get(
+            advice = _ADVICE_WITHIN[within].get(
                 word, "a formula is not code: use numbers, names, + - * / ^ and functions"
             )
             raise InputError(f"{word!r} is not allowed in the formula {brief(text)}; {advice}")
-        if token.lastgroup in ("sign", "comparison"):
+        after_value = bool(pieces) and (pieces[-1] == ")" or pieces[-1] in leaves)
+        is_logic = word in ("and", "or") if after_value else word == "not" and word not in names
+        if token.lastgroup in ("sign", "comparison") or (compares and is_logic):
             pieces.append("**" if word == "^" else word)
             continue
         if token["number"] and not math.isfinite(float(word)):

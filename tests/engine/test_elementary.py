@@ -31,6 +31,8 @@ def worst_ulps(values, exact, *arguments):
 
 
 ANGLES = [spread(-7, 7, 3000), magnitudes(-20, 12), magnitudes(12, 300), np.arange(1, 500) * (math.pi / 2)]
+SINES = [spread(-1, 1, 3000), magnitudes(-300, 0), 1 - abs(magnitudes(-16, 0)), abs(magnitudes(-16, 0)) - 1]
+HYPERBOLIC = [spread(-3, 3, 3000), spread(-710.47, 710.47), spread(709, 710.47), magnitudes(-300, 0)]
 ARGUMENTS = {
     "exp": [spread(-2, 2, 3000), spread(-745, 709.7), spread(-745, -707), magnitudes(-20, 0)],
     "log": [spread(0.5, 2, 3000), abs(magnitudes(-323, 308)), 1 + magnitudes(-15, -1)],
@@ -40,6 +42,11 @@ ARGUMENTS = {
     "atan": [spread(-3, 3, 3000), magnitudes(-300, 300)],
     "tanh": [spread(-1.5, 1.5, 3000), spread(-25, 25), magnitudes(-300, 3)],
     "sigmoid": [spread(-8, 8, 6000), spread(-745, 50), magnitudes(-20, 0)],
+    "asin": SINES,
+    "acos": SINES,
+    "sinh": HYPERBOLIC,
+    "cosh": HYPERBOLIC,
+    "erf": [spread(-1.5, 1.5, 3000), spread(-7, 7, 2000), magnitudes(-320, 3)],
 }
 
 
@@ -55,15 +62,35 @@ def test_powers_are_within_two_ulp_up_to_overflow():
     assert worst_ulps(evaluate("x^y", x, y), mpmath.power, x, y) <= 2
 
 
+def test_atan2_is_within_two_ulp():
+    y, x = (
+        np.concatenate(
+            [spread(-3, 3, 4000), magnitudes(-323, 308), magnitudes(307, 308.2), magnitudes(-323, -305)]
+        )
+        for _ in range(2)
+    )
+    assert worst_ulps(evaluate("atan2(y, x)", x, y), mpmath.atan2, y, x) <= 2
+
+
+def test_mod_has_the_bits_of_python():
+    moduli = np.concatenate([spread(-3, 3, 2000), magnitudes(-320, 300), spread(-3, 3)])
+    x = np.concatenate(
+        [spread(-9, 9, 1500), magnitudes(13, 18), magnitudes(-320, 300), np.arange(500) * moduli[-500:]]
+    )
+    np.testing.assert_array_equal(evaluate("mod(x, y)", x, moduli), x % moduli)
+
+
 def assert_alike(found, expected):
     np.testing.assert_allclose(found, expected, rtol=5e-16, atol=0)
     numbers = ~np.isnan(expected)
     np.testing.assert_array_equal(np.signbit(found[numbers]), np.signbit(expected[numbers]))
 
 
-@pytest.mark.parametrize("name", [*ARGUMENTS, "sqrt", "abs"])
+@pytest.mark.parametrize("name", [*ARGUMENTS, "sqrt", "abs", "sign", "floor"])
 def test_special_values(name):
-    exact = {"atan": np.arctan, "sigmoid": lambda x: 1 / (1 + np.exp(-x))}.get(name) or getattr(np, name)
+    exact = {"erf": np.vectorize(math.erf), "sigmoid": lambda x: 1 / (1 + np.exp(-x))}.get(name) or getattr(
+        np, name
+    )
     with np.errstate(all="ignore"):
         assert_alike(evaluate(f"{name}(x)", SPECIAL), exact(np.array(SPECIAL)))
 
@@ -72,6 +99,13 @@ def test_special_powers():
     x, y = np.array(np.meshgrid(*[[*SPECIAL[:-2], 2.0, -2.0, 3.0, -3.0, 0.25, -0.25]] * 2)).reshape(2, -1)
     with np.errstate(all="ignore"):
         assert_alike(evaluate("x^y", x, y), np.power(x, y))
+
+
+@pytest.mark.parametrize("name", ["atan2", "mod"])
+def test_special_pairs(name):
+    x, y = np.array(np.meshgrid(SPECIAL, SPECIAL)).reshape(2, -1)
+    with np.errstate(all="ignore"):
+        assert_alike(evaluate(f"{name}(x, y)", x, y), getattr(np, name)(x, y))
 
 
 @pytest.mark.parametrize("name", ["min", "max"])
