@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Generic, TypeVar
 
+import numpy as np
 from llvmlite import ir
 
 from stallwart.engine.native.vector import DOUBLE, INT64, Vector, Whole
@@ -56,6 +57,34 @@ class Code:
     def call(self, address: Whole, *arguments: Index) -> None:
         function = self.builder.inttoptr(address.value, signature(len(arguments)).as_pointer())
         self.builder.call(function, [self.whole(argument).value for argument in arguments])
+
+    def table(self, numbers: np.ndarray) -> Wholes:
+        """An array that becomes a part of the routine."""
+        content = ir.ArrayType(ir.IntType(8), numbers.nbytes)(bytearray(numbers.tobytes()))
+        data = ir.GlobalVariable(self._module, content.type, self._module.get_unique_name("table"))
+        data.initializer, data.global_constant, data.linkage, data.align = content, True, "private", 8
+        return Wholes(Whole(self.builder, self.builder.ptrtoint(data, INT64)), numbers.itemsize)
+
+    @contextmanager
+    def scratch(self, doubles: int) -> Iterator[Whole]:
+        """The address of memory for this call alone, on a cache line. A thread's stack could be too small for it."""
+        take = ir.Function(self._module, ir.FunctionType(INT64, [INT64]), "malloc")
+        address = Whole(self.builder, self.builder.call(take, [INT64(8 * doubles + 64)]))
+        yield (address + 63) & -64
+        self.builder.call(ir.Function(self._module, signature(1), "free"), [address.value])
+
+    def cases(self, chosen: Whole, count: int) -> Iterator[int]:
+        """Each of the numbers below `count`. The body runs for the chosen one, and may replace no variable."""
+        builder, after = self.builder, self.builder.append_basic_block()
+        switch = builder.switch(chosen.value, after)
+        carried, self._variables = self._variables, []
+        for case in range(count):
+            switch.add_case(INT64(case), block := builder.append_basic_block())
+            builder.position_at_end(block)
+            yield case
+            builder.branch(after)
+        self._variables = carried
+        builder.position_at_end(after)
 
     def range(self, first: Index, stop: Index, stride: int = 1, *, unroll: bool = False) -> Iterator[Any]:
         """Like Python's. With `unroll`, the bounds are plain numbers and the body is written for each index."""
@@ -141,19 +170,20 @@ class Rows:
 
 
 class Wholes:
-    """An array of 64-bit integers."""
+    """An array of integers of `size` bytes. Only those of 8 can be written."""
 
-    def __init__(self, address: Whole) -> None:
-        self._address, self._builder = address, address.builder
+    def __init__(self, address: Whole, size: int = 8) -> None:
+        self.address, self._builder, self._size = address, address.builder, size
 
     def __getitem__(self, place: Index) -> Whole:
-        return Whole(self._builder, self._builder.load(self._pointer(place)))
+        return Whole(self._builder, self._builder.sext(self._builder.load(self._pointer(place)), INT64))
 
     def __setitem__(self, place: Index, value: Whole) -> None:
         self._builder.store(value.value, self._pointer(place))
 
     def _pointer(self, place: Index) -> Any:
-        return self._builder.inttoptr((self._address + 8 * place).value, INT64.as_pointer())
+        kind = ir.IntType(8 * self._size)
+        return self._builder.inttoptr((self.address + self._size * place).value, kind.as_pointer())
 
 
 def signature(arguments: int) -> Any:

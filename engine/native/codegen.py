@@ -12,14 +12,26 @@ Each array has rows of LANES doubles. The rows of a state depend on the order of
 from collections.abc import Iterable
 
 from stallwart.engine.formulas.derivatives import differentiate
-from stallwart.engine.formulas.graph import Graph, Program
+from stallwart.engine.formulas.graph import CONDITIONS, Graph, Program
 from stallwart.engine.native import cache
 from stallwart.engine.native.blocks import LANES, WIDTH
 from stallwart.engine.native.code import Code, Index, Rows
 from stallwart.engine.native.elementary import OPERATIONS
+from stallwart.engine.native.interpreter import Part, interpret
 from stallwart.engine.native.vector import Vector, Whole
 
 _SHORT_FORMULA, _LONG_FORMULA = 64, 300
+# A routine of more instructions would take over some 3 s to compile, and is interpreted instead.
+_MOST_WRITTEN_OUT = 16_000
+_INSTRUCTIONS = {
+    **dict.fromkeys(["add", "sub", "mul", "div", "neg", "abs", "sqrt", "fma", "floor"], 1),
+    **dict.fromkeys([*CONDITIONS, "choose", "if_less", "min", "max", "sign", "wrap", "quotient"], 5),
+    **dict.fromkeys(["exp", "atan", "sigmoid", "sigmoid_slope"], 35),
+    # Those with a branch count for more than their length.
+    **dict.fromkeys(["pow", "sin", "cos", "mod"], 200),
+    "tan": 500,
+}
+_USUAL_INSTRUCTIONS = 80
 # A map this small keeps its state in registers.
 _CHEAP_OPERATIONS = {"add", "sub", "mul", "neg", "abs", "min", "max"}
 _FEW_OPERATIONS, _FEW_VARIABLES = 12, 3
@@ -33,15 +45,19 @@ def map_routine(program: Program, order: int) -> Code:
         _step_in_registers(code, graph, needed, shared)
         return code
     per_column = _column_nodes(graph, needed)
+    once, each = [n for n in needed if n not in per_column], [n for n in needed if n in per_column]
+    if _instructions(graph, needed) > _MOST_WRITTEN_OUT:
+        interpret(code, graph, Part(once, shared), Part(each, column), len(program.outputs))
+        return code
 
     def step_lanes(current: Whole, first: Index, stop: Index, width: int) -> None:
         for lane in code.range(first, stop, width):
             chunk = _Chunk(code, graph, width, parameters)
-            chunk.evaluate([n for n in needed if n not in per_column], current, lane)
+            chunk.evaluate(once, current, lane)
             chunk.store((chunk.values[n] for n in shared), target, lane)
             begin, stride = len(shared) * LANES, len(column) * LANES
             for start in code.range(begin, begin + len(program.outputs) * stride, stride) if column else ():
-                chunk.evaluate([n for n in needed if n in per_column], current, start + lane)
+                chunk.evaluate(each, current, start + lane)
                 chunk.store((chunk.values[n] for n in column), target, start + lane)
 
     # Many lanes at a time hide a short formula's latency; four are quicker for the last few runs.
@@ -60,6 +76,11 @@ def map_routine(program: Program, order: int) -> Code:
             step_lanes(current, done, stop, width)
             done = stop
     return code
+
+
+def _instructions(graph: Graph, needed: list[int]) -> int:
+    nodes = (graph.nodes[number] for number in needed)
+    return sum(_INSTRUCTIONS.get(node.op, _USUAL_INSTRUCTIONS) if node.operands else 1 for node in nodes)
 
 
 def _fits_in_registers(graph: Graph, needed: list[int], size: int) -> bool:

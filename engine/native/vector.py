@@ -153,6 +153,11 @@ class Vector:
         first = self.builder.extract_element(self.value, ir.IntType(32)(0))
         return Whole(self.builder, self.builder.fptosi(first, INT64))
 
+    def spread(self, width: int) -> Vector:
+        """The first lane's number in every lane."""
+        lanes = ir.VectorType(ir.IntType(32), width)(None)
+        return Vector(self.builder, self.builder.shuffle_vector(self.value, self.value, lanes))
+
     def bits(self) -> Vector:
         return self._reinterpret(INT64)
 

@@ -1,8 +1,14 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 
+from stallwart.engine.native import codegen
+from stallwart.engine.native.blocks import lane_rows
+from stallwart.engine.native.routines import compiled
 from stallwart.engine.systems.maps import Map
-from stallwart.engine.systems.stepping import images
+from stallwart.engine.systems.stepping import images, jacobians
+from tests.support.examples import EVERY_FUNCTION, KICKED_ROTOR
 
 SMALL_MAPS = [
     (["a*x*(1 - x)"], lambda a, x: [a * x * (1 - x)]),
@@ -27,3 +33,46 @@ def test_maps_kept_in_registers_step_each_lane_as_python_does(equations, f, coun
             state = f(a, *state)
         expected.append(state)
     np.testing.assert_array_equal(images(map, values, points, steps), expected)
+
+
+CASES = Map(
+    "cases",
+    variables=["x", "y", "z", "w"],
+    equations=["where(x < 0.5 or y > a, mod(3*x, y), erf(z))", "x", "0.25", "atan2(y, x)*w*w + a"],
+    parameters={"a": 0.7},
+)
+
+
+def interpreted(program, order):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(codegen, "_MOST_WRITTEN_OUT", 0)
+        return codegen.map_routine(program, order)
+
+
+@pytest.mark.parametrize("order", [0, 1, 2])
+@pytest.mark.parametrize("map", [EVERY_FUNCTION, KICKED_ROTOR, CASES], ids=lambda map: map.name)
+def test_an_interpreted_routine_has_the_bits_of_one_written_out(map, order):
+    size, rng = map.dimension, np.random.default_rng(order)
+    source, parameters = lane_rows(order * size * (size + 1) or size), lane_rows(len(map.parameters))
+    source[:] = rng.uniform(0.15, 0.6, source.shape)
+    parameters[:] = np.reshape(map.parameter_values(), (-1, 1)) * rng.uniform(0.9, 1, parameters.shape)
+    for steps, live in [(0, 96), (1, 1), (3, 41), (2, 96)]:
+        found, expected = np.zeros((2, *source.shape))
+        compiled(interpreted, map.program, order)(source, found, parameters, steps, live)
+        compiled(codegen.map_routine, map.program, order)(source, expected, parameters, steps, live)
+        assert np.isfinite(expected[0, :live]).all()
+        np.testing.assert_array_equal(found[:, :live], expected[:, :live])
+
+
+def test_a_thousand_sines_are_right_on_several_threads():
+    names = [f"x{i}" for i in range(32)]
+    equations = [f"{x} + 0.01*({'+'.join(f'sin({y} - {x})' for y in names)})" for x in names]
+    map = Map("phases", variables=names, equations=equations)
+    points = np.random.default_rng(0).uniform(0, 6, (4, 100, 32))
+    differences = points[0, :, None, :] - points[0, :, :, None]
+    np.testing.assert_allclose(images(map, (), points[0]), points[0] + 0.01 * np.sin(differences).sum(axis=2))
+    slopes = 0.01 * np.cos(differences[0])
+    np.testing.assert_allclose(jacobians(map, (), points[0, 0])[0], slopes + np.diag(1 - slopes.sum(axis=1)))
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(lambda each: images(map, (), each, 30), points))
+    np.testing.assert_array_equal(together, [images(map, (), each, 30) for each in points])

@@ -86,7 +86,7 @@ def test_expressions_may_come_in_any_order():
         ({"modulo": {"y": 1}}, "modulo: unknown variable"),
         ({"modulo": {"x": 0}}, "not positive"),
         ({"box": [[1, 0]]}, "no interval"),
-        ({"variables": [f"x{i}" for i in range(65)]}, "limit is 64"),
+        ({"variables": [f"x{i}" for i in range(257)]}, "limit is 256"),
         ({"equation": "x"}, "did you mean equations"),
     ],
 )
