@@ -2,8 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from stallwart._base import limits
 from stallwart._base.arithmetic import CONSTANTS, value_of
@@ -14,7 +17,9 @@ from stallwart._base.syntax import read_formula
 from stallwart.engine.formulas.graph import CONDITIONS, Graph, Program
 from stallwart.engine.formulas.names import as_symbol, by_name, check_distinct, in_order
 from stallwart.engine.formulas.translate import Translator
+from stallwart.engine.native.blocks import Floats
 from stallwart.engine.systems.system import System
+from stallwart.engine.systems.traced import keys_of
 
 _DEFAULT_START = 0.1
 
@@ -25,7 +30,9 @@ def _formula(value: Any) -> str:
             'this is a table; give a list in the order of the variables, like ["1 - x^2 + y", "x"]'
         )
     if callable(value):
-        raise InputError('a map is given by formulas, not code; write text such as "1 - a*x^2 + y"')
+        raise InputError(
+            'a map is given by formulas, not code; write text such as "1 - a*x^2 + y", or use Map.from_function'
+        )
     return value if isinstance(value, str) else repr(as_number(value))
 
 
@@ -68,6 +75,9 @@ def _each(convert: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, ...]]:
 class Map(Named, System):
     """The map x ↦ f(x), with one equation for each variable. Its arguments become its attributes.
 
+    A map can be called: `m(x)` is the image of one state, or of many along the last axis, and `m(x, {"a": 1.2})`
+    is that at other parameters. docs/maps.md describes the formulas.
+
     Args:
         name: What results call the map.
         variables: The names of the coordinates.
@@ -97,6 +107,118 @@ class Map(Named, System):
     modulo: Mapping[str, float | str] = key(by_name(_modulus, '{ x = "2*pi" }'), {})
     scale: Mapping[str, float] = key(by_name(_scale, "{ N = 1000 }"), {})
     transient: int | None = key(lambda value: as_whole(value, 1, limits.TRANSIENT), None)
+
+    @classmethod
+    def from_function(
+        cls,
+        function: Any = None,
+        /,
+        *,
+        variables: int | str | Sequence[str] | None = None,
+        parameters: Mapping[str, float] | None = None,
+        name: str | None = None,
+        **keys: Any,
+    ) -> Any:
+        """The map that a Python function computes. This also works as a decorator, with or without options.
+
+        The function takes the state, as an array or as one argument for each variable, and then its parameters.
+        It is called on stand-ins that record its arithmetic, so it chooses with `np.where` and not with `if`.
+        Loops, slices, matrix products and most of NumPy's functions work as usual.
+
+        Args:
+            function: Returns the next state. Each argument with a number for its default is a parameter.
+            variables: Their names, or their number for x1, x2 and so on. By default there are as many as `start`
+                has, or else they are the arguments without defaults.
+            parameters: Values for arguments, in place of their defaults.
+            name: By default the function's.
+            **keys: Others of a `Map`, such as `start` and `modulo`.
+
+        Returns:
+            A `Map`, whose formulas say what the function does.
+
+        Example:
+            >>> @sw.Map.from_function(variables=["x", "y"])
+            ... def henon(state, a=1.4, b=0.3):
+            ...     x, y = state
+            ...     return 1 - a * x**2 + y, b * x
+            >>> henon.equations
+            ('1 - a*x^2 + y', 'b*x')
+        """
+        if function is None:
+            return partial(cls.from_function, variables=variables, parameters=parameters, name=name, **keys)
+        name = name or getattr(getattr(function, "func", function), "__name__", "mine")
+        with located(name):
+            for table in ("equations", "expressions"):
+                if table in keys:
+                    raise InputError("these come from the function; leave them out", table)
+            return cls(name, **keys_of(function, variables, parameters, keys.get("start")), **keys)
+
+    def __call__(self, x: ArrayLike, parameters: Mapping[str, float] | None = None) -> Floats:
+        """Apply the map once.
+
+        Args:
+            x: A state, or many along the last axis. With one variable, plain numbers will do.
+            parameters: Values in place of the defaults.
+
+        Returns:
+            The images, in the shape of `x`.
+
+        Example:
+            >>> sw.Map("tent", variables="x", equations="where(x < 0.5, 2*x, 2 - 2*x)")([0.25, 0.875])
+            array([0.5 , 0.25])
+        """
+        from stallwart.engine.systems.stepping import images
+
+        states, _ = self._states(x, "x")
+        return images(self, self._values(parameters), states).reshape(np.shape(x))[()]
+
+    def jacobian(self, x: ArrayLike, parameters: Mapping[str, float] | None = None) -> Floats:
+        """The exact derivative of one step. At a kink or a jump, it is that of one side.
+
+        Args:
+            x: A state, or many along the last axis.
+            parameters: Values in place of the defaults.
+
+        Returns:
+            For each state a matrix, with the derivative of equation i by variable j at [i, j].
+
+        Example:
+            >>> sw.Map("m", variables=["x", "y"], equations=["1 - x^2 + y", "0.5*x"]).jacobian([3, 0])
+            array([[-6. ,  1. ],
+                   [ 0.5,  0. ]])
+        """
+        from stallwart.engine.systems.stepping import jacobians
+
+        states, shape = self._states(x, "x")
+        return jacobians(self, self._values(parameters), states).reshape(
+            *shape, self.dimension, self.dimension
+        )
+
+    def trajectory(
+        self, steps: int, start: ArrayLike | None = None, parameters: Mapping[str, float] | None = None
+    ) -> Floats:
+        """Apply the map again and again. No transient is left out, and an escape shows as inf or NaN.
+
+        Args:
+            steps: How many times.
+            start: A state, or many along the last axis. By default the map's own.
+            parameters: Values in place of the defaults.
+
+        Returns:
+            The start and the state after each step, as `steps + 1` rows. For many starts, such a table for each.
+
+        Example:
+            >>> sw.Map("m", variables=["x", "y"], equations=["y", "x + y"], start=[0, 1]).trajectory(6)[:, 0]
+            array([0., 1., 1., 2., 3., 5., 8.])
+        """
+        from stallwart.engine.systems.stepping import trajectories
+
+        with located("steps"):
+            length = as_whole(steps, 0, limits.TRANSIENT) + 1
+        starts, shape = self._states(self.anchor if start is None else start, "start")
+        return trajectories(self, self._values(parameters), starts, length).reshape(
+            *shape, length, self.dimension
+        )
 
     @cached_property
     def anchor(self) -> tuple[float, ...]:
@@ -166,6 +288,27 @@ class Map(Named, System):
                 node = graph.apply("wrap", node, length)
             outputs.append(node)
         return Program.extract(graph, outputs)
+
+    def _states(self, given: ArrayLike, name: str) -> tuple[Floats, tuple[int, ...]]:
+        """The states as rows, and the shape in which they were arranged."""
+        try:
+            states = np.asarray(given).astype(float, casting="same_kind")
+        except (TypeError, ValueError):
+            raise InputError(f"{brief(given)} is no array of real numbers", name) from None
+        if self.dimension == 1 and states.shape[-1:] != (1,):
+            states = states[..., None]
+        if states.shape[-1:] != (self.dimension,):
+            raise InputError(
+                f"it has the shape {states.shape}, and the last axis must hold the {self.dimension} variables",
+                name,
+            )
+        return states.reshape(-1, self.dimension), states.shape[:-1]
+
+    def _values(self, changes: Mapping[str, float] | None) -> tuple[float, ...]:
+        values = self.parameter_values(changes)
+        # This refuses a circle without a length.
+        _ = with_moduli_at(self, values).moduli
+        return values
 
     def _length_of(self, variable: str) -> float:
         modulus = self.modulo.get(variable, 0.0)

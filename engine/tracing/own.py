@@ -98,7 +98,7 @@ class Own(Named):
 
     @classmethod
     def _traced_from(cls, function: Any, name: str | None, **keys: Any) -> Self:
-        if not callable(function):
+        if not callable(function) or isinstance(function, Named):
             raise InputError(f"{brief(function)} is no function; give one such as def mine(run, gain=0.3)")
         name = name or getattr(function, "__name__", "mine")
         with located(name):

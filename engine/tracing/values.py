@@ -11,7 +11,8 @@ import numpy as np
 from stallwart._base.errors import InputError, brief, unknown
 from stallwart._base.inputs import scalar
 from stallwart.engine.formulas.graph import Node
-from stallwart.engine.formulas.translate import Translator
+from stallwart.engine.formulas.stand_ins import NUMPY_COMPOSED, NUMPY_OPERATIONS, StandIn
+from stallwart.engine.formulas.translate import MIRRORED, Translator
 
 # A state is a vector that is a point of the system. Two of them differ the short way round, if there are angles.
 Kind = Literal["number", "vector", "state"]
@@ -19,11 +20,7 @@ REDUCTIONS = ("sum", "least")
 _VECTOR_MAKERS = ("vector", "spread", "stack")
 
 
-def _operator(op: str, *, swapped: bool = False) -> Callable[[Value, Any], Value]:
-    return lambda self, other: apply(op, other, self) if swapped else apply(op, self, other)
-
-
-class Value:
+class Value(StandIn):
     """A number or a vector of each run, or a comparison of them. It has no size and no digits yet."""
 
     def __init__(self, formulas: Translator, node: int, kind: Kind, *, is_condition: bool = False) -> None:
@@ -53,27 +50,8 @@ class Value:
             return stack([self.like(entry) for entry in other])
         raise InputError(f"{brief(other)} is neither a real number nor a vector")
 
-    __add__, __radd__ = _operator("add"), _operator("add", swapped=True)
-    __sub__, __rsub__ = _operator("sub"), _operator("sub", swapped=True)
-    __mul__, __rmul__ = _operator("mul"), _operator("mul", swapped=True)
-    __truediv__, __rtruediv__ = _operator("div"), _operator("div", swapped=True)
-    __pow__, __rpow__ = _operator("pow"), _operator("pow", swapped=True)
-    __mod__, __rmod__ = _operator("mod"), _operator("mod", swapped=True)
-    __lt__, __le__, __gt__, __ge__ = (_operator(op) for op in ("lt", "le", "gt", "ge"))
-    __eq__, __ne__ = _operator("eq"), _operator("ne")  # type: ignore[assignment]
-    __and__, __or__ = _operator("and"), _operator("or")
-
-    def __neg__(self) -> Value:
-        return apply("neg", self)
-
-    def __pos__(self) -> Value:
-        return self
-
-    def __abs__(self) -> Value:
-        return apply("abs", self)
-
-    def __invert__(self) -> Value:
-        return apply("not", self)
+    def _apply(self, op: str, *operands: Any) -> Value:
+        return apply(op, *operands)
 
     def __matmul__(self, other: Any) -> Value:
         return dot(self, other)
@@ -85,17 +63,6 @@ class Value:
         if not isinstance(place, numbers.Integral) or place < 0:
             raise InputError(f"{brief(place)} is no coordinate; count from 0, as in x[0]")
         return entry(self, int(place))
-
-    def __bool__(self) -> NoReturn:
-        raise InputError(
-            "a Python `if` cannot look at a traced value, which differs from run to run, and neither can "
-            "and, or, not, min and max; write np.where(a < b, yes, no), with & | ~, np.minimum and np.maximum"
-        )
-
-    def __float__(self) -> NoReturn:
-        raise InputError(
-            "a traced value is no plain number; use NumPy's functions, such as np.sqrt for math.sqrt"
-        )
 
     def __index__(self) -> NoReturn:
         raise InputError(
@@ -119,8 +86,8 @@ class Value:
 def apply(op: str, *given: Any) -> Value:
     """An operation on numbers, or on vectors coordinate by coordinate. A number stands for all coordinates."""
     operands = _values(given)
-    if op in ("gt", "ge"):
-        return apply({"gt": "lt", "ge": "le"}[op], *operands[::-1])
+    if op in MIRRORED:
+        return apply(MIRRORED[op], *operands[::-1])
     if op == "ne":
         return ~apply("eq", *operands)
     conditions = {"and": 2, "or": 2, "not": 1, "where": 1}.get(op, 0)
@@ -222,40 +189,23 @@ def _vector(value: Value, function: str) -> Value:
     return as_numbers(value)
 
 
-_NUMPY_OPERATIONS = {
-    **{name: name for name in ("add", "exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "where")},
-    **{name: name for name in ("floor", "sinh", "cosh", "erf")},
-    **{"remainder": "mod", "arcsin": "asin", "arccos": "acos", "arctan2": "atan2"},
-    **{"subtract": "sub", "multiply": "mul", "divide": "div", "negative": "neg", "power": "pow"},
-    **{"arctan": "atan", "expit": "sigmoid", "absolute": "abs", "minimum": "min", "maximum": "max"},
-    **{
-        "less": "lt",
-        "less_equal": "le",
-        "greater": "gt",
-        "greater_equal": "ge",
-        "equal": "eq",
-        "not_equal": "ne",
-    },
-    **{"logical_and": "and", "logical_or": "or", "logical_not": "not"},
-}
 # With the number of their arguments.
 _NUMPY_FUNCTIONS: dict[str, tuple[Callable[..., Value], int]] = {
     **dict.fromkeys(["dot", "vdot", "inner", "matmul"], (dot, 2)),
     "norm": (norm, 1),
     "sum": (total, 1),
     "sign": (sign, 1),
-    "square": (lambda x: x * x, 1),
     "zeros_like": (lambda x: 0 * x, 1),
-    "clip": (lambda x, low, high: apply("min", apply("max", x, low), high), 3),
 }
+_NUMPY_FUNCTIONS |= {name: (each, each.__code__.co_argcount) for name, each in NUMPY_COMPOSED.items()}
 
 
 def _numpy(name: str, operands: Sequence[Any], options: dict[str, Any]) -> Value:
-    if name not in _NUMPY_OPERATIONS and name not in _NUMPY_FUNCTIONS:
+    if name not in NUMPY_OPERATIONS and name not in _NUMPY_FUNCTIONS:
         raise InputError(
-            f"in a law, {unknown('NumPy function', name, [*_NUMPY_FUNCTIONS, *_NUMPY_OPERATIONS])}"
+            f"in a law, {unknown('NumPy function', name, [*_NUMPY_FUNCTIONS, *NUMPY_OPERATIONS])}"
         )
     function, count = _NUMPY_FUNCTIONS.get(name, (None, 3 if name == "where" else len(operands)))
     if options or len(operands) != count:
         raise InputError(f"in a law, np.{name} takes {count} argument(s) by position, and no options")
-    return function(*operands) if function else apply(_NUMPY_OPERATIONS[name], *operands)
+    return function(*operands) if function else apply(NUMPY_OPERATIONS[name], *operands)
