@@ -37,7 +37,9 @@ _CHEAP_OPERATIONS = {"add", "sub", "mul", "neg", "abs", "min", "max"}
 _FEW_OPERATIONS, _FEW_VARIABLES = 12, 3
 
 
-def map_routine(program: Program, order: int) -> Code:
+def map_routine(program: Program, order: int, columns: int | None = None) -> Code:
+    """M is square, unless it has some other number of `columns`."""
+    columns = columns or len(program.outputs)
     graph, shared, column = _with_derivatives(program, order)
     code, needed = Code(5), graph.needed_for(shared + column)
     source, target, parameters, steps, live = code.arguments
@@ -47,7 +49,7 @@ def map_routine(program: Program, order: int) -> Code:
     per_column = _column_nodes(graph, needed)
     once, each = [n for n in needed if n not in per_column], [n for n in needed if n in per_column]
     if _instructions(graph, needed) > _MOST_WRITTEN_OUT:
-        interpret(code, graph, Part(once, shared), Part(each, column), len(program.outputs))
+        interpret(code, graph, Part(once, shared), Part(each, column), columns)
         return code
 
     def step_lanes(current: Whole, first: Index, stop: Index, width: int) -> None:
@@ -56,7 +58,7 @@ def map_routine(program: Program, order: int) -> Code:
             chunk.evaluate(once, current, lane)
             chunk.store((chunk.values[n] for n in shared), target, lane)
             begin, stride = len(shared) * LANES, len(column) * LANES
-            for start in code.range(begin, begin + len(program.outputs) * stride, stride) if column else ():
+            for start in code.range(begin, begin + columns * stride, stride) if column else ():
                 chunk.evaluate(each, current, start + lane)
                 chunk.store((chunk.values[n] for n in column), target, start + lane)
 

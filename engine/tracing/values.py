@@ -191,7 +191,10 @@ def _vector(value: Value, function: str) -> Value:
 
 # With the number of their arguments.
 _NUMPY_FUNCTIONS: dict[str, tuple[Callable[..., Value], int]] = {
-    **dict.fromkeys(["dot", "vdot", "inner", "matmul"], (dot, 2)),
+    "dot": (dot, 2),
+    "vdot": (dot, 2),
+    "inner": (dot, 2),
+    "matmul": (dot, 2),
     "norm": (norm, 1),
     "sum": (total, 1),
     "sign": (sign, 1),

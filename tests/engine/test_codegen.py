@@ -43,10 +43,10 @@ CASES = Map(
 )
 
 
-def interpreted(program, order):
+def interpreted(*arguments):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(codegen, "_MOST_WRITTEN_OUT", 0)
-        return codegen.map_routine(program, order)
+        return codegen.map_routine(*arguments)
 
 
 @pytest.mark.parametrize("order", [0, 1, 2])
@@ -76,3 +76,13 @@ def test_a_thousand_sines_are_right_on_several_threads():
     with ThreadPoolExecutor(4) as pool:
         together = list(pool.map(lambda each: images(map, (), each, 30), points))
     np.testing.assert_array_equal(together, [images(map, (), each, 30) for each in points])
+
+
+@pytest.mark.parametrize("write", [codegen.map_routine, interpreted])
+def test_a_routine_can_carry_fewer_columns(write):
+    whole, parameters = lane_rows(5, 4), lane_rows(1)
+    whole[:] = np.random.default_rng(0).random(whole.shape)
+    part, before = whole.copy(), whole.copy()
+    compiled(write, CASES.program, 1)(whole, whole, parameters, 2, 96)
+    compiled(write, CASES.program, 1, 2)(part, part, parameters, 2, 96)
+    np.testing.assert_array_equal(part, [*whole[:3], *before[3:]])
