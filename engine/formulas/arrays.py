@@ -42,6 +42,9 @@ class Number(StandIn):
             "traced; fix a count outside the function or with functools.partial, and round with np.floor"
         )
 
+    def __round__(self, digits: int | None = None) -> NoReturn:
+        raise InputError("a traced value cannot be rounded to even; write np.floor(x + 0.5)")
+
     def __getattr__(self, name: str) -> Any:
         # For an array of objects that is no `Array`, np.sin calls each entry's `sin`.
         if name in _OPERATIONS or name in NUMPY_COMPOSED:

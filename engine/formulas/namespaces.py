@@ -55,6 +55,10 @@ def _converted(make: Callable[..., Any], given: Any, dtype: Any = None, **option
     return _new_array(make, given, dtype, **options)
 
 
+def _of_list(function: Callable[..., Any], given: Any, *arguments: Any, **options: Any) -> Any:
+    return function(as_array(given) if is_traced(given) else given, *arguments, **options)
+
+
 def _of_math(function: Callable[..., Any], op: str, *arguments: Any) -> Any:
     if not is_traced(arguments):
         return function(*arguments)
@@ -91,5 +95,6 @@ _REPLACEMENTS: dict[int, Any] = {
     id(np.empty): partial(_new_array, np.zeros),
     **{id(make): partial(_converted, make) for make in (np.array, np.asarray)},
     **{id(getattr(math, op)): partial(_of_math, getattr(math, op), op) for op in _IN_MATH},
+    **{id(each): partial(_of_list, each) for each in (np.min, np.max, np.any, np.all)},
     id(math.fabs): partial(_of_math, math.fabs, "abs"),
 }

@@ -95,9 +95,10 @@ def _trace(
         result = function(*(state if apart else [state]), **{name: inputs[name] for name in parameters})
     except InputError:
         raise
-    except (ValueError, IndexError) as error:
+    except (ValueError, IndexError, TypeError) as error:
         raise InputError(
-            f"on a state of {len(variables)} variable(s) the function fails with {error!r}; check `variables`"
+            f"on a state of {len(variables)} variable(s) the function fails with {error!r}; "
+            "check its arguments, and check `variables`"
         ) from error
     outputs = [node_of(graph, entry) for entry in _entries(result, len(variables))]
     texts = Printer(graph, outputs, taken=inputs)
