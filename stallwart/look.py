@@ -129,7 +129,7 @@ def _about(map: Map, dynamics: Dynamics) -> Iterator[Part]:
     if not dynamics.is_settled:
         yield f"Take care: {UNSETTLED}."
     exponents = {
-        "rank": range(1, map.dimension + 1),
+        "rank": range(1, len(dynamics.exponents) + 1),
         "exponent": dynamics.exponents,
         "error": dynamics.errors,
     }

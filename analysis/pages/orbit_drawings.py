@@ -23,7 +23,10 @@ def orbit_parts(orbits: xr.Dataset) -> Iterator[Drawing | str]:
     masks = [block.data["orbits"].notnull().any("period") for block in every]
     yield from left_out(masks)
     if cut_short := len(np.unique(orbits["cell"].to_numpy()[orbits["saturated"].to_numpy() == 0])):
-        yield f"Searches that hit their budget: {cut_short:,}. Their counts are lower bounds; raise the effort."
+        yield (
+            f"Searches that are not saturated: {cut_short:,}. Their counts are lower bounds; raise the effort, or "
+            "give a box if the orbits go on for ever."
+        )
     systems = [(block, place) for block, places in zip(every, spread(masks), strict=True) for place in places]
     with_orbits = []
     for block, place in systems:

@@ -40,8 +40,8 @@ _ON_CONDITIONS = {"and": ("both", 2), "or": ("either", 2), "not": ("opposite", 1
 class Translator:
     """Adds formulas to one graph, working out their constant parts."""
 
-    def __init__(self, graph: Graph) -> None:
-        self.graph = graph
+    def __init__(self, graph: Graph, spare_operations: int = 0) -> None:
+        self.graph, self._most_operations = graph, limits.MAP_OPERATIONS + spare_operations
         self._constant_values: dict[int, float] = {}
 
     def translate(self, text: str, names: Mapping[str, int]) -> int:
@@ -53,7 +53,7 @@ class Translator:
                 stack.append(self._node_of(term, operands, names))
             except InputError as error:
                 raise InputError(f"in {brief(text)}: {error.cause}") from None
-        if len(self.graph.nodes) > limits.MAP_OPERATIONS:
+        if len(self.graph.nodes) > self._most_operations:
             raise InputError(f"the map passes the limit of {limits.MAP_OPERATIONS:,} operations; simplify it")
         return stack.pop()
 

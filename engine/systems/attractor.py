@@ -8,7 +8,7 @@ import numpy as np
 
 from stallwart._base.dynamics import Dynamics, Regime
 from stallwart.engine.native.blocks import Floats, lane_rows
-from stallwart.engine.systems.frames import follow_frame
+from stallwart.engine.systems.frames import first_frame, follow_frame
 from stallwart.engine.systems.maps import Map
 from stallwart.engine.systems.stepping import images, is_bounded, trajectories
 from stallwart.engine.systems.system import STANDARD, Units
@@ -23,6 +23,8 @@ _ALIGNING_STEPS, _MEASURING_STEPS = 1000, 5000
 _SLOWEST = 128
 # An error above this share of the exponent is checked by a run that is so many times as long.
 _DOUBTFUL, _LONGER = 0.1, 64
+# With a large frame it is shorter, so that its length times the work of a step stays below this.
+_MOST_FRAME_WORK = 100_000
 # A quasi-periodic motion measures up to log(6)/5000 instead of 0.
 _LEAST_CHAOTIC_EXPONENT = 1e-3
 _DITHERED_STEPS = 256
@@ -121,9 +123,10 @@ class _Attractor:
         if not is_bounded(probes, self._units).any():
             return Dynamics("escapes", ())
         size, parameters = self._map.dimension, self._parameters
-        state, values, growth = lane_rows(size + 1, size), lane_rows(len(parameters)), lane_rows(size)
+        frame, values = first_frame(size), lane_rows(len(parameters))
+        state, growth = lane_rows(len(frame) + 1, size), lane_rows(len(frame))
         points = state[0, :, :_PROBES].T
-        points[:], state[1:], values[:] = probes, np.eye(size)[:, :, None], np.reshape(parameters, (-1, 1))
+        points[:], state[1:], values[:] = probes, frame[:, :, None], np.reshape(parameters, (-1, 1))
         # A slow map must be followed for longer, in step with its transient.
         stride = 4 if self._dithered else _ALIGNING_STEPS // 2
         steps = _MEASURING_STEPS * (
@@ -152,7 +155,8 @@ class _Attractor:
             regime_of(exponents.max()) == "chaotic"
             and errors[exponents.argmax()] > _DOUBTFUL * exponents.max()
         ):
-            more = min(_LONGER * steps, _SLOWEST * _MEASURING_STEPS)
+            longer = max(2, min(_LONGER, _MOST_FRAME_WORK // (size * len(frame) ** 2)))
+            more = min(longer * steps, _SLOWEST * _MEASURING_STEPS)
             growth[:] = 0.0
             halfway, totals = go_on(more // 2), go_on(more // 2)
             if (stayed := is_bounded(points, self._units)).any():

@@ -55,6 +55,8 @@ def find_maps(given: Any, own: Mapping[str, Map] = {}) -> tuple[Map, ...]:
     loosely = {loose_name(name): map for name, map in known.items()}
     found: dict[str, Map] = {}
     for entry in as_list(given):
+        if callable(entry) and not isinstance(entry, Map):
+            raise InputError("this is a function; make a map of it with Map.from_function")
         if not isinstance(entry, Map | str):
             raise InputError(f'{brief(entry)} is not a map; give a name such as "henon", or a Map')
         map = entry if isinstance(entry, Map) else known.get(entry) or loosely.get(loose_name(entry) or "?")

@@ -2,36 +2,54 @@
 
 import math
 
+import numpy as np
+
 from stallwart.engine.native.blocks import LANES, WIDTH, Floats, lane_rows
 from stallwart.engine.native.code import Code, Index, Rows
+from stallwart.engine.native.codegen import map_routine
 from stallwart.engine.native.elementary import log
 from stallwart.engine.native.routines import compiled
 from stallwart.engine.native.vector import Vector, where
-from stallwart.engine.systems.system import System, address_of
+from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.system import address_of
 
 _MOST_UNROLLED = 2
 _FAR = 1e100
+# A whole frame costs the cube of the dimension, so a map with more variables gets its leading exponents only.
+_MOST_FOR_WHOLE_FRAME, _LEADING = 64, 16
+
+
+def first_frame(size: int) -> Floats:
+    """The vectors to begin with, one a row. If they are few, each has a part in every direction."""
+    if size <= _MOST_FOR_WHOLE_FRAME:
+        return np.eye(size)
+    return np.asarray((np.random.Philox(key=0).random_raw((_LEADING, size)) >> 11) * 2.0**-53 - 0.5)
 
 
 def follow_frame(
-    system: System, state: Floats, parameters: Floats, steps: int, live: int, growth: Floats
+    system: Map, state: Floats, parameters: Floats, steps: int, live: int, growth: Floats
 ) -> None:
     """Step the lanes of `state`, a point and then the frame's vectors, and add to each vector's `growth`."""
-    compiled(_frame_routine, system.dimension, False)(
-        address_of(system, 1), state, parameters, steps, live, growth, 0
-    )
+    routine = compiled(_frame_routine, system.dimension, len(growth), False)
+    routine(_address(system, len(growth)), state, parameters, steps, live, growth, 0)
 
 
 def follow_frame_quickly(
-    system: System, state: Floats, parameters: Floats, steps: int, live: int, growth: Floats
+    system: Map, state: Floats, parameters: Floats, steps: int, live: int, growth: Floats
 ) -> None:
     """The same but for round-off: stretches are multiplied, and a logarithm is taken only now and then."""
     products = lane_rows(system.dimension) + 1.0
-    routine = compiled(_frame_routine, system.dimension, True)
-    routine(address_of(system, 1), state, parameters, steps, live, growth, products)
+    routine = compiled(_frame_routine, system.dimension, len(growth), True)
+    routine(_address(system, len(growth)), state, parameters, steps, live, growth, products)
 
 
-def _frame_routine(size: int, multiplies: bool) -> Code:
+def _address(map: Map, vectors: int) -> int:
+    if vectors == map.dimension:
+        return address_of(map, 1)
+    return compiled(map_routine, map.program, 1, vectors).address
+
+
+def _frame_routine(size: int, vectors: int, multiplies: bool) -> Code:
     code, unroll = Code(7), size <= _MOST_UNROLLED
     routine, state_at, parameters, steps, live, growth_at, products_at = code.arguments
     frame, growth = Rows(state_at, LANES, WIDTH).after(size), Rows(growth_at, LANES, WIDTH)
@@ -65,7 +83,7 @@ def _frame_routine(size: int, multiplies: bool) -> Code:
     for _ in code.range(0, steps):
         code.call(routine, state_at, state_at, parameters, 1, live)
         for at in code.range(0, live, WIDTH):
-            for j in code.range(0, size, unroll=unroll):
+            for j in code.range(0, vectors, unroll=unroll):
                 length = code.variable(orthogonalise(j, at))
                 grow(j, at, length.value)
                 # A singular Jacobian makes this exponent -inf; the later ones still need a whole frame.
@@ -78,6 +96,6 @@ def _frame_routine(size: int, multiplies: bool) -> Code:
                 for i in code.range(0, size, unroll=unroll):
                     frame[j * size + i, at] /= length.value
     for at in code.range(0, live, WIDTH) if multiplies else ():
-        for j in code.range(0, size):
+        for j in code.range(0, vectors):
             grow(j, at, products[j, at], is_last=True)
     return code

@@ -153,6 +153,8 @@ class Map(Named, System):
                     raise InputError("these come from the function; leave them out", table)
             return cls(name, **keys_of(function, variables, parameters, keys.get("start")), **keys)
 
+    _spare_operations = 0
+
     def __call__(self, x: ArrayLike, parameters: Mapping[str, float] | None = None) -> Floats:
         """Apply the map once.
 
@@ -267,7 +269,7 @@ class Map(Named, System):
     def program(self) -> Program:
         """The equations as a graph of operations."""
         graph = Graph()
-        translator = Translator(graph)
+        translator = Translator(graph, self._spare_operations)
         names = {name: graph.input("state", index) for index, name in enumerate(self.variables)}
         names |= {name: graph.input("parameter", index) for index, name in enumerate(self.parameter_names)}
         for _, name in in_order({"expressions": self.expressions}, "map", {*names, *self.expressions}):
@@ -352,5 +354,5 @@ def with_moduli_at(map: Map, parameters: Sequence[float]) -> Map:
         return map
     moved = copy(map)
     vars(moved).update(parameters=dict(zip(map.parameter_names, parameters, strict=True)))
-    del vars(moved)["moduli"]
+    vars(moved).pop("moduli", None)
     return moved

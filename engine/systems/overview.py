@@ -14,7 +14,7 @@ from stallwart.engine.systems.attractor import (
     measure_dynamics,
     regime_of,
 )
-from stallwart.engine.systems.frames import follow_frame_quickly
+from stallwart.engine.systems.frames import first_frame, follow_frame_quickly
 from stallwart.engine.systems.maps import Map
 from stallwart.engine.systems.stepping import trajectories
 from stallwart.engine.systems.system import ESCAPE_RADIUS, PERIOD_TOLERANCE, Units
@@ -110,13 +110,18 @@ class _Group:
     def _growth(self, half: int) -> tuple[Floats, Floats]:
         """By set, vector and trajectory: the sums of the stretches' logarithms halfway, and at the end."""
         size, points = self._map.dimension, self._states.reshape(-1, self._map.dimension)
-        values, sums = np.repeat(self._values, TRAJECTORIES, axis=0), np.empty((2, size, len(points)))
-        state, parameters, growth = lane_rows(size + 1, size), lane_rows(values.shape[1]), lane_rows(size)
+        vectors = len(frame := first_frame(size))
+        values, sums = np.repeat(self._values, TRAJECTORIES, axis=0), np.empty((2, vectors, len(points)))
+        state, parameters, growth = (
+            lane_rows(vectors + 1, size),
+            lane_rows(values.shape[1]),
+            lane_rows(vectors),
+        )
         for first in range(0, len(points), LANES):
             rows = slice(first, first + (live := min(LANES, len(points) - first)))
             state[0, :, :live], state[1:], parameters[:, :live] = (
                 points[rows].T,
-                np.eye(size)[:, :, None],
+                frame[:, :, None],
                 values[rows].T,
             )
             follow_frame_quickly(self._map, state, parameters, _ALIGNING_STEPS, live, growth)
@@ -128,7 +133,7 @@ class _Group:
                     )
                 part[:, rows] = growth[:, :live]
             points[rows] = state[0, :, :live].T
-        halfway, totals = sums.reshape(2, size, -1, TRAJECTORIES).transpose(0, 2, 1, 3)
+        halfway, totals = sums.reshape(2, vectors, -1, TRAJECTORIES).transpose(0, 2, 1, 3)
         return halfway, totals
 
     def _periods(self, paths: Floats, earlier_starts: Floats) -> np.ndarray:

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from stallwart._base import limits
 from stallwart.engine.native.blocks import Floats
 from stallwart.engine.systems.maps import Map, with_moduli_at
 from stallwart.engine.systems.stepping import images
@@ -70,7 +71,7 @@ def in_unit_size(
     values |= {f"{x}{mark}m": m / old[x] for x, m in zip(map.variables, map.moduli, strict=True) if m}
     expressions = {x: f"{x}{mark}u*{x}{mark}s" for x in old}
     expressions |= {f"{x}{mark}f": equation for x, equation in zip(old, map.equations, strict=True)}
-    rescaled = Map(
+    rescaled = _Rescaled(
         map.name,
         variables=[f"{x}{mark}u" for x in old],
         equations=[f"{x}{mark}f/{x}{mark}s" for x in old],
@@ -84,6 +85,11 @@ def in_unit_size(
     reach = tuple((np.array(units.reach) / factors).tolist())
     vars(rescaled)["_units"] = units._replace(scale=(), reach=reach)
     return rescaled, rescaled.parameter_values(), factors
+
+
+class _Rescaled(Map):
+    # What rescaling adds does not count against the limit.
+    _spare_operations = 8 * limits.DIMENSION
 
 
 class _Survey:

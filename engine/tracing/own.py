@@ -30,6 +30,8 @@ def _formula(value: Any) -> str:
         raise InputError(
             'this is a list; give one formula for the whole vector, such as "0*x" or "vector(1, 0)"'
         )
+    if isinstance(value, str) and not value.strip():
+        raise InputError("the formula is empty; give one")
     return value if isinstance(value, str) else repr(as_number(value))
 
 

@@ -164,7 +164,15 @@ def trace(function: Callable[..., Any], settings: Iterable[str], new_run: Callab
         run = new_run(states=states)
         graph = run.x.formulas.graph
         given = {name: Value(run.x.formulas, graph.input("setting", name), "number") for name in settings}
-        result = function(run, **given)
+        parts = dict(vars(run))
+        try:
+            result = function(run, **given)
+        except TypeError as error:
+            if f"'{type(run).__name__}'" not in str(error):
+                raise
+            raise InputError("the first argument is the run, and no number; its state is run.x") from error
+        if changed := [name for name, value in parts.items() if vars(run)[name] is not value]:
+            raise InputError(f"run.{changed[0]} cannot be changed; use a variable, or run.memory(...)")
         memory = {
             name: (first, getattr(kept, name))
             for firsts, kept in run._memories

@@ -20,6 +20,10 @@ REDUCTIONS = ("sum", "least")
 _VECTOR_MAKERS = ("vector", "spread", "stack")
 
 
+class _NoSuchMethodError(InputError, AttributeError):
+    """NumPy probes for attributes, and expects an AttributeError."""
+
+
 class Value(StandIn):
     """A number or a vector of each run, or a comparison of them. It has no size and no digits yet."""
 
@@ -46,6 +50,10 @@ class Value(StandIn):
             return other
         if isinstance(other := scalar(other), numbers.Real):
             return Value(self.formulas, self.formulas.constant(float(other)), "number")
+        if isinstance(other, np.ndarray) and other.ndim > 1:
+            raise InputError(
+                "a law has no matrices; write the product row by row, as [np.dot(row, r) for row in rows]"
+            )
         if isinstance(other, list | tuple | np.ndarray) and len(other):
             return stack([self.like(entry) for entry in other])
         raise InputError(f"{brief(other)} is neither a real number nor a vector")
@@ -63,6 +71,14 @@ class Value(StandIn):
         if not isinstance(place, numbers.Integral) or place < 0:
             raise InputError(f"{brief(place)} is no coordinate; count from 0, as in x[0]")
         return entry(self, int(place))
+
+    def __setitem__(self, place: Any, value: Any) -> NoReturn:
+        raise InputError("a traced vector cannot be changed; build a new one, as in x + [0, gain*r[1]]")
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        raise _NoSuchMethodError(f"a traced value has no `{name}`; call a NumPy function, as in np.dot(x, y)")
 
     def __index__(self) -> NoReturn:
         raise InputError(

@@ -31,7 +31,7 @@ def store_dynamics(connection: sa.Connection, dynamics: Mapping[int, Dynamics]) 
         rows += [
             (system, rank, *row)
             for rank, row in enumerate(
-                zip_longest(found.exponents, errors, found.scale[: len(found.exponents)]), 1
+                zip_longest(found.exponents, errors, found.scale if found.exponents else ()), 1
             )
         ]
     for values, systems in alike.items():
@@ -53,6 +53,9 @@ def read_dynamics(connection: sa.Connection, systems: Iterable[int]) -> dict[int
     found = {}
     for system, regime, transient, is_settled in known:
         exponents, errors, scale = zip(*spectra[system], strict=True) if spectra[system] else ((), (), ())
+        # A wide map has fewer exponents than scales.
+        count = len(exponents) - exponents.count(None)
+        exponents, errors = exponents[:count], errors[:count]
         is_settled = None if is_settled is None else bool(is_settled)
         found[system] = Dynamics(regime, exponents).with_details(
             errors=errors, scale=scale, transient=transient, is_settled=is_settled

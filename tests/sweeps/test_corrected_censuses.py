@@ -6,12 +6,12 @@ import stallwart as sw
 from stallwart._base.errors import Caution
 from stallwart.sweeps.kinds.orbits import shard
 
-# At the period doubling, where a search splits the fixed point into an orbit of period 2.
-QUADRATIC = sw.Map("quadratic", variables="x", equations="x^2 - 0.75")
+# At the period doubling, where a search splits a fixed point into an orbit of period 2.
+CUBIC = sw.Map("cubic", variables="x", equations="2*x - x^3", start=[1])
 
 
 def census(name="census", **keys):
-    return sw.Sweep(name, kind="orbits", map=QUADRATIC, period=[1, 2], **keys)
+    return sw.Sweep(name, kind="orbits", map=CUBIC, period=[1, 2], **keys)
 
 
 def shown(db, name="census"):
@@ -24,20 +24,21 @@ def counts(report):
 
 def test_the_corrected_count_is_shown_and_reused_after_pruning_and_copying(run, db, lite):
     assert counts(run(census(), db)) == (2, 0, 0)
-    assert shown(db).orbits.tolist() == db.dataset("census").orbits.values.ravel().tolist() == [2, 0]
+    assert shown(db).orbits.tolist() == db.dataset("census").orbits.values.ravel().tolist() == [3, 1]
     assert set(shown(db).status) == {"done"}
-    assert len(db.sql("SELECT * FROM orbits")) == 2
+    assert len(db.sql("SELECT * FROM orbits")) == 4
     db.prune()
     db.copy(to=lite)
     for each in (db, lite):
         assert counts(run(census(), each, dry_run=True)) == counts(run(census(), each)) == (0, 2, 0)
-        assert shown(each).orbits.tolist() == [2, 0]
+        assert shown(each).orbits.tolist() == [3, 1]
 
 
+@pytest.mark.slow
 def test_more_effort_and_then_less_keeps_the_count_right(run, lite):
     for effort in (1, 2, 0.5):
         assert not run(census(effort=effort), lite).failed
-        assert shown(lite).orbits.tolist() == [2, 0]
+        assert shown(lite).orbits.tolist() == [3, 1]
 
 
 def test_a_count_from_before_reviews_stays_readable_and_gets_a_new_cell(run, lite, monkeypatch):
@@ -48,17 +49,18 @@ def test_a_count_from_before_reviews_stays_readable_and_gets_a_new_cell(run, lit
         connection.exec_driver_sql("UPDATE sw_censuses SET reviewed_at = NULL, is_corrected = NULL")
     assert counts(run(census(), lite)) == (1, 1, 0)
     old, new = shown(lite, "old"), shown(lite)
-    assert (old.orbits.tolist(), new.orbits.tolist()) == ([2, 1], [2, 0])
+    assert (old.orbits.tolist(), new.orbits.tolist()) == ([3, 2], [3, 1])
     assert (old.cell == new.cell).tolist() == [True, False]
     with pytest.warns(Caution, match="a review has since corrected 1"):
         lite.stats("old")
 
 
+@pytest.mark.slow
 def test_a_failure_elsewhere_does_not_hide_a_correction(run, lite):
     flip = sw.Map("flip", variables="x", equations="1 - x", box=[(0, 1)])
-    assert run(sw.Sweep("census", kind="orbits", map=[QUADRATIC, flip], period=2), lite).failed == 1
+    assert run(sw.Sweep("census", kind="orbits", map=[CUBIC, flip], period=2), lite).failed == 1
     found = lite.sql("SELECT status, orbits FROM censuses ORDER BY point")
-    assert (found.status.tolist(), found.orbits[0]) == (["done", "failed"], 0)
+    assert (found.status.tolist(), found.orbits[0]) == (["done", "failed"], 1)
 
 
 def test_a_census_with_nowhere_to_search_is_not_done(run, db):

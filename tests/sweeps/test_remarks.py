@@ -36,7 +36,7 @@ def test_a_census_explains_a_reliability(run, db):
     assert "remark" not in db.stats("control")
     run(sw.Sweep("orbits", kind="orbits", map=RICKER, period=[1, 2, 3]), db)
     assert db.stats("control").remark.tolist() == ["", "the period has no orbit"]
-    run(sw.Sweep("extinct", map=RICKER, period=1, mu=1.05, starts=[[1e-9], [2e-9]]), db)
+    run(sw.Sweep("extinct", map=RICKER, period=1, mu=-0.05, starts=[[1e-9], [2e-9]]), db)
     assert db.stats("extinct").remark.tolist() == ["2 of the 2 converged runs are off the attractor"]
 
 

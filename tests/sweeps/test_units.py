@@ -60,7 +60,7 @@ def test_orbits_and_control_do_not_depend_on_units(run, lite, seed):
     multipliers = [np.sort(each.multiplier_re.values, axis=None) for each in (orbits, scaled_orbits)]
     np.testing.assert_allclose(*multipliers, rtol=1e-7)
     points = [
-        (each.x.values / units).reshape(-1, 2) for each, units in ((orbits, 1), (scaled_orbits, [u, v]))
+        (each.points.values / units).reshape(-1, 2) for each, units in ((orbits, 1), (scaled_orbits, [u, v]))
     ]
     np.testing.assert_allclose(*(np.sort(each, axis=0) for each in points), atol=1e-9)
     assert (scaled_control.reliability_low <= control.reliability_high).all()
