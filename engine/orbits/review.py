@@ -32,6 +32,7 @@ _LEAST_QUIET_SEEDS, _QUIET_SEEDS_PER_ORBIT = 65_536, 400
 _MOST_BATCHES_AT_ONCE = 16
 # In units: orbits this close are cause for suspicion, and those may go on below what can be resolved.
 _CROWDED, _PILED = 1e-5, 1e-8
+_FEW_ORBITS = 500
 
 
 class Review(NamedTuple):
@@ -129,11 +130,11 @@ def _is_suspicious(space: SearchSpace, finds: Finds) -> bool:
     """Whether the map or its orbits are of a kind in which the search is known to miss some."""
     domain = space.domain
     degenerate = (finds.radius > DEGENERATE_RADIUS).any()
+    # Among many orbits the reach shrinks, or the comparisons would grow with the square of their number.
+    crowded = pile_up(space, finds, _CROWDED / max(1.0, len(finds.period) / _FEW_ORBITS))
     far_out = _leaves(domain, (domain.core + domain.bounds) / 2, finds.points)
     cycles_outside = _leaves(domain, domain.core, finds.points[finds.period > 1])
-    return bool(
-        degenerate or far_out or cycles_outside or pile_up(space, finds, _CROWDED) or _is_awkward(space)
-    )
+    return bool(degenerate or far_out or cycles_outside or crowded or _is_awkward(space))
 
 
 @lru_cache(maxsize=16)

@@ -13,7 +13,7 @@ from stallwart.engine.systems.stepping import jacobians, trajectories
 
 _SEGMENTS = 64
 # How many halvings of a unit the starts come to a known orbit, and to a singularity.
-_ORBIT_HALVINGS, _ROUGH_HALVINGS = 14, 80
+_ORBIT_HALVINGS, _ROUGH_HALVINGS = 30, 80
 # An orbit with such a slope may have a twin, as many halvings away, that few seeds lead to.
 _STEEP_SLOPE, _TWIN_HALVINGS = 1e3, 34
 _LONGEST_SCATTERED = 10
