@@ -19,6 +19,7 @@ from stallwart.engine.orbits.census import (
 from stallwart.engine.orbits.domain import Domain
 from stallwart.engine.orbits.jumps import orbits_through, real_orbits
 from stallwart.engine.orbits.matching import Register
+from stallwart.engine.orbits.newton import LARGEST_RADIUS, LEAST_RADIUS
 from stallwart.engine.orbits.records import extended
 from stallwart.engine.orbits.search_space import Finds, SearchSpace
 from stallwart.engine.orbits.splits import settle_splits
@@ -106,12 +107,18 @@ def _round(space: SearchSpace, census: Census, seed: int, count: int) -> tuple[F
     new = Finds.join(parts)
     if not len(new.period):
         return finds, True
-    new = new.where(Register(space.domain, new.points, new.radius).firsts())
+    unknown = Register(space.domain, finds.points, _generous(finds)).lacks(new.points, _generous(new))
+    new = new.where(unknown & Register(space.domain, new.points, _generous(new)).firsts())
     real, clear_of_jumps = real_orbits(space, new)
     joined, settled = settle_splits(space, Finds.join([finds, new.where(real)]), first - 1)
     # Only now are the splits gone that could pass for a continuum.
     refuse_continuum(space, joined)
     return joined, clear_of_jumps and settled
+
+
+def _generous(finds: Finds) -> Floats:
+    """Wider radii near a tangency, where so many seeds would reach both edges of one orbit's blur."""
+    return np.where(finds.radius > LEAST_RADIUS, np.minimum(4 * finds.radius, LARGEST_RADIUS), finds.radius)
 
 
 def _has_more(space: SearchSpace, census: Census, suspicious: bool) -> bool:

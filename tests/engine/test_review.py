@@ -152,6 +152,14 @@ def test_a_box_or_a_tangency_may_still_be_saturated(map, expected):
     assert verdict(map, 1) == (expected, True)
 
 
+def test_a_tangency_is_not_found_twice():
+    bend = "-1.1*{0} + 2*(1 + 1.1)*{0}^2/(1 + {0}^2)".format
+    map = own(f"u; {bend('u')} - x", expressions={"u": f"-0.2*y + {bend('x')}"}, start=[0.1, 0.1])
+    land = space(map)
+    for seed in range(4):
+        assert review(land, take_census(land, 3, seed)[0], seed, 1.0) is None
+
+
 def test_a_review_is_repeatable_and_records_every_orbit():
     before = take_census(space(SINGULAR), 4)[0]
     first, second = (review(space(SINGULAR), before, 0, 1.0) for _ in range(2))
