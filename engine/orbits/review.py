@@ -19,6 +19,7 @@ from stallwart.engine.orbits.census import (
 from stallwart.engine.orbits.domain import Domain
 from stallwart.engine.orbits.jumps import orbits_through, real_orbits
 from stallwart.engine.orbits.matching import Register
+from stallwart.engine.orbits.newton import LARGEST_RADIUS, LEAST_RADIUS
 from stallwart.engine.orbits.records import extended
 from stallwart.engine.orbits.search_space import Finds, SearchSpace
 from stallwart.engine.orbits.splits import settle_splits
@@ -32,6 +33,7 @@ _LEAST_QUIET_SEEDS, _QUIET_SEEDS_PER_ORBIT = 65_536, 400
 _MOST_BATCHES_AT_ONCE = 16
 # In units: orbits this close are cause for suspicion, and those may go on below what can be resolved.
 _CROWDED, _PILED = 1e-5, 1e-8
+_FEW_ORBITS = 500
 
 
 class Review(NamedTuple):
@@ -105,12 +107,18 @@ def _round(space: SearchSpace, census: Census, seed: int, count: int) -> tuple[F
     new = Finds.join(parts)
     if not len(new.period):
         return finds, True
-    new = new.where(Register(space.domain, new.points, new.radius).firsts())
+    unknown = Register(space.domain, finds.points, _generous(finds)).lacks(new.points, _generous(new))
+    new = new.where(unknown & Register(space.domain, new.points, _generous(new)).firsts())
     real, clear_of_jumps = real_orbits(space, new)
     joined, settled = settle_splits(space, Finds.join([finds, new.where(real)]), first - 1)
     # Only now are the splits gone that could pass for a continuum.
     refuse_continuum(space, joined)
     return joined, clear_of_jumps and settled
+
+
+def _generous(finds: Finds) -> Floats:
+    """Wider radii near a tangency, where so many seeds would reach both edges of one orbit's blur."""
+    return np.where(finds.radius > LEAST_RADIUS, np.minimum(4 * finds.radius, LARGEST_RADIUS), finds.radius)
 
 
 def _has_more(space: SearchSpace, census: Census, suspicious: bool) -> bool:
@@ -129,11 +137,11 @@ def _is_suspicious(space: SearchSpace, finds: Finds) -> bool:
     """Whether the map or its orbits are of a kind in which the search is known to miss some."""
     domain = space.domain
     degenerate = (finds.radius > DEGENERATE_RADIUS).any()
+    # Among many orbits the reach shrinks, or the comparisons would grow with the square of their number.
+    crowded = pile_up(space, finds, _CROWDED / max(1.0, len(finds.period) / _FEW_ORBITS))
     far_out = _leaves(domain, (domain.core + domain.bounds) / 2, finds.points)
     cycles_outside = _leaves(domain, domain.core, finds.points[finds.period > 1])
-    return bool(
-        degenerate or far_out or cycles_outside or pile_up(space, finds, _CROWDED) or _is_awkward(space)
-    )
+    return bool(degenerate or far_out or cycles_outside or crowded or _is_awkward(space))
 
 
 @lru_cache(maxsize=16)
