@@ -13,42 +13,50 @@ from stallwart.engine.laws import predictive
 from stallwart.engine.systems.system import PERIOD_TOLERANCE
 from stallwart.engine.tracing.law import ControlLaw, GainRule
 from stallwart.engine.tracing.run import FullRun, Memory
-from stallwart.engine.tracing.values import Value, apply, dot, larger, least, norm, smaller, sqrt, where
+from stallwart.engine.tracing.values import Value, apply, dot, larger, least, norm, smaller, where
 
-# One set of constants serves all maps. Lengths are shares of the attractor's size.
+# One set of constants serves all maps. Each coordinate is measured in its own width, that of the box of states seen.
+# So that round-off is no motion, a width is at least this share of the coordinate's value. Nor is it ever 0.
+FLAT, LEAST_WIDTH = 1e-4, 1e-300
+# Lengths are then shares of the box's diagonal.
 # An attempt begins at a residual below the window, which widens with each free step.
-WINDOW, WIDENING = 0.3, 1.05
+WINDOW, WIDENING = 0.25, 1.05
 # Its first step is this long, with at most this gain, and only measures the slope.
 PROBE, LARGEST_PROBE = 1e-8, 0.01
 # Control stalls once a step changes the residual by less than this share of it.
 STILL = 0.3
 # An attempt ends after so many steps that fail to bring its least residual down by this factor.
-PATIENCE, PROGRESS = 8.0, 0.75
+PATIENCE, PROGRESS = 10.0, 0.75
 # The range of the gain during an attempt.
 LEAST_GAIN, GREATEST_GAIN = -1.0, 0.99
-# A backward step is no mean of two states, and can leave the basin. So it is short.
-BACKWARD = 0.006
-# A return this close after a divisor of the period ends an attempt.
-SHORTER = 1e-4
+# A backward step is no mean of two states, and can leave the basin. So it is this share of a width at most.
+BACKWARD = 0.007
+# Some maps have no other way in. So it grows with the square of the failures, to twice that after so many.
+DOUBLING_FAILURES = 40.0
+# This share of the growth may lie outside the box, for an orbit on its edge.
+MARGIN = 0.5
+# A return this close after a divisor of the period ends an attempt. So does a near one, if it is below the residual.
+SHORTER, NEARLY_SHORTER = 1e-4, 3e-3
 # While such a return is within this many residuals, steps fall short, so that none lands on that orbit.
 SUSPECT, DAMPING = 30.0, 0.99
 # After so many such ends, the orbit must lie off the attractor, and each further one lengthens backward steps.
-CAUTIOUS_RETURNS, BOLDNESS = 8.0, 1.2
+CAUTIOUS_RETURNS, BOLDNESS = 16.0, 1.2
 # The greatest gain of the backward step that follows such an end.
 PUSH = 3.0
 # Free steps after a failed attempt, for each failure so far.
 REST = 0.04
 # Each failure turns a phase by this much, so that no two attempts are alike and no cycle of failures forms.
 TURN = 0.6180339887498949
-# Below this phase, the gain is the one that minimises the residual; above, the one that matches its length.
-MINIMISING = 0.3
 # After so many failures, attempts above this phase are gentle: they spiral in slowly, and never stall.
 # They end with the caution, since they would keep a run from leaving the attractor.
 BRISK_FAILURES, GENTLE = 24.0, 0.85
-# Their gain is the matching one times this and (1 - phase). Orbits too unstable for the least are tried as usual.
+# Their gain is a share of the secant's, at first this times (1 - phase). Orbits too unstable for the least are
+# tried as usual.
 GENTLE_SLOPE, LEAST_GENTLE_GAIN = 2.0, 0.005
-# They have this patience, as long as the residual stays within this factor of its least.
-GENTLE_PATIENCE, SLACK = 48.0, 1.5
+# The best share is the mean cosine between r and its change, over whole turns. Each step has this weight in it.
+AVERAGING = 0.015
+# For each failure so far, they have this patience, while the residual stays within this factor of its least.
+GENTLE_PATIENCE, SLACK = 2.0, 0.1
 
 # For holding an orbit. A step shorter than this many times the noise shows nothing, and a probe is so many as long.
 DROWNED, NOISY_PROBE = 10.0, 100.0
@@ -58,35 +66,50 @@ FADING = 0.9
 PROVEN = 0.5
 # Learning resumes after so many steps in a row above the noise.
 GRACE = 12.0
+# A coordinate whose width is within this many times its noise shows nothing else, and its noise counts no more
+# than the cleanest one's, or than this share of a width.
+ONLY_NOISE, LEAST_NOISE = 100.0, 1e-9
 
 
 class _Seeking:
     """One step. Every case is computed, and `where` keeps the one that applies to each run."""
 
     def __init__(self, run: FullRun) -> None:
-        self.run, self.residual = run, sqrt(run.g1)
+        self.run = run
         # `age` counts an attempt's steps, and is 0 between attempts.
         counters = dict.fromkeys(["age", "strikes", "rest", "leaving", "failures", "returns", "phase"], 0)
-        self.memory = run.memory(**counters, estimate=0, least=0, window=WINDOW, backward=BACKWARD)
-        self.last = run.memory(gain=0, residual=0, r=run.zeros)
+        self.memory = run.memory(**counters, estimate=0, share=0, least=0, window=WINDOW, backward=BACKWARD)
+        self.last = last = run.memory(gain=0, residual=0, r=run.zeros)
         # The corners of the box that holds all states seen.
         self.box = box = run.memory(begun=0, low=run.zeros, high=run.zeros)
         low, high = (where(box.begun > 0, corner, run.x) for corner in (box.low, box.high))
-        self.shortest_return = run.x.like(math.inf)
-        for divisor in run.divisors:
-            is_period = divisor == run.divisors[-1]
-            image = run.f(run.x, run.p if is_period else divisor)
+        images = [run.f(run.x, divisor) for divisor in run.divisors[:-1]]
+        for image in (*images, run.f(run.x, run.p)):
             low, high = smaller(low, image), larger(high, image)
-            if not is_period:
-                self.shortest_return = smaller(self.shortest_return, norm(image - run.x))
         box.begun, box.low, box.high = 1, low, high
-        self.size = norm(high - low)
+
+        self.widths = self._widths()
+        self.weights = weights = 1 / self.widths
+        # A constant coordinate adds nothing to the size.
+        self.size, self.residual = norm(weights * (high - low)), norm(weights * run.r)
+        before, change = weights * last.r, weights * (last.r - run.r)
+        self.overlap, self.change = dot(before, change), norm(change)
+        # The first is in widths, like every other length. The second is in the map's units, as the period test is.
+        self.shortest_return = self.plain_return = run.x.like(math.inf)
+        for image in images:
+            self.shortest_return = smaller(self.shortest_return, norm(weights * (image - run.x)))
+            self.plain_return = smaller(self.plain_return, norm(image - run.x))
+
+    def _widths(self) -> Value:
+        return larger(self.box.high - self.box.low, FLAT * abs(self.box.high)) + LEAST_WIDTH
 
     def next_state(self) -> Value:
         run, last = self.run, self.last
-        # A run stops on a shorter orbit only if a free step does not lead away from it.
-        stuck = (last.gain == 1) & (self.residual <= last.residual)
-        run.reports["may stop"] = stuck | ~(self.shortest_return <= PERIOD_TOLERANCE)
+        # A run stops on a shorter orbit only if a free step does not lead away from it. That must hold in
+        # widths and in the map's units, since in either a coordinate that dies out can hide the others.
+        shrinks = (2 * self.overlap >= self.change * self.change) & (run.g1 <= dot(last.r, last.r))
+        on_shorter_orbit = self.plain_return <= PERIOD_TOLERANCE
+        run.reports["may stop"] = ((last.gain == 1) & shrinks) | ~on_shorter_orbit
         gain = self._gain()
         gain = run.reports["mu"] = where((1 - gain) * (1 - gain) * run.g1 <= run.squared_bound, gain, 1)
         last.gain, last.residual, last.r = gain, self.residual, run.r
@@ -94,13 +117,15 @@ class _Seeking:
 
     def _gain(self) -> Value:
         memory, residual, room = self.memory, self.residual, self._room()
-        shorter, trying = self.shortest_return < SHORTER * self.size, memory.age > 0
+        near = larger(SHORTER * self.size, smaller(NEARLY_SHORTER * self.size, residual))
+        shorter, trying = self.shortest_return < near, memory.age > 0
 
         progress = residual < PROGRESS * memory.least
         memory.strikes += 1
         _assign(memory, progress, least=residual, strikes=0)
-        creeping = (memory.estimate > LEAST_GENTLE_GAIN) & (residual < SLACK * memory.least)
-        patience = where(creeping & (self._gentle_share() > 0), GENTLE_PATIENCE, PATIENCE)
+        gentle = (memory.share != 0) & (abs(memory.estimate) > LEAST_GENTLE_GAIN)
+        creeping = gentle & (residual < SLACK * memory.failures * memory.least)
+        patience = where(creeping, GENTLE_PATIENCE * memory.failures, PATIENCE)
         failed = trying & (shorter | (memory.strikes > patience))
 
         attempting = self._attempt(trying & ~failed, room)
@@ -108,30 +133,35 @@ class _Seeking:
         return where(failed, self._give_up(failed, shorter), where(trying, attempting, waiting))
 
     def _gentle_share(self) -> Value:
-        """The share of the matching gain that this attempt takes if it is a gentle one, else 0."""
+        """The share of the secant's gain that a new attempt begins with if it is a gentle one, else 0."""
         memory = self.memory
         due = (memory.failures > BRISK_FAILURES) & (memory.returns <= CAUTIOUS_RETURNS)
         return where(due & (memory.phase > GENTLE), GENTLE_SLOPE * (1 - memory.phase), 0)
 
     def _room(self) -> Value:
-        """The greatest gain of a backward step. While cautious, it stays in the box."""
+        """The greatest gain of a backward step. While cautious, it stays near the box. No angle limits it."""
         run, memory = self.run, self.memory
-        edges = (run.x - where(run.r > 0, self.box.low, self.box.high)) / run.r
-        inside = least(where(run.is_angle | (run.r == 0), math.inf, edges))
-        room = memory.backward * self.size / self.residual
-        return where(memory.returns > CAUTIOUS_RETURNS, room, larger(0, smaller(room, inside)))
+        growth = BACKWARD / DOUBLING_FAILURES**2 * memory.failures * memory.failures
+        reach = (memory.backward + growth) * self.widths
+        edges = abs(run.x - where(run.r > 0, self.box.low, self.box.high)) + MARGIN * growth * self.widths
+        reach = where(memory.returns > CAUTIOUS_RETURNS, reach, smaller(reach, edges))
+        return least(where(run.is_angle | (run.r == 0), math.inf, reach / abs(run.r)))
 
     def _attempt(self, now: Value, room: Value) -> Value:
-        memory, last, change = self.memory, self.last, self.last.r - self.run.r
-        overlap, squared = dot(last.r, change), dot(change, change)
-        matching = where(overlap < 0, -1, 1) * last.residual / sqrt(squared)
-        secant = last.gain * where(memory.phase < MINIMISING, overlap / squared, matching)
-        gentle_gain = self._gentle_share() * abs(last.gain * matching)
-        gentle = gentle_gain > LEAST_GENTLE_GAIN
+        memory, last = self.memory, self.last
+        controlled, inverse = last.gain != 1, 1 / (last.residual * self.change)
+        # Positive where a forward step shortens the residual.
+        cosine = where(last.gain < 0, -self.overlap, self.overlap) * inverse
+        matching = abs(last.gain) * last.residual * last.residual * inverse
+        measured = now & controlled & (self.change > 0) & (last.residual > 0)
+        _assign(
+            memory, measured & (memory.share != 0), share=memory.share + AVERAGING * (cosine - memory.share)
+        )
+        gentle = abs(memory.share) * matching > LEAST_GENTLE_GAIN
 
-        stalls = (last.gain != 1) & ~gentle & (memory.age > 1) & self._is_still()
-        learns = now & (last.gain != 1) & ~stalls & (squared > 0)
-        _assign(memory, learns, estimate=where(gentle, gentle_gain, secant))
+        stalls = controlled & ~gentle & (memory.age > 1) & self._is_still()
+        share = where(gentle, memory.share, where(cosine < 0, -1, 1))
+        _assign(memory, measured & ~stalls, estimate=share * matching)
         _assign(memory, now, age=memory.age + 1)
 
         # An orbit that lies too far back has a neighbour ahead.
@@ -140,7 +170,7 @@ class _Seeking:
         return where(stalls, 1, gain * where(self.shortest_return < SUSPECT * self.residual, DAMPING, 1))
 
     def _is_still(self) -> Value:
-        return norm(self.last.r - self.run.r) < STILL * self.residual
+        return self.change < STILL * self.residual
 
     def _wait(self, now: Value, shorter: Value, room: Value) -> Value:
         run, memory, residual = self.run, self.memory, self.residual
@@ -155,7 +185,7 @@ class _Seeking:
         begins = watching & (run.g1 <= run.squared_bound) & ~shorter & (residual < memory.window * self.size)
         _assign(memory, watching & ~begins, window=memory.window * WIDENING)
         probe = smaller(LARGEST_PROBE, self._probe_length() / residual)
-        _assign(memory, begins, age=1, strikes=0, least=residual, estimate=probe)
+        _assign(memory, begins, age=1, strikes=0, least=residual, estimate=probe, share=self._gentle_share())
         return where(begins, probe, where(left, -smaller(PUSH * memory.phase, room), 1))
 
     def _probe_length(self) -> Value:
@@ -178,11 +208,23 @@ class _Holding(_Seeking):
     worked best on the way in. The noise is measured: it is how far states miss the planned ones.
     """
 
+    def __init__(self, run: FullRun) -> None:
+        self.held = held = run.memory(
+            planned=run.x, misses=run.zeros, best_gain=math.inf, best_cut=PROVEN, grace=0
+        )
+        held.misses = larger(FADING * held.misses, abs(run.x - held.planned))
+        super().__init__(run)
+
+    def _widths(self) -> Value:
+        widths, misses = super()._widths(), self.held.misses
+        cleanest = larger(LEAST_NOISE, least(misses / widths))
+        only_noise = self.box.high - self.box.low < ONLY_NOISE * misses
+        return where(only_noise, larger(widths, misses / cleanest), widths)
+
     def next_state(self) -> Value:
-        run, box = self.run, self.box
-        held = self.held = run.memory(planned=run.x, noise=0, best_gain=math.inf, best_cut=PROVEN, grace=0)
-        round_off = sys.float_info.epsilon * -least(-abs(run.x))
-        held.noise = larger(larger(FADING * held.noise, norm(run.x - held.planned)), round_off)
+        run, box, held = self.run, self.box, self.held
+        round_off = sys.float_info.epsilon * -least(-abs(self.weights * run.x))
+        self.noise = larger(norm(self.weights * held.misses), round_off)
         _assign(held, self.memory.age == 0, best_gain=math.inf, best_cut=PROVEN, grace=0)
         planned = super().next_state()
         # After a change of period, the state may lie on a shorter orbit so exactly that it would never leave.
@@ -193,10 +235,10 @@ class _Holding(_Seeking):
         return where(parked, nudged, planned)
 
     def _probe_length(self) -> Value:
-        return larger(super()._probe_length(), NOISY_PROBE * self.held.noise)
+        return larger(super()._probe_length(), NOISY_PROBE * self.noise)
 
     def _attempt(self, now: Value, room: Value) -> Value:
-        held, last, residual, floor = self.held, self.last, self.residual, DROWNED * self.held.noise
+        held, last, residual, floor = self.held, self.last, self.residual, DROWNED * self.noise
         telling = (last.gain != 1) & (abs(last.gain) * last.residual > floor)
         better = now & telling & (residual < held.best_cut * last.residual)
         _assign(held, better, best_gain=last.gain, best_cut=residual / last.residual)
@@ -226,4 +268,4 @@ _LAW = ControlLaw(
     counts_last=True,
     lasting=("begun", "low", "high"),
 )
-RULE = GainRule("auto", lambda run: run.mu, revision=2, other_names=("automatic",), law=_LAW)
+RULE = GainRule("auto", lambda run: run.mu, revision=3, other_names=("automatic",), law=_LAW)
