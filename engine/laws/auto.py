@@ -13,14 +13,14 @@ from stallwart.engine.laws import predictive
 from stallwart.engine.systems.system import PERIOD_TOLERANCE
 from stallwart.engine.tracing.law import ControlLaw, GainRule
 from stallwart.engine.tracing.run import FullRun, Memory
-from stallwart.engine.tracing.values import Value, apply, dot, larger, least, norm, smaller, where
+from stallwart.engine.tracing.values import Value, dot, larger, least, norm, smaller, sqrt, where
 
 # One set of constants serves all maps. Each coordinate is measured in its own width, that of the box of states seen.
 # So that round-off is no motion, a width is at least this share of the coordinate's value. Nor is it ever 0.
 FLAT, LEAST_WIDTH = 1e-4, 1e-300
 # Lengths are then shares of the box's diagonal.
 # An attempt begins at a residual below the window, which widens with each free step.
-WINDOW, WIDENING = 0.25, 1.05
+WINDOW, WIDENING = 0.3, 1.05
 # Its first step is this long, with at most this gain, and only measures the slope.
 PROBE, LARGEST_PROBE = 1e-8, 0.01
 # Control stalls once a step changes the residual by less than this share of it.
@@ -30,7 +30,7 @@ PATIENCE, PROGRESS = 10.0, 0.75
 # The range of the gain during an attempt.
 LEAST_GAIN, GREATEST_GAIN = -1.0, 0.99
 # A backward step is no mean of two states, and can leave the basin. So it is this share of a width at most.
-BACKWARD = 0.007
+BACKWARD = 0.006
 # Some maps have no other way in. So it grows with the square of the failures, to twice that after so many.
 DOUBLING_FAILURES = 40.0
 # This share of the growth may lie outside the box, for an orbit on its edge.
@@ -40,9 +40,9 @@ SHORTER, NEARLY_SHORTER = 1e-4, 3e-3
 # While such a return is within this many residuals, steps fall short, so that none lands on that orbit.
 SUSPECT, DAMPING = 30.0, 0.99
 # After so many such ends, the orbit must lie off the attractor, and each further one lengthens backward steps.
-CAUTIOUS_RETURNS, BOLDNESS = 16.0, 1.2
+CAUTIOUS_RETURNS, BOLDNESS = 12.0, 1.05
 # The greatest gain of the backward step that follows such an end.
-PUSH = 3.0
+PUSH = 1.5
 # Free steps after a failed attempt, for each failure so far.
 REST = 0.04
 # Each failure turns a phase by this much, so that no two attempts are alike and no cycle of failures forms.
@@ -54,9 +54,11 @@ BRISK_FAILURES, GENTLE = 24.0, 0.85
 # tried as usual.
 GENTLE_SLOPE, LEAST_GENTLE_GAIN = 2.0, 0.005
 # The best share is the mean cosine between r and its change, over whole turns. Each step has this weight in it.
-AVERAGING = 0.015
-# For each failure so far, they have this patience, while the residual stays within this factor of its least.
-GENTLE_PATIENCE, SLACK = 2.0, 0.1
+AVERAGING = 0.004
+# A spiral's residual swings, so they are judged by its peaks, which fade by this factor at each step.
+PEAK_FADING = 0.97
+# They have this patience for each failure so far.
+GENTLE_PATIENCE = 2.0
 
 # For holding an orbit. A step shorter than this many times the noise shows nothing, and a probe is so many as long.
 DROWNED, NOISY_PROBE = 10.0, 100.0
@@ -72,13 +74,18 @@ ONLY_NOISE, LEAST_NOISE = 100.0, 1e-9
 
 
 class _Seeking:
-    """One step. Every case is computed, and `where` keeps the one that applies to each run."""
+    """One step. Every case is computed, and `where` keeps the one that applies to each run.
+
+    Roots are slow, so the size, residuals, changes, returns, the window and the noise are all kept squared.
+    """
 
     def __init__(self, run: FullRun) -> None:
         self.run = run
-        # `age` counts an attempt's steps, and is 0 between attempts.
-        counters = dict.fromkeys(["age", "strikes", "rest", "leaving", "failures", "returns", "phase"], 0)
-        self.memory = run.memory(**counters, estimate=0, share=0, least=0, window=WINDOW, backward=BACKWARD)
+        # `age` counts an attempt's steps, and is 0 between attempts. All begin at 0, which needs no clock.
+        counters = ["age", "strikes", "rest", "leaving", "failures", "returns", "phase"]
+        self.memory = run.memory(
+            **dict.fromkeys([*counters, "estimate", "share", "least", "peak", "window", "backward"], 0)
+        )
         self.last = last = run.memory(gain=0, residual=0, r=run.zeros)
         # The corners of the box that holds all states seen.
         self.box = box = run.memory(begun=0, low=run.zeros, high=run.zeros)
@@ -91,13 +98,13 @@ class _Seeking:
         self.widths = self._widths()
         self.weights = weights = 1 / self.widths
         # A constant coordinate adds nothing to the size.
-        self.size, self.residual = norm(weights * (high - low)), norm(weights * run.r)
+        self.size, self.residual = _square(weights * (high - low)), _square(weights * run.r)
         before, change = weights * last.r, weights * (last.r - run.r)
-        self.overlap, self.change = dot(before, change), norm(change)
-        # The first is in widths, like every other length. The second is in the map's units, as the period test is.
+        self.overlap, self.change = dot(before, change), _square(change)
+        # The plain return is not squared, and is in the map's units, as the period test is.
         self.shortest_return = self.plain_return = run.x.like(math.inf)
         for image in images:
-            self.shortest_return = smaller(self.shortest_return, norm(weights * (image - run.x)))
+            self.shortest_return = smaller(self.shortest_return, _square(weights * (image - run.x)))
             self.plain_return = smaller(self.plain_return, norm(image - run.x))
 
     def _widths(self) -> Value:
@@ -107,7 +114,7 @@ class _Seeking:
         run, last = self.run, self.last
         # A run stops on a shorter orbit only if a free step does not lead away from it. That must hold in
         # widths and in the map's units, since in either a coordinate that dies out can hide the others.
-        shrinks = (2 * self.overlap >= self.change * self.change) & (run.g1 <= dot(last.r, last.r))
+        shrinks = (2 * self.overlap >= self.change) & (run.g1 <= _square(last.r))
         on_shorter_orbit = self.plain_return <= PERIOD_TOLERANCE
         run.reports["may stop"] = ((last.gain == 1) & shrinks) | ~on_shorter_orbit
         gain = self._gain()
@@ -117,14 +124,14 @@ class _Seeking:
 
     def _gain(self) -> Value:
         memory, residual, room = self.memory, self.residual, self._room()
-        near = larger(SHORTER * self.size, smaller(NEARLY_SHORTER * self.size, residual))
+        near = larger(SHORTER**2 * self.size, smaller(NEARLY_SHORTER**2 * self.size, residual))
         shorter, trying = self.shortest_return < near, memory.age > 0
 
-        progress = residual < PROGRESS * memory.least
+        creeping = (memory.share != 0) & (abs(memory.estimate) > LEAST_GENTLE_GAIN)
+        memory.peak = larger(residual, PEAK_FADING**2 * memory.peak)
+        level = where(memory.share != 0, memory.peak, residual)
         memory.strikes += 1
-        _assign(memory, progress, least=residual, strikes=0)
-        gentle = (memory.share != 0) & (abs(memory.estimate) > LEAST_GENTLE_GAIN)
-        creeping = gentle & (residual < SLACK * memory.failures * memory.least)
+        _assign(memory, level < PROGRESS**2 * memory.least, least=level, strikes=0)
         patience = where(creeping, GENTLE_PATIENCE * memory.failures, PATIENCE)
         failed = trying & (shorter | (memory.strikes > patience))
 
@@ -141,19 +148,19 @@ class _Seeking:
     def _room(self) -> Value:
         """The greatest gain of a backward step. While cautious, it stays near the box. No angle limits it."""
         run, memory = self.run, self.memory
-        growth = BACKWARD / DOUBLING_FAILURES**2 * memory.failures * memory.failures
-        reach = (memory.backward + growth) * self.widths
+        growth = BACKWARD / DOUBLING_FAILURES**2 * (memory.failures * memory.failures)
+        reach = (larger(BACKWARD, memory.backward) + growth) * self.widths
         edges = abs(run.x - where(run.r > 0, self.box.low, self.box.high)) + MARGIN * growth * self.widths
         reach = where(memory.returns > CAUTIOUS_RETURNS, reach, smaller(reach, edges))
         return least(where(run.is_angle | (run.r == 0), math.inf, reach / abs(run.r)))
 
     def _attempt(self, now: Value, room: Value) -> Value:
         memory, last = self.memory, self.last
-        controlled, inverse = last.gain != 1, 1 / (last.residual * self.change)
+        controlled, inverse = last.gain != 1, 1 / sqrt(last.residual * self.change)
         # Positive where a forward step shortens the residual.
         cosine = where(last.gain < 0, -self.overlap, self.overlap) * inverse
-        matching = abs(last.gain) * last.residual * last.residual * inverse
-        measured = now & controlled & (self.change > 0) & (last.residual > 0)
+        matching = abs(last.gain) * last.residual * inverse
+        measured = now & controlled & (last.residual * self.change > 0)
         _assign(
             memory, measured & (memory.share != 0), share=memory.share + AVERAGING * (cosine - memory.share)
         )
@@ -167,10 +174,10 @@ class _Seeking:
         # An orbit that lies too far back has a neighbour ahead.
         gain = where(memory.estimate < -room, -memory.estimate, memory.estimate)
         gain = larger(LEAST_GAIN, smaller(GREATEST_GAIN, gain))
-        return where(stalls, 1, gain * where(self.shortest_return < SUSPECT * self.residual, DAMPING, 1))
+        return where(stalls, 1, gain * where(self.shortest_return < SUSPECT**2 * self.residual, DAMPING, 1))
 
     def _is_still(self) -> Value:
-        return self.change < STILL * self.residual
+        return self.change < STILL**2 * self.residual
 
     def _wait(self, now: Value, shorter: Value, room: Value) -> Value:
         run, memory, residual = self.run, self.memory, self.residual
@@ -182,21 +189,26 @@ class _Seeking:
         _assign(memory, left, leaving=0)
 
         watching = now & ~resting & ~leaving
-        begins = watching & (run.g1 <= run.squared_bound) & ~shorter & (residual < memory.window * self.size)
-        _assign(memory, watching & ~begins, window=memory.window * WIDENING)
-        probe = smaller(LARGEST_PROBE, self._probe_length() / residual)
-        _assign(memory, begins, age=1, strikes=0, least=residual, estimate=probe, share=self._gentle_share())
+        window = larger(WINDOW**2, memory.window)
+        begins = watching & (run.g1 <= run.squared_bound) & ~shorter & (residual < window * self.size)
+        _assign(memory, watching & ~begins, window=window * WIDENING**2)
+        probe = smaller(LARGEST_PROBE, sqrt(self._probe_length() / residual))
+        share = self._gentle_share()
+        level = where(share != 0, self.size, residual)
+        _assign(memory, begins, age=1, strikes=0, least=level, peak=level, estimate=probe, share=share)
         return where(begins, probe, where(left, -smaller(PUSH * memory.phase, room), 1))
 
     def _probe_length(self) -> Value:
-        return PROBE * self.size
+        return PROBE**2 * self.size
 
     def _give_up(self, now: Value, shorter: Value) -> Value:
         memory = self.memory
         failures, returns = memory.failures + 1, memory.returns + shorter
-        backward = smaller(1, memory.backward * where(returns > CAUTIOUS_RETURNS, BOLDNESS, 1))
-        phase = apply("wrap", memory.phase + TURN, 1)
-        _assign(memory, now, age=0, window=WINDOW, rest=REST * failures, leaving=shorter)
+        backward = smaller(
+            1, larger(BACKWARD, memory.backward) * where(returns > CAUTIOUS_RETURNS, BOLDNESS, 1)
+        )
+        phase = memory.phase + where(memory.phase < 1 - TURN, TURN, TURN - 1)
+        _assign(memory, now, age=0, window=0, rest=REST * failures, leaving=shorter)
         _assign(memory, now, failures=failures, returns=returns, phase=phase, backward=backward)
         return 1 - phase
 
@@ -210,7 +222,7 @@ class _Holding(_Seeking):
 
     def __init__(self, run: FullRun) -> None:
         self.held = held = run.memory(
-            planned=run.x, misses=run.zeros, best_gain=math.inf, best_cut=PROVEN, grace=0
+            planned=run.x, misses=run.zeros, best_gain=math.inf, best_cut=PROVEN**2, grace=0
         )
         held.misses = larger(FADING * held.misses, abs(run.x - held.planned))
         super().__init__(run)
@@ -223,32 +235,40 @@ class _Holding(_Seeking):
 
     def next_state(self) -> Value:
         run, box, held = self.run, self.box, self.held
-        round_off = sys.float_info.epsilon * -least(-abs(self.weights * run.x))
-        self.noise = larger(norm(self.weights * held.misses), round_off)
-        _assign(held, self.memory.age == 0, best_gain=math.inf, best_cut=PROVEN, grace=0)
+        round_off = sys.float_info.epsilon**2 * _square(self.weights * run.x)
+        self.noise = larger(_square(self.weights * held.misses), round_off)
+        _assign(held, self.memory.age == 0, best_gain=math.inf, best_cut=PROVEN**2, grace=0)
         planned = super().next_state()
         # After a change of period, the state may lie on a shorter orbit so exactly that it would never leave.
         nudge = PROBE * (box.high - box.low)
-        parked = (self.shortest_return <= DROWNED * round_off) & (dot(nudge, nudge) <= run.squared_bound)
+        parked = (self.shortest_return <= DROWNED**2 * round_off) & (_square(nudge) <= run.squared_bound)
         nudged = run.f(run.x, run.p) + nudge
         held.planned = where(parked, nudged, run.x + self.last.gain * run.r)
         return where(parked, nudged, planned)
 
     def _probe_length(self) -> Value:
-        return larger(super()._probe_length(), NOISY_PROBE * self.noise)
+        return larger(super()._probe_length(), NOISY_PROBE**2 * self.noise)
 
     def _attempt(self, now: Value, room: Value) -> Value:
-        held, last, residual, floor = self.held, self.last, self.residual, DROWNED * self.noise
-        telling = (last.gain != 1) & (abs(last.gain) * last.residual > floor)
+        held, last, residual, floor = self.held, self.last, self.residual, DROWNED**2 * self.noise
+        telling = (last.gain != 1) & (last.gain * last.gain * last.residual > floor)
         better = now & telling & (residual < held.best_cut * last.residual)
         _assign(held, better, best_gain=last.gain, best_cut=residual / last.residual)
         _assign(
-            held, now, grace=where(abs(held.best_gain) * residual <= floor, GRACE, larger(0, held.grace - 1))
+            held,
+            now,
+            grace=where(
+                held.best_gain * held.best_gain * residual <= floor, GRACE, larger(0, held.grace - 1)
+            ),
         )
         holds = now & (held.grace > 0)
         learnt = super()._attempt(now & ~holds, room)
         _assign(self.memory, holds, strikes=0, least=residual, estimate=held.best_gain)
         return where(holds, where(telling & self._is_still(), 1, held.best_gain), learnt)
+
+
+def _square(vector: Value) -> Value:
+    return dot(vector, vector)
 
 
 def _assign(memory: Memory, condition: Value, **values: Any) -> None:
