@@ -26,21 +26,22 @@ PROBE, LARGEST_PROBE = 1e-8, 0.01
 # Control stalls once a step changes the residual by less than this share of it.
 STILL = 0.3
 # An attempt ends after so many steps that fail to bring its least residual down by this factor.
-PATIENCE, PROGRESS = 10.0, 0.75
+PATIENCE, PROGRESS = 9.0, 0.75
 # The range of the gain during an attempt.
 LEAST_GAIN, GREATEST_GAIN = -1.0, 0.99
 # A backward step is no mean of two states, and can leave the basin. So it is this share of a width at most.
 BACKWARD = 0.006
-# Some maps have no other way in. So it grows with the square of the failures, to twice that after so many.
-DOUBLING_FAILURES = 40.0
+# Some maps have no other way in. So each failure adds this to it, times the number of failures.
+GROWTH = 7.5e-6
 # This share of the growth may lie outside the box, for an orbit on its edge.
 MARGIN = 0.5
 # A return this close after a divisor of the period ends an attempt. So does a near one, if it is below the residual.
 SHORTER, NEARLY_SHORTER = 1e-4, 3e-3
 # While such a return is within this many residuals, steps fall short, so that none lands on that orbit.
 SUSPECT, DAMPING = 30.0, 0.99
-# After so many such ends, the orbit must lie off the attractor, and each further one lengthens backward steps.
-CAUTIOUS_RETURNS, BOLDNESS = 12.0, 1.05
+# After so many such ends, the orbit must lie off the attractor, and each failure lengthens backward steps
+# by this share.
+CAUTIOUS_RETURNS, BOLDNESS = 12.0, 0.05
 # The greatest gain of the backward step that follows such an end.
 PUSH = 1.5
 # Free steps after a failed attempt, for each failure so far.
@@ -83,9 +84,8 @@ class _Seeking:
         self.run = run
         # `age` counts an attempt's steps, and is 0 between attempts. All begin at 0, which needs no clock.
         counters = ["age", "strikes", "rest", "leaving", "failures", "returns", "phase"]
-        self.memory = run.memory(
-            **dict.fromkeys([*counters, "estimate", "share", "least", "peak", "window", "backward"], 0)
-        )
+        numbers = ["estimate", "share", "least", "peak", "window", "extra"]
+        self.memory = run.memory(**dict.fromkeys(counters + numbers, 0))
         self.last = last = run.memory(gain=0, residual=0, r=run.zeros)
         # The corners of the box that holds all states seen.
         self.box = box = run.memory(begun=0, low=run.zeros, high=run.zeros)
@@ -95,12 +95,10 @@ class _Seeking:
             low, high = smaller(low, image), larger(high, image)
         box.begun, box.low, box.high = 1, low, high
 
-        self.widths = self._widths()
-        self.weights = weights = 1 / self.widths
-        # A constant coordinate adds nothing to the size.
-        self.size, self.residual = _square(weights * (high - low)), _square(weights * run.r)
-        before, change = weights * last.r, weights * (last.r - run.r)
-        self.overlap, self.change = dot(before, change), _square(change)
+        self.weights = weights = 1 / self._widths()
+        r, before = weights * run.r, weights * last.r
+        self.size, self.residual = _square(run.zeros + 1), _square(r)
+        self.overlap, self.change = dot(before, before - r), _square(before - r)
         # The plain return is not squared, and is in the map's units, as the period test is.
         self.shortest_return = self.plain_return = run.x.like(math.inf)
         for image in images:
@@ -127,11 +125,13 @@ class _Seeking:
         near = larger(SHORTER**2 * self.size, smaller(NEARLY_SHORTER**2 * self.size, residual))
         shorter, trying = self.shortest_return < near, memory.age > 0
 
-        creeping = (memory.share != 0) & (abs(memory.estimate) > LEAST_GENTLE_GAIN)
-        memory.peak = larger(residual, PEAK_FADING**2 * memory.peak)
-        level = where(memory.share != 0, memory.peak, residual)
-        memory.strikes += 1
-        _assign(memory, level < PROGRESS**2 * memory.least, least=level, strikes=0)
+        gentle = memory.share != 0
+        level = larger(residual, where(gentle, PEAK_FADING**2 * memory.peak, 0))
+        progress = level < PROGRESS**2 * memory.least
+        memory.peak = where(trying, level, self.size)
+        memory.least = where(trying, where(progress, level, memory.least), math.inf)
+        memory.strikes = where(progress, 0, memory.strikes + 1)
+        creeping = gentle & (abs(memory.estimate) > LEAST_GENTLE_GAIN)
         patience = where(creeping, GENTLE_PATIENCE * memory.failures, PATIENCE)
         failed = trying & (shorter | (memory.strikes > patience))
 
@@ -148,27 +148,25 @@ class _Seeking:
     def _room(self) -> Value:
         """The greatest gain of a backward step. While cautious, it stays near the box. No angle limits it."""
         run, memory = self.run, self.memory
-        growth = BACKWARD / DOUBLING_FAILURES**2 * (memory.failures * memory.failures)
-        reach = (larger(BACKWARD, memory.backward) + growth) * self.widths
-        edges = abs(run.x - where(run.r > 0, self.box.low, self.box.high)) + MARGIN * growth * self.widths
-        reach = where(memory.returns > CAUTIOUS_RETURNS, reach, smaller(reach, edges))
-        return least(where(run.is_angle | (run.r == 0), math.inf, reach / abs(run.r)))
+        margin = where(memory.returns > CAUTIOUS_RETURNS, math.inf, MARGIN * memory.extra)
+        edges = abs(run.x - where(run.r > 0, self.box.low, self.box.high)) * self.weights
+        reach = smaller(BACKWARD + memory.extra, edges + margin)
+        return least(where(run.is_angle, math.inf, reach / abs(self.weights * run.r)))
 
     def _attempt(self, now: Value, room: Value) -> Value:
         memory, last = self.memory, self.last
-        controlled, inverse = last.gain != 1, 1 / sqrt(last.residual * self.change)
+        inverse = 1 / sqrt(last.residual * self.change)
+        measured = now & (last.gain != 1) & (inverse < math.inf)
+        secant = abs(last.gain) * last.residual * inverse
         # Positive where a forward step shortens the residual.
         cosine = where(last.gain < 0, -self.overlap, self.overlap) * inverse
-        matching = abs(last.gain) * last.residual * inverse
-        measured = now & controlled & (last.residual * self.change > 0)
-        _assign(
-            memory, measured & (memory.share != 0), share=memory.share + AVERAGING * (cosine - memory.share)
-        )
-        gentle = abs(memory.share) * matching > LEAST_GENTLE_GAIN
+        share = memory.share + AVERAGING * (cosine - memory.share)
+        _assign(memory, measured & (memory.share != 0), share=share)
+        gentle = abs(memory.share) * secant > LEAST_GENTLE_GAIN
 
-        stalls = controlled & ~gentle & (memory.age > 1) & self._is_still()
-        share = where(gentle, memory.share, where(cosine < 0, -1, 1))
-        _assign(memory, measured & ~stalls, estimate=share * matching)
+        stalls = (last.gain != 1) & ~gentle & (memory.age > 1) & self._is_still()
+        estimate = secant * where(gentle, memory.share, where(cosine < 0, -1, 1))
+        _assign(memory, measured & ~stalls, estimate=estimate)
         _assign(memory, now, age=memory.age + 1)
 
         # An orbit that lies too far back has a neighbour ahead.
@@ -181,21 +179,19 @@ class _Seeking:
 
     def _wait(self, now: Value, shorter: Value, room: Value) -> Value:
         run, memory, residual = self.run, self.memory, self.residual
-        resting = now & (memory.rest >= 1)
-        _assign(memory, resting, rest=memory.rest - 1)
+        rested = now & (memory.rest < 1)
+        memory.rest -= 1
 
-        leaving = now & ~resting & (memory.leaving > 0)
-        left = leaving & ~shorter & ~(residual > self.last.residual)
+        leaving = memory.leaving > 0
+        left = rested & leaving & ~shorter & ~(residual > self.last.residual)
         _assign(memory, left, leaving=0)
 
-        watching = now & ~resting & ~leaving
+        watching = rested & ~leaving
         window = larger(WINDOW**2, memory.window)
         begins = watching & (run.g1 <= run.squared_bound) & ~shorter & (residual < window * self.size)
-        _assign(memory, watching & ~begins, window=window * WIDENING**2)
+        memory.window = where(watching, window * WIDENING**2, 0)
         probe = smaller(LARGEST_PROBE, sqrt(self._probe_length() / residual))
-        share = self._gentle_share()
-        level = where(share != 0, self.size, residual)
-        _assign(memory, begins, age=1, strikes=0, least=level, peak=level, estimate=probe, share=share)
+        _assign(memory, begins, age=1, estimate=probe, share=self._gentle_share())
         return where(begins, probe, where(left, -smaller(PUSH * memory.phase, room), 1))
 
     def _probe_length(self) -> Value:
@@ -204,12 +200,11 @@ class _Seeking:
     def _give_up(self, now: Value, shorter: Value) -> Value:
         memory = self.memory
         failures, returns = memory.failures + 1, memory.returns + shorter
-        backward = smaller(
-            1, larger(BACKWARD, memory.backward) * where(returns > CAUTIOUS_RETURNS, BOLDNESS, 1)
-        )
+        growth = where(returns > CAUTIOUS_RETURNS, BOLDNESS * (BACKWARD + memory.extra), GROWTH * failures)
+        extra = smaller(1, memory.extra + growth)
         phase = memory.phase + where(memory.phase < 1 - TURN, TURN, TURN - 1)
-        _assign(memory, now, age=0, window=0, rest=REST * failures, leaving=shorter)
-        _assign(memory, now, failures=failures, returns=returns, phase=phase, backward=backward)
+        _assign(memory, now, age=0, rest=REST * failures, leaving=shorter)
+        _assign(memory, now, failures=failures, returns=returns, phase=phase, extra=extra)
         return 1 - phase
 
 
@@ -263,7 +258,7 @@ class _Holding(_Seeking):
         )
         holds = now & (held.grace > 0)
         learnt = super()._attempt(now & ~holds, room)
-        _assign(self.memory, holds, strikes=0, least=residual, estimate=held.best_gain)
+        _assign(self.memory, holds, strikes=0, least=residual, share=0, estimate=held.best_gain)
         return where(holds, where(telling & self._is_still(), 1, held.best_gain), learnt)
 
 
