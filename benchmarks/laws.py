@@ -1,14 +1,18 @@
 """Automatic control beside the paper's rules, on a seed that played no part in choosing its constants."""
 
+import tomllib
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import stallwart as sw
 from benchmarks.measure import Result
 
 SEED = 2027
+ZOO = Path(__file__).parent.parent / "tests" / "reference" / "zoo"
 RIVALS = {
     "alpha": "1/(p+1)",
     "adaptation": ["simple", "gradient"],
@@ -22,6 +26,7 @@ FAMILIES = {
 
 def measure() -> Iterator[Result]:
     with sw.connect(":memory:") as db:
+        yield from _zoo(db)
         for map in ("neuromodule", "henon", "ikeda", "henon3d"):
             yield from _beside_the_rules(db, map)
         for map, parameters in FAMILIES.items():
@@ -88,6 +93,35 @@ def _family(db: sw.Database, map: str, parameters: dict[str, object]) -> Result:
     )
     detail = f"{(shares < 0.9).sum()} of {len(shares)} cells below 0.9. {misses}"
     return Result(f"auto, chaotic {map} maps to period 10: least reliability", shares.min(), 0.9, detail)
+
+
+def _zoo(db: sw.Database) -> Iterator[Result]:
+    """Other people's chaotic maps, at each period to 6 with an orbit on the attractor."""
+    definitions = tomllib.loads(ZOO.with_suffix(".toml").read_text())["maps"]
+    marks = pd.read_csv(ZOO.with_suffix(".csv"), comment="#", index_col="map")["conservative"]
+    for mark, kind, target in [
+        (0, "the zoo's non-conservative maps", 0.9),
+        (1, "the conservative ones", None),
+    ]:
+        maps = [sw.Map(name, **definitions[name]) for name in marks.index[marks == mark]]
+        cells = pd.concat([_zoo_cells(db, map) for map in maps])
+        shares, evaluations = cells["reliability"], np.exp(np.log(cells["mean_evaluations"]).mean())
+        misses = "; ".join(f"{share:.2f} at {place}" for place, share in shares[shares < 0.9].items())
+        detail = (
+            f"mean {shares.mean():.3f}, {evaluations:.0f} evaluations; "
+            f"{(shares < 0.9).sum()} of {len(shares)} cells below 0.9. {misses}"
+        )
+        yield Result(f"auto, {kind} to period 6: least reliability", shares.min(), target, detail)
+
+
+def _zoo_cells(db: sw.Database, map: sw.Map) -> pd.DataFrame:
+    census = _dataset(db, kind="orbits", map=map, period=range(1, 7), effort=0.001)
+    periods = db.sql("SELECT DISTINCT period FROM orbits WHERE sweep = 'bench' AND on_attractor")["period"]
+    if periods.empty or (census["regime"] != "chaotic").any():
+        return pd.DataFrame()
+    _control(db, map=map, period=sorted(periods), adaptation="auto")
+    cells = db.sql("SELECT map, period, reliability, mean_evaluations FROM cells WHERE sweep = 'bench'")
+    return cells.set_index(["map", "period"])
 
 
 def _least(cells: xr.Dataset) -> float:

@@ -18,39 +18,37 @@ from stallwart.engine.tracing.values import Value, dot, larger, least, norm, sma
 # One set of constants serves all maps. Each coordinate is measured in its own width, that of the box of states seen.
 # So that round-off is no motion, a width is at least this share of the coordinate's value. Nor is it ever 0.
 FLAT, LEAST_WIDTH = 1e-4, 1e-300
-# Lengths are then shares of the box's diagonal.
+# Lengths are then shares of the box's diagonal, unless they are said to be shares of a width.
 # An attempt begins at a residual below the window, which widens with each free step.
-WINDOW, WIDENING = 0.3, 1.05
+WINDOW, WIDENING = 0.25, 1.03
 # Its first step is this long, with at most this gain, and only measures the slope.
 PROBE, LARGEST_PROBE = 1e-8, 0.01
 # Control stalls once a step changes the residual by less than this share of it.
-STILL = 0.3
+STILL = 0.33
 # An attempt ends after so many steps that fail to bring its least residual down by this factor.
-PATIENCE, PROGRESS = 9.0, 0.75
+PATIENCE, PROGRESS = 10.0, 0.75
 # The range of the gain during an attempt.
 LEAST_GAIN, GREATEST_GAIN = -1.0, 0.99
 # A backward step is no mean of two states, and can leave the basin. So it is this share of a width at most.
-BACKWARD = 0.006
+BACKWARD = 0.005
 # Some maps have no other way in. So each failure adds this to it, times the number of failures.
-GROWTH = 7.5e-6
+GROWTH = 1.2e-5
 # This share of the growth may lie outside the box, for an orbit on its edge.
-MARGIN = 0.5
+MARGIN = 0.3
 # A return this close after a divisor of the period ends an attempt. So does a near one, if it is below the residual.
-SHORTER, NEARLY_SHORTER = 1e-4, 3e-3
+SHORTER, NEARLY_SHORTER = 1e-4, 2e-3
 # While such a return is within this many residuals, steps fall short, so that none lands on that orbit.
 SUSPECT, DAMPING = 30.0, 0.99
 # After so many such ends, the orbit must lie off the attractor, and each failure lengthens backward steps
 # by this share.
-CAUTIOUS_RETURNS, BOLDNESS = 12.0, 0.05
-# The greatest gain of the backward step that follows such an end.
-PUSH = 1.5
+CAUTIOUS_RETURNS, BOLDNESS = 12.0, 0.04
 # Free steps after a failed attempt, for each failure so far.
 REST = 0.04
 # Each failure turns a phase by this much, so that no two attempts are alike and no cycle of failures forms.
 TURN = 0.6180339887498949
 # After so many failures, attempts above this phase are gentle: they spiral in slowly, and never stall.
 # They end with the caution, since they would keep a run from leaving the attractor.
-BRISK_FAILURES, GENTLE = 24.0, 0.85
+BRISK_FAILURES, GENTLE = 32.0, 0.85
 # Their gain is a share of the secant's, at first this times (1 - phase). Orbits too unstable for the least are
 # tried as usual.
 GENTLE_SLOPE, LEAST_GENTLE_GAIN = 2.0, 0.005
@@ -192,7 +190,8 @@ class _Seeking:
         memory.window = where(watching, window * WIDENING**2, 0)
         probe = smaller(LARGEST_PROBE, sqrt(self._probe_length() / residual))
         _assign(memory, begins, age=1, estimate=probe, share=self._gentle_share())
-        return where(begins, probe, where(left, -smaller(PUSH * memory.phase, room), 1))
+        # Having left a shorter orbit, it steps back, since the wanted one may lie behind that.
+        return where(begins, probe, where(left, -smaller(memory.phase, room), 1))
 
     def _probe_length(self) -> Value:
         return PROBE**2 * self.size
