@@ -1,5 +1,8 @@
 """Automatic control. The seed is not the one that its constants were chosen on."""
 
+import re
+import tomllib
+
 import numpy as np
 import pytest
 
@@ -9,9 +12,20 @@ from stallwart.engine.control.runs import Job, simulate
 from stallwart.engine.systems.attractor import draw_starts
 from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
 from tests.support.controls import make_control
-from tests.support.examples import KICKED_ROTOR
+from tests.support.examples import KICKED_ROTOR, ROOT
 
 HENON_4D = sw.Map("henon4d", variables=list("xyzw"), equations=["1.76 - z*z - 0.1*w", "x", "y", "z"])
+ZOO = tomllib.loads((ROOT / "tests" / "reference" / "zoo.toml").read_text())["maps"]
+# Chialvo's neuron. Its fixed point has the multipliers 0.947 ± 0.406i, and the way there passes a least residual.
+ZOO["focus"] = {
+    "variables": ["x", "y"],
+    "equations": ["x^2*exp(y - x) + 0.03", "0.89*y - 0.18*x + 0.28"],
+    "start": [1, 1],
+}
+
+
+def from_zoo(name):
+    return sw.Map(name, **ZOO[name])
 
 
 def auto(map, period, count=500, **parameters):
@@ -40,6 +54,13 @@ def reliability(runs):
         (KICKED_ROTOR, {}, range(1, 5), 0.9),
         # Three directions expand, and the best gain contracts by only 3% to 6% a step.
         (HENON_4D, {}, [1, 2, 4], 0.95),
+        (from_zoo("focus"), {}, [1], 0.95),
+        # Every orbit of these has a multiplier above 1, and needs backward steps.
+        (from_zoo("s_cat"), {}, range(1, 7), 0.95),
+        (from_zoo("s_sinai"), {}, [1, 2], 0.95),
+        # And here the fixed point lies in a corner of the attractor's box.
+        (from_zoo("d_baker"), {}, [1, 2], 0.95),
+        (from_zoo("d_kaplan_yorke"), {}, [1, 2], 0.95),
     ],
     ids=lambda value: getattr(value, "name", None),
 )
@@ -85,6 +106,56 @@ def test_it_does_not_depend_on_the_scale_of_the_map():
         return found
 
     assert gains(1.0) == gains(2.0**12) == gains(2.0**-9)
+
+
+@pytest.mark.parametrize("factors", [(2.0**-30, 2.0**30), (2.0**17, 2.0**-5)])
+def test_its_gains_do_not_depend_on_the_unit_of_any_variable(factors):
+    def gains(units):
+        def henon(state):
+            x, y = state / units
+            return units * [1 - 1.4 * x * x + y, 0.3 * x]
+
+        controller, x = sw.Controller(henon, 12), 0.1 * units
+        found = []
+        for _ in range(200):
+            x = controller.step(x)
+            found.append(controller.mu)
+        return found
+
+    assert gains(np.array(factors)) == gains(np.ones(2))
+
+
+@pytest.mark.parametrize(("name", "period"), [("focus", 1), ("s_henon", 6), ("d_pickover", 3)])
+@pytest.mark.parametrize("factors", [(60, 0.017), (0.02, 50)], ids=str)
+def test_its_reliability_does_not_depend_on_the_unit_of_any_variable(name, period, factors):
+    units = dict(zip("xy", factors, strict=True))
+    x, y = (
+        re.sub(r"\b[xy]\b", lambda found: f"({found[0]}/{units[found[0]]})", text)
+        for text in ZOO[name]["equations"]
+    )
+    equations = [f"{units['x']}*({x})", f"{units['y']}*({y})"]
+    start = (np.array(ZOO[name]["start"]) * factors).tolist()
+    plain = auto(from_zoo(name), period, 200)
+    scaled = auto(sw.Map("scaled", variables=["x", "y"], equations=equations, start=start), period, 200)
+    assert min(reliability(plain), reliability(scaled)) >= 0.97
+    assert scaled.iterations.mean() == pytest.approx(plain.iterations.mean(), rel=0.3)
+
+
+@pytest.mark.parametrize("third", ["0", "z", "0.3*z + 0.77", "(z + x) - x", "0.5*z", "0.97*z", "-0.9*z"])
+def test_a_variable_may_be_zero_or_constant_or_die_out(third):
+    equations = ["1 - 1.4*x*x + y", "0.3*x", third]
+    map = sw.Map("idle", variables=list("xyz"), equations=equations, start=[0.1, 0.1, 0.3])
+    assert min(reliability(auto(map, period, 100)) for period in (1, 6)) >= 0.98
+
+
+@pytest.mark.parametrize("value", [0.0, 2.0])
+def test_a_variable_that_is_only_noise_does_not_hide_the_orbit(value):
+    controller = sw.Controller(lambda s: [1 - 1.4 * s[0] * s[0] + s[1], 0.3 * s[0], value], 7)
+    x, rng, residuals = np.array([0.1, 0.1, value]), np.random.default_rng(0), []
+    for _ in range(1500):
+        x = controller.step(x) + 1e-7 * rng.normal(size=3)
+        residuals.append(controller.residual)
+    assert max(residuals[500:]) < 1e-3
 
 
 def test_a_run_does_not_depend_on_its_company():
