@@ -13,42 +13,51 @@ from stallwart.engine.laws import predictive
 from stallwart.engine.systems.system import PERIOD_TOLERANCE
 from stallwart.engine.tracing.law import ControlLaw, GainRule
 from stallwart.engine.tracing.run import FullRun, Memory
-from stallwart.engine.tracing.values import Value, apply, dot, larger, least, norm, smaller, sqrt, where
+from stallwart.engine.tracing.values import Value, dot, larger, least, norm, smaller, sqrt, where
 
-# One set of constants serves all maps. Lengths are shares of the attractor's size.
+# One set of constants serves all maps. Each coordinate is measured in its own width, that of the box of states seen.
+# So that round-off is no motion, a width is at least this share of the coordinate's value. Nor is it ever 0.
+FLAT, LEAST_WIDTH = 1e-4, 1e-300
+# Lengths are then shares of the box's diagonal, unless they are said to be shares of a width.
 # An attempt begins at a residual below the window, which widens with each free step.
-WINDOW, WIDENING = 0.3, 1.05
+WINDOW, WIDENING = 0.25, 1.03
 # Its first step is this long, with at most this gain, and only measures the slope.
 PROBE, LARGEST_PROBE = 1e-8, 0.01
 # Control stalls once a step changes the residual by less than this share of it.
-STILL = 0.3
+STILL = 0.33
 # An attempt ends after so many steps that fail to bring its least residual down by this factor.
-PATIENCE, PROGRESS = 8.0, 0.75
+PATIENCE, PROGRESS = 10.0, 0.75
 # The range of the gain during an attempt.
 LEAST_GAIN, GREATEST_GAIN = -1.0, 0.99
-# A backward step is no mean of two states, and can leave the basin. So it is short.
-BACKWARD = 0.006
-# A return this close after a divisor of the period ends an attempt.
-SHORTER = 1e-4
+# A backward step is no mean of two states, and can leave the basin. So it is this share of a width at most.
+BACKWARD = 0.005
+# Some maps have no other way in. So each failure adds this to it, times the number of failures.
+GROWTH = 1.2e-5
+# This share of the growth may lie outside the box, for an orbit on its edge.
+MARGIN = 0.3
+# A return this close after a divisor of the period ends an attempt. So does a near one, if it is below the residual.
+SHORTER, NEARLY_SHORTER = 1e-4, 2e-3
 # While such a return is within this many residuals, steps fall short, so that none lands on that orbit.
 SUSPECT, DAMPING = 30.0, 0.99
-# After so many such ends, the orbit must lie off the attractor, and each further one lengthens backward steps.
-CAUTIOUS_RETURNS, BOLDNESS = 8.0, 1.2
-# The greatest gain of the backward step that follows such an end.
-PUSH = 3.0
+# After so many such ends, the orbit must lie off the attractor, and each failure lengthens backward steps
+# by this share.
+CAUTIOUS_RETURNS, BOLDNESS = 12.0, 0.04
 # Free steps after a failed attempt, for each failure so far.
 REST = 0.04
 # Each failure turns a phase by this much, so that no two attempts are alike and no cycle of failures forms.
 TURN = 0.6180339887498949
-# Below this phase, the gain is the one that minimises the residual; above, the one that matches its length.
-MINIMISING = 0.3
 # After so many failures, attempts above this phase are gentle: they spiral in slowly, and never stall.
 # They end with the caution, since they would keep a run from leaving the attractor.
-BRISK_FAILURES, GENTLE = 24.0, 0.85
-# Their gain is the matching one times this and (1 - phase). Orbits too unstable for the least are tried as usual.
+BRISK_FAILURES, GENTLE = 32.0, 0.85
+# Their gain is a share of the secant's, at first this times (1 - phase). Orbits too unstable for the least are
+# tried as usual.
 GENTLE_SLOPE, LEAST_GENTLE_GAIN = 2.0, 0.005
-# They have this patience, as long as the residual stays within this factor of its least.
-GENTLE_PATIENCE, SLACK = 48.0, 1.5
+# The best share is the mean cosine between r and its change, over whole turns. Each step has this weight in it.
+AVERAGING = 0.004
+# A spiral's residual swings, so they are judged by its peaks, which fade by this factor at each step.
+PEAK_FADING = 0.97
+# They have this patience for each failure so far.
+GENTLE_PATIENCE = 2.0
 
 # For holding an orbit. A step shorter than this many times the noise shows nothing, and a probe is so many as long.
 DROWNED, NOISY_PROBE = 10.0, 100.0
@@ -58,35 +67,52 @@ FADING = 0.9
 PROVEN = 0.5
 # Learning resumes after so many steps in a row above the noise.
 GRACE = 12.0
+# A coordinate whose width is within this many times its noise shows nothing else, and its noise counts no more
+# than the cleanest one's, or than this share of a width.
+ONLY_NOISE, LEAST_NOISE = 100.0, 1e-9
 
 
 class _Seeking:
-    """One step. Every case is computed, and `where` keeps the one that applies to each run."""
+    """One step. Every case is computed, and `where` keeps the one that applies to each run.
+
+    Roots are slow, so the size, residuals, changes, returns, the window and the noise are all kept squared.
+    """
 
     def __init__(self, run: FullRun) -> None:
-        self.run, self.residual = run, sqrt(run.g1)
-        # `age` counts an attempt's steps, and is 0 between attempts.
-        counters = dict.fromkeys(["age", "strikes", "rest", "leaving", "failures", "returns", "phase"], 0)
-        self.memory = run.memory(**counters, estimate=0, least=0, window=WINDOW, backward=BACKWARD)
-        self.last = run.memory(gain=0, residual=0, r=run.zeros)
+        self.run = run
+        # `age` counts an attempt's steps, and is 0 between attempts. All begin at 0, which needs no clock.
+        counters = ["age", "strikes", "rest", "leaving", "failures", "returns", "phase"]
+        numbers = ["estimate", "share", "least", "peak", "window", "extra"]
+        self.memory = run.memory(**dict.fromkeys(counters + numbers, 0))
+        self.last = last = run.memory(gain=0, residual=0, r=run.zeros)
         # The corners of the box that holds all states seen.
         self.box = box = run.memory(begun=0, low=run.zeros, high=run.zeros)
         low, high = (where(box.begun > 0, corner, run.x) for corner in (box.low, box.high))
-        self.shortest_return = run.x.like(math.inf)
-        for divisor in run.divisors:
-            is_period = divisor == run.divisors[-1]
-            image = run.f(run.x, run.p if is_period else divisor)
+        images = [run.f(run.x, divisor) for divisor in run.divisors[:-1]]
+        for image in (*images, run.f(run.x, run.p)):
             low, high = smaller(low, image), larger(high, image)
-            if not is_period:
-                self.shortest_return = smaller(self.shortest_return, norm(image - run.x))
         box.begun, box.low, box.high = 1, low, high
-        self.size = norm(high - low)
+
+        self.weights = weights = 1 / self._widths()
+        r, before = weights * run.r, weights * last.r
+        self.size, self.residual = _square(run.zeros + 1), _square(r)
+        self.overlap, self.change = dot(before, before - r), _square(before - r)
+        # The plain return is not squared, and is in the map's units, as the period test is.
+        self.shortest_return = self.plain_return = run.x.like(math.inf)
+        for image in images:
+            self.shortest_return = smaller(self.shortest_return, _square(weights * (image - run.x)))
+            self.plain_return = smaller(self.plain_return, norm(image - run.x))
+
+    def _widths(self) -> Value:
+        return larger(self.box.high - self.box.low, FLAT * abs(self.box.high)) + LEAST_WIDTH
 
     def next_state(self) -> Value:
         run, last = self.run, self.last
-        # A run stops on a shorter orbit only if a free step does not lead away from it.
-        stuck = (last.gain == 1) & (self.residual <= last.residual)
-        run.reports["may stop"] = stuck | ~(self.shortest_return <= PERIOD_TOLERANCE)
+        # A run stops on a shorter orbit only if a free step does not lead away from it. That must hold in
+        # widths and in the map's units, since in either a coordinate that dies out can hide the others.
+        shrinks = (2 * self.overlap >= self.change) & (run.g1 <= _square(last.r))
+        on_shorter_orbit = self.plain_return <= PERIOD_TOLERANCE
+        run.reports["may stop"] = ((last.gain == 1) & shrinks) | ~on_shorter_orbit
         gain = self._gain()
         gain = run.reports["mu"] = where((1 - gain) * (1 - gain) * run.g1 <= run.squared_bound, gain, 1)
         last.gain, last.residual, last.r = gain, self.residual, run.r
@@ -94,13 +120,17 @@ class _Seeking:
 
     def _gain(self) -> Value:
         memory, residual, room = self.memory, self.residual, self._room()
-        shorter, trying = self.shortest_return < SHORTER * self.size, memory.age > 0
+        near = larger(SHORTER**2 * self.size, smaller(NEARLY_SHORTER**2 * self.size, residual))
+        shorter, trying = self.shortest_return < near, memory.age > 0
 
-        progress = residual < PROGRESS * memory.least
-        memory.strikes += 1
-        _assign(memory, progress, least=residual, strikes=0)
-        creeping = (memory.estimate > LEAST_GENTLE_GAIN) & (residual < SLACK * memory.least)
-        patience = where(creeping & (self._gentle_share() > 0), GENTLE_PATIENCE, PATIENCE)
+        gentle = memory.share != 0
+        level = larger(residual, where(gentle, PEAK_FADING**2 * memory.peak, 0))
+        progress = level < PROGRESS**2 * memory.least
+        memory.peak = where(trying, level, self.size)
+        memory.least = where(trying, where(progress, level, memory.least), math.inf)
+        memory.strikes = where(progress, 0, memory.strikes + 1)
+        creeping = gentle & (abs(memory.estimate) > LEAST_GENTLE_GAIN)
+        patience = where(creeping, GENTLE_PATIENCE * memory.failures, PATIENCE)
         failed = trying & (shorter | (memory.strikes > patience))
 
         attempting = self._attempt(trying & ~failed, room)
@@ -108,66 +138,72 @@ class _Seeking:
         return where(failed, self._give_up(failed, shorter), where(trying, attempting, waiting))
 
     def _gentle_share(self) -> Value:
-        """The share of the matching gain that this attempt takes if it is a gentle one, else 0."""
+        """The share of the secant's gain that a new attempt begins with if it is a gentle one, else 0."""
         memory = self.memory
         due = (memory.failures > BRISK_FAILURES) & (memory.returns <= CAUTIOUS_RETURNS)
         return where(due & (memory.phase > GENTLE), GENTLE_SLOPE * (1 - memory.phase), 0)
 
     def _room(self) -> Value:
-        """The greatest gain of a backward step. While cautious, it stays in the box."""
+        """The greatest gain of a backward step. While cautious, it stays near the box. No angle limits it."""
         run, memory = self.run, self.memory
-        edges = (run.x - where(run.r > 0, self.box.low, self.box.high)) / run.r
-        inside = least(where(run.is_angle | (run.r == 0), math.inf, edges))
-        room = memory.backward * self.size / self.residual
-        return where(memory.returns > CAUTIOUS_RETURNS, room, larger(0, smaller(room, inside)))
+        margin = where(memory.returns > CAUTIOUS_RETURNS, math.inf, MARGIN * memory.extra)
+        edges = abs(run.x - where(run.r > 0, self.box.low, self.box.high)) * self.weights
+        reach = smaller(BACKWARD + memory.extra, edges + margin)
+        return least(where(run.is_angle, math.inf, reach / abs(self.weights * run.r)))
 
     def _attempt(self, now: Value, room: Value) -> Value:
-        memory, last, change = self.memory, self.last, self.last.r - self.run.r
-        overlap, squared = dot(last.r, change), dot(change, change)
-        matching = where(overlap < 0, -1, 1) * last.residual / sqrt(squared)
-        secant = last.gain * where(memory.phase < MINIMISING, overlap / squared, matching)
-        gentle_gain = self._gentle_share() * abs(last.gain * matching)
-        gentle = gentle_gain > LEAST_GENTLE_GAIN
+        memory, last = self.memory, self.last
+        inverse = 1 / sqrt(last.residual * self.change)
+        measured = now & (last.gain != 1) & (inverse < math.inf)
+        secant = abs(last.gain) * last.residual * inverse
+        # Positive where a forward step shortens the residual.
+        cosine = where(last.gain < 0, -self.overlap, self.overlap) * inverse
+        share = memory.share + AVERAGING * (cosine - memory.share)
+        _assign(memory, measured & (memory.share != 0), share=share)
+        gentle = abs(memory.share) * secant > LEAST_GENTLE_GAIN
 
         stalls = (last.gain != 1) & ~gentle & (memory.age > 1) & self._is_still()
-        learns = now & (last.gain != 1) & ~stalls & (squared > 0)
-        _assign(memory, learns, estimate=where(gentle, gentle_gain, secant))
+        estimate = secant * where(gentle, memory.share, where(cosine < 0, -1, 1))
+        _assign(memory, measured & ~stalls, estimate=estimate)
         _assign(memory, now, age=memory.age + 1)
 
         # An orbit that lies too far back has a neighbour ahead.
         gain = where(memory.estimate < -room, -memory.estimate, memory.estimate)
         gain = larger(LEAST_GAIN, smaller(GREATEST_GAIN, gain))
-        return where(stalls, 1, gain * where(self.shortest_return < SUSPECT * self.residual, DAMPING, 1))
+        return where(stalls, 1, gain * where(self.shortest_return < SUSPECT**2 * self.residual, DAMPING, 1))
 
     def _is_still(self) -> Value:
-        return norm(self.last.r - self.run.r) < STILL * self.residual
+        return self.change < STILL**2 * self.residual
 
     def _wait(self, now: Value, shorter: Value, room: Value) -> Value:
         run, memory, residual = self.run, self.memory, self.residual
-        resting = now & (memory.rest >= 1)
-        _assign(memory, resting, rest=memory.rest - 1)
+        rested = now & (memory.rest < 1)
+        memory.rest -= 1
 
-        leaving = now & ~resting & (memory.leaving > 0)
-        left = leaving & ~shorter & ~(residual > self.last.residual)
+        leaving = memory.leaving > 0
+        left = rested & leaving & ~shorter & ~(residual > self.last.residual)
         _assign(memory, left, leaving=0)
 
-        watching = now & ~resting & ~leaving
-        begins = watching & (run.g1 <= run.squared_bound) & ~shorter & (residual < memory.window * self.size)
-        _assign(memory, watching & ~begins, window=memory.window * WIDENING)
-        probe = smaller(LARGEST_PROBE, self._probe_length() / residual)
-        _assign(memory, begins, age=1, strikes=0, least=residual, estimate=probe)
-        return where(begins, probe, where(left, -smaller(PUSH * memory.phase, room), 1))
+        watching = rested & ~leaving
+        window = larger(WINDOW**2, memory.window)
+        begins = watching & (run.g1 <= run.squared_bound) & ~shorter & (residual < window * self.size)
+        memory.window = where(watching, window * WIDENING**2, 0)
+        probe = smaller(LARGEST_PROBE, sqrt(self._probe_length() / residual))
+        _assign(memory, begins, age=1, estimate=probe, share=self._gentle_share())
+        # Having left a shorter orbit, it steps back, since the wanted one may lie behind that.
+        return where(begins, probe, where(left, -smaller(memory.phase, room), 1))
 
     def _probe_length(self) -> Value:
-        return PROBE * self.size
+        return PROBE**2 * self.size
 
     def _give_up(self, now: Value, shorter: Value) -> Value:
         memory = self.memory
         failures, returns = memory.failures + 1, memory.returns + shorter
-        backward = smaller(1, memory.backward * where(returns > CAUTIOUS_RETURNS, BOLDNESS, 1))
-        phase = apply("wrap", memory.phase + TURN, 1)
-        _assign(memory, now, age=0, window=WINDOW, rest=REST * failures, leaving=shorter)
-        _assign(memory, now, failures=failures, returns=returns, phase=phase, backward=backward)
+        growth = where(returns > CAUTIOUS_RETURNS, BOLDNESS * (BACKWARD + memory.extra), GROWTH * failures)
+        extra = smaller(1, memory.extra + growth)
+        phase = memory.phase + where(memory.phase < 1 - TURN, TURN, TURN - 1)
+        _assign(memory, now, age=0, rest=REST * failures, leaving=shorter)
+        _assign(memory, now, failures=failures, returns=returns, phase=phase, extra=extra)
         return 1 - phase
 
 
@@ -178,35 +214,55 @@ class _Holding(_Seeking):
     worked best on the way in. The noise is measured: it is how far states miss the planned ones.
     """
 
+    def __init__(self, run: FullRun) -> None:
+        self.held = held = run.memory(
+            planned=run.x, misses=run.zeros, best_gain=math.inf, best_cut=PROVEN**2, grace=0
+        )
+        held.misses = larger(FADING * held.misses, abs(run.x - held.planned))
+        super().__init__(run)
+
+    def _widths(self) -> Value:
+        widths, misses = super()._widths(), self.held.misses
+        cleanest = larger(LEAST_NOISE, least(misses / widths))
+        only_noise = self.box.high - self.box.low < ONLY_NOISE * misses
+        return where(only_noise, larger(widths, misses / cleanest), widths)
+
     def next_state(self) -> Value:
-        run, box = self.run, self.box
-        held = self.held = run.memory(planned=run.x, noise=0, best_gain=math.inf, best_cut=PROVEN, grace=0)
-        round_off = sys.float_info.epsilon * -least(-abs(run.x))
-        held.noise = larger(larger(FADING * held.noise, norm(run.x - held.planned)), round_off)
-        _assign(held, self.memory.age == 0, best_gain=math.inf, best_cut=PROVEN, grace=0)
+        run, box, held = self.run, self.box, self.held
+        round_off = sys.float_info.epsilon**2 * _square(self.weights * run.x)
+        self.noise = larger(_square(self.weights * held.misses), round_off)
+        _assign(held, self.memory.age == 0, best_gain=math.inf, best_cut=PROVEN**2, grace=0)
         planned = super().next_state()
         # After a change of period, the state may lie on a shorter orbit so exactly that it would never leave.
         nudge = PROBE * (box.high - box.low)
-        parked = (self.shortest_return <= DROWNED * round_off) & (dot(nudge, nudge) <= run.squared_bound)
+        parked = (self.shortest_return <= DROWNED**2 * round_off) & (_square(nudge) <= run.squared_bound)
         nudged = run.f(run.x, run.p) + nudge
         held.planned = where(parked, nudged, run.x + self.last.gain * run.r)
         return where(parked, nudged, planned)
 
     def _probe_length(self) -> Value:
-        return larger(super()._probe_length(), NOISY_PROBE * self.held.noise)
+        return larger(super()._probe_length(), NOISY_PROBE**2 * self.noise)
 
     def _attempt(self, now: Value, room: Value) -> Value:
-        held, last, residual, floor = self.held, self.last, self.residual, DROWNED * self.held.noise
-        telling = (last.gain != 1) & (abs(last.gain) * last.residual > floor)
+        held, last, residual, floor = self.held, self.last, self.residual, DROWNED**2 * self.noise
+        telling = (last.gain != 1) & (last.gain * last.gain * last.residual > floor)
         better = now & telling & (residual < held.best_cut * last.residual)
         _assign(held, better, best_gain=last.gain, best_cut=residual / last.residual)
         _assign(
-            held, now, grace=where(abs(held.best_gain) * residual <= floor, GRACE, larger(0, held.grace - 1))
+            held,
+            now,
+            grace=where(
+                held.best_gain * held.best_gain * residual <= floor, GRACE, larger(0, held.grace - 1)
+            ),
         )
         holds = now & (held.grace > 0)
         learnt = super()._attempt(now & ~holds, room)
-        _assign(self.memory, holds, strikes=0, least=residual, estimate=held.best_gain)
+        _assign(self.memory, holds, strikes=0, least=residual, share=0, estimate=held.best_gain)
         return where(holds, where(telling & self._is_still(), 1, held.best_gain), learnt)
+
+
+def _square(vector: Value) -> Value:
+    return dot(vector, vector)
 
 
 def _assign(memory: Memory, condition: Value, **values: Any) -> None:
@@ -226,4 +282,4 @@ _LAW = ControlLaw(
     counts_last=True,
     lasting=("begun", "low", "high"),
 )
-RULE = GainRule("auto", lambda run: run.mu, revision=2, other_names=("automatic",), law=_LAW)
+RULE = GainRule("auto", lambda run: run.mu, revision=3, other_names=("automatic",), law=_LAW)
