@@ -97,11 +97,11 @@ class _Seeking:
         r, before = weights * run.r, weights * last.r
         self.size, self.residual = _square(run.zeros + 1), _square(r)
         self.overlap, self.change = dot(before, before - r), _square(before - r)
-        # The plain return is not squared, and is in the map's units, as the period test is.
+        # The plain return is not squared, and is in scales, as the period test is.
         self.shortest_return = self.plain_return = run.x.like(math.inf)
         for image in images:
             self.shortest_return = smaller(self.shortest_return, _square(weights * (image - run.x)))
-            self.plain_return = smaller(self.plain_return, norm(image - run.x))
+            self.plain_return = smaller(self.plain_return, norm(run.per_scale * (image - run.x)))
 
     def _widths(self) -> Value:
         return larger(self.box.high - self.box.low, FLAT * abs(self.box.high)) + LEAST_WIDTH
@@ -109,8 +109,9 @@ class _Seeking:
     def next_state(self) -> Value:
         run, last = self.run, self.last
         # A run stops on a shorter orbit only if a free step does not lead away from it. That must hold in
-        # widths and in the map's units, since in either a coordinate that dies out can hide the others.
-        shrinks = (2 * self.overlap >= self.change) & (run.g1 <= _square(last.r))
+        # widths and in scales, since in either a coordinate that dies out can hide the others.
+        now, before = (_square(run.per_scale * r) for r in (run.r, last.r))
+        shrinks = (2 * self.overlap >= self.change) & (now <= before)
         on_shorter_orbit = self.plain_return <= PERIOD_TOLERANCE
         run.reports["may stop"] = ((last.gain == 1) & shrinks) | ~on_shorter_orbit
         gain = self._gain()

@@ -121,6 +121,7 @@ class FullRun(Run):
         self.holds = holds
         self.squared_bound, self.newton_step = self._input("squared bound"), self._input("newton_step")
         self.is_angle, self.zeros = self._input("moduli", "vector") > 0, spread(self.x.like(0))
+        self.per_scale = self._input("per scale", "vector")
         # A law may add the "mu" that it chose, and whether the run "may stop" now.
         self.reports: dict[str, Value] = {}
 

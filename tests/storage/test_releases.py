@@ -4,7 +4,6 @@ import sqlite3
 from collections import Counter
 from contextlib import closing
 
-import numpy as np
 import pytest
 import xarray as xr
 from click.testing import CliRunner
@@ -38,8 +37,8 @@ def test_a_kept_database_opens_whole_and_resumes(address, lite, run, revision):
         for view, kept in releases.kept_views(revision).items():
             found = db.sql(f"SELECT {', '.join(kept['columns'])} FROM {view}")
             assert Counter(frame_rows(found)) == Counter(map(tuple, kept["rows"])), view
-        # One cell is unfinished, and `auto` has been revised since 0005.
-        revised = db.sql("SELECT cell FROM cells WHERE adaptation = 'auto'") if revision <= "0005" else []
+        # One cell is unfinished, and `auto` has been revised since 0006.
+        revised = db.sql("SELECT cell FROM cells WHERE adaptation = 'auto'") if revision <= "0006" else []
         assert run(study, db).computed == 1 + len(revised)
         run(study, lite)
         for sweep in sw.load(study).sweeps:
@@ -53,7 +52,7 @@ def test_a_kept_database_opens_whole_and_resumes(address, lite, run, revision):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("keep_runs", [True, False])
-def test_cells_of_an_earlier_revision_are_read_with_a_note_and_replayed_if_they_agree(tmp_path, keep_runs):
+def test_cells_of_an_earlier_revision_are_read_with_a_note_and_not_replayed_wrongly(tmp_path, keep_runs):
     path, note = tmp_path / "old.db", "an earlier version of .auto. computed"
     releases.restore("0005", path)
 
@@ -71,9 +70,5 @@ def test_cells_of_an_earlier_revision_are_read_with_a_note_and_replayed_if_they_
         )
         assert "an earlier version" in CliRunner().invoke(main, ["stats", "scan", "--db", str(path)]).stderr
         cell = db.sql("SELECT min(cell) AS cell FROM cells WHERE adaptation = 'auto'").cell[0]
-        stored = db.sql(f"SELECT x1, x2 FROM sw_runs WHERE cell = {cell} AND run = 1").to_numpy()[0]
-        np.testing.assert_array_equal(sw.replay(db, "scan", cell, 1).state[-1], stored)
-        edit("UPDATE sw_runs SET iterations = iterations + 1")
-        edit("UPDATE sw_tallies SET mean_evaluations = mean_evaluations + 1")
         with pytest.raises(sw.InputError, match="today's does not end where it did"):
             sw.replay(db, "scan", cell, 1)

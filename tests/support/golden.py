@@ -2,10 +2,12 @@
 
 import hashlib
 import json
+import warnings
 
 import numpy as np
 
 import stallwart as sw
+from stallwart._base.errors import Caution
 from tests.support import own
 from tests.support.examples import EVERY_FUNCTION, KICKED_ROTOR, ROOT, network, ring
 
@@ -110,4 +112,5 @@ def add_missing():
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", Caution)
     add_missing()
