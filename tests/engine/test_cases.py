@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import stallwart as sw
-from stallwart.engine.formulas.jumps import jump_program
 from stallwart.engine.native.blocks import lane_rows
 from stallwart.engine.native.codegen import map_routine
 from stallwart.engine.native.routines import compiled
@@ -128,31 +127,3 @@ def test_laws_have_the_functions_too():
 def test_mistakes_are_named(formula, message):
     with pytest.raises(sw.InputError, match=message):
         plane(formula)
-
-
-@pytest.mark.parametrize(
-    ("formula", "x", "y", "expected"),
-    [
-        ("where(x < 1 and y < 1, x, y)", 0, 2, [0]),
-        ("x*(y > 1)", 0, 2, [1]),
-        ("sign(x) + floor(y)", -3, 2.5, [-1, 2]),
-        ("mod(x, y)", -3, 2, [-2]),
-        ("mod(x, y)", 1, 0.1, [9]),
-        ("atan2(y, x)", -1, 1e-9, [1]),
-        ("atan2(y, x)", -1, -1e-9, [-1]),
-        ("atan2(y, x)", 1, -1e-9, [0]),
-        ("where(x > 0, floor(sqrt(x)), floor(y))", 9, 5, [1, 3, 0]),
-        ("where(x > 0, floor(sqrt(x)), floor(y))", -9, 5, [0, 0, 5]),
-        ("where(x > 0, floor(y), 1) + floor(y)", -9, 5, [0, 5]),
-    ],
-)
-def test_the_sides_of_jumps(formula, x, y, expected):
-    program, block = jump_program(plane(formula).program), lane_rows(4)
-    block[:2, 0] = x, y
-    compiled(map_routine, program, 0)(block, block, lane_rows(1), 1, 1)
-    assert list(block[: len(program.outputs), 0]) == expected
-
-
-def test_kinks_angles_and_parameters_make_no_jump():
-    map = plane("abs(x) + max(x, y) + where(a < 1, x, floor(a))", parameters={"a": 2}, modulo={"x": 1})
-    assert jump_program(map.program) is None

@@ -40,6 +40,11 @@ def test_a_census_explains_a_reliability(run, db):
     assert db.stats("extinct").remark.tolist() == ["2 of the 2 converged runs are off the attractor"]
 
 
+def test_a_search_for_a_gain_says_that_a_period_has_no_orbit(run, lite):
+    run(sw.Sweep("best", kind="tune", map="henon", period=[2, 3], runs=20), lite)
+    assert lite.stats("best").remark.tolist() == ["", "the period has no orbit"]
+
+
 @pytest.mark.slow
 def test_a_report_has_the_remarks(run, lite, tmp_path):
     orbits = sw.Sweep("orbits", kind="orbits", map="henon", period=3)

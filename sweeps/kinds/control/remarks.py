@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from stallwart._base import limits
 from stallwart._base.outcomes import MANY_SETTLED
-from stallwart.storage.catalogue import StoredSweep
+from stallwart.storage.catalogue import StoredSweep, look_up_sweep
 from stallwart.storage.database.store import Store
 from stallwart.storage.results import remarks
 from stallwart.storage.results.remarks import Counted
@@ -39,6 +39,20 @@ def with_remarks(store: Store, sweep: StoredSweep, points: "pd.DataFrame") -> "p
     pairs = zip(points["cell"].tolist(), points["converged"].tolist(), strict=True)
     texts = [_remark(censuses[cell], converged) if cell in censuses else "" for cell, converged in pairs]
     return points.assign(remark=texts) if any(texts) else points
+
+
+def without_orbits(store: Store, census: str, points: "pd.DataFrame") -> "pd.DataFrame":
+    """With a `remark` where the named sweep has found no orbit, also for rows that have no cell."""
+    from stallwart.storage.datasets.frames import point_frame
+
+    if (sweep := store.read(look_up_sweep, census)) is None or sweep.description["kind"] != "orbits":
+        return points
+    counts, axes = store.read(point_frame, sweep, "censuses"), list(sweep.description["axes"])
+    if not set(axes) <= set(points) or (counts := counts[counts["orbits"] == 0]).empty:
+        return points
+    texts = [_remark(Counted(0, bool(saturated), 0, 0), 0) for saturated in counts["saturated"]]
+    found = points[axes].merge(counts[axes].assign(remark=texts), how="left")["remark"]
+    return points.assign(remark=found.fillna(points.get("remark", "")))
 
 
 def _remark(census: Counted, converged: float) -> str:

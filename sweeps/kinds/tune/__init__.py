@@ -46,8 +46,11 @@ class TuneKind(ControlKind):
 
     def stats(self, store: "Store", sweep: "StoredSweep", *, on_attractor: bool) -> "pd.DataFrame":
         from stallwart.analysis.tables import tuning_table
+        from stallwart.sweeps.kinds.control.remarks import with_remarks, without_orbits
 
-        return tuning_table(self.dataset(store, sweep, runs=False, points=False, chunks=None))
+        table = tuning_table(self.dataset(store, sweep, runs=False, points=False, chunks=None))
+        table = with_remarks(store, sweep, table)
+        return without_orbits(store, companions_of(sweep.definition.name)[0], table)
 
     def report_parts(self, dataset: "xr.Dataset") -> Iterator[Any]:
         from stallwart.analysis.pages.orbit_drawings import tune_parts
