@@ -39,9 +39,11 @@ MARGIN = 0.3
 SHORTER, NEARLY_SHORTER = 1e-4, 2e-3
 # While such a return is within this many residuals, steps fall short, so that none lands on that orbit.
 SUSPECT, DAMPING = 30.0, 0.99
+# The greatest gain of the backward step that follows such an end.
+PUSH = 2.0
 # After so many such ends, the orbit must lie off the attractor, and each failure lengthens backward steps
-# by this share.
-CAUTIOUS_RETURNS, BOLDNESS = 12.0, 0.04
+# by this share, times the number of failures.
+CAUTIOUS_RETURNS, BOLDNESS = 12.0, 0.005
 # Free steps after a failed attempt, for each failure so far.
 REST = 0.04
 # Each failure turns a phase by this much, so that no two attempts are alike and no cycle of failures forms.
@@ -190,8 +192,7 @@ class _Seeking:
         memory.window = where(watching, window * WIDENING**2, 0)
         probe = smaller(LARGEST_PROBE, sqrt(self._probe_length() / residual))
         _assign(memory, begins, age=1, estimate=probe, share=self._gentle_share())
-        # Having left a shorter orbit, it steps back, since the wanted one may lie behind that.
-        return where(begins, probe, where(left, -smaller(memory.phase, room), 1))
+        return where(begins, probe, where(left, -smaller(PUSH * memory.phase, room), 1))
 
     def _probe_length(self) -> Value:
         return PROBE**2 * self.size
@@ -199,8 +200,8 @@ class _Seeking:
     def _give_up(self, now: Value, shorter: Value) -> Value:
         memory = self.memory
         failures, returns = memory.failures + 1, memory.returns + shorter
-        growth = where(returns > CAUTIOUS_RETURNS, BOLDNESS * (BACKWARD + memory.extra), GROWTH * failures)
-        extra = smaller(1, memory.extra + growth)
+        growth = where(returns > CAUTIOUS_RETURNS, BOLDNESS * (BACKWARD + memory.extra), GROWTH)
+        extra = smaller(1, memory.extra + growth * failures)
         phase = memory.phase + where(memory.phase < 1 - TURN, TURN, TURN - 1)
         _assign(memory, now, age=0, rest=REST * failures, leaving=shorter)
         _assign(memory, now, failures=failures, returns=returns, phase=phase, extra=extra)
