@@ -1,7 +1,7 @@
 """Automatic control beside the paper's rules, on a seed that played no part in choosing its constants."""
 
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -77,7 +77,7 @@ def _beside_the_rules(db: sw.Database, map: str) -> Iterator[Result]:
         )
 
 
-def _family(db: sw.Database, map: str, parameters: dict[str, object]) -> Result:
+def _family(db: sw.Database, map: str, parameters: Mapping[str, object]) -> Result:
     keys = {"map": map, "parameters": parameters, "period": range(1, 11)}
     census, auto = _dataset(db, kind="orbits", **keys), _control(db, adaptation="auto", **keys)
     counted = (census["orbits"] > 0) & (census["regime"] == "chaotic")
