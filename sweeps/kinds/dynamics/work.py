@@ -1,13 +1,17 @@
 """Cutting a sweep of the uncontrolled dynamics into shards, and storing what comes back."""
 
+import hashlib
+import struct
+from bisect import bisect_right
 from collections import deque
-from itertools import groupby, islice
+from collections.abc import Iterator
+from itertools import groupby, islice, product
 from typing import Any, NamedTuple
 
 from stallwart.engine.native.stopwatch import without_compiling
 from stallwart.engine.systems.maps import Map
 from stallwart.engine.systems.overview import Overview, overviews
-from stallwart.storage.catalogue import POINTS_AT_ONCE, Definition, PointEntry, cell_ids
+from stallwart.storage.catalogue import POINTS_AT_ONCE, Definition, ParameterSet, PointEntry, cell_ids
 from stallwart.storage.database.bulk import batches
 from stallwart.storage.database.store import Store
 from stallwart.storage.results import overviews as stored
@@ -19,14 +23,35 @@ from stallwart.sweeps.grid import Axes, Grid, ParameterSets
 from stallwart.sweeps.kind import Plan, Stage
 
 # Whole blocks of lanes. A shard looks at the time after each lot.
-_FEWEST_SETS, _SETS_A_LOT = 24, 240
+_FEWEST_SETS, _SETS_A_LOT = 24, 960
+_STEPS_A_LOT = 20_000_000
 _MOST_SETS, _MOST_NUMBERS = 6_000, 1_000_000
+
+
+class _Shared:
+    def __init__(self, map: Map, keys: Any) -> None:
+        names = map.parameter_names
+        self.axes = [keys.parameters.get(name, [map.parameters[name]]) for name in names]
+        scale = [map.scale.get(name) for name in map.variables]
+        self._stem = identity.digest(
+            identity.map_key(map), names, "dynamics", keys.steps, keys.seed, scale, map.transient
+        )
+        self._names, self._samples, self._pack = names, keys.samples, struct.Struct(f"<{len(names)}d").pack
+        self._settings, self._labels = {"period": 0, "seed": keys.seed}, (map.name, None, None, None)
+
+    def entry(self, values: tuple[float, ...]) -> PointEntry:
+        key = hashlib.blake2b(self._stem + self._pack(*values), digest_size=16).digest()
+        cell = identity.digest(key.hex(), self._samples) if self._samples else key
+        parameters = ParameterSet(key, dict(zip(self._names, values, strict=True)))
+        return PointEntry(cell, parameters, self._settings, self._labels)
 
 
 class DynamicsGrid(Grid):
     def __init__(self, keys: Any) -> None:
         self.keys = keys
         super().__init__(keys)
+        # Grids are large and cells are quick, so all that a map's cells share is worked out once.
+        self._shared = {map.name: _Shared(map, keys) for map in keys.map}
 
     @property
     def instead_of_an_attractor(self) -> None:
@@ -35,21 +60,24 @@ class DynamicsGrid(Grid):
     def definition(self, number: int) -> Definition:
         return Definition(self.name, "dynamics", number, 0, False)
 
+    def entries(self) -> Iterator[PointEntry]:
+        return (each.entry(values) for each in self._shared.values() for values in product(*each.axes))
+
     def cell(self, number: int) -> tuple[Map, tuple[float, ...]]:
-        sets, chosen = self._values_at(number)
-        return sets.map, sets[chosen]
+        block = bisect_right(self._firsts, number) - 1
+        sets = self.parameter_sets[block]
+        number, values = number - self._firsts[block], []
+        for axis in reversed(self._shared[sets.map.name].axes):
+            number, place = divmod(number, len(axis))
+            values.append(axis[place])
+        return sets.map, tuple(reversed(values))
 
     def _blocks_of(self, sets: ParameterSets) -> list[Axes]:
         return [[[sets], range(len(sets))]]
 
     def _entry(self, *values: Any) -> PointEntry:
-        (sets, number), keys = values, self.keys
-        given = [sets.map.scale.get(name) for name in sets.map.variables] if sets.map.scale else None
-        parameters = sets.plain_entry(number, "dynamics", keys.steps, keys.seed, given, sets.map.transient)
-        key = identity.digest(parameters.key.hex(), keys.samples) if keys.samples else parameters.key
-        return PointEntry(
-            key, parameters, {"period": 0, "seed": keys.seed}, (sets.map.name, None, None, None)
-        )
+        sets, number = values
+        return self._shared[sets.map.name].entry(sets[number])
 
     def _describe(self) -> dict[str, Any]:
         return {
@@ -93,7 +121,7 @@ class DynamicsShard(NamedTuple):
         found: list[Overview] = []
         began = without_compiling()
         for _, alike in groupby(self.pieces, lambda piece: piece.map.name):
-            for lot in batches(alike, _SETS_A_LOT):
+            for lot in batches(alike, max(_FEWEST_SETS, min(_SETS_A_LOT, _STEPS_A_LOT // self.steps))):
                 stop_if_abandoned()
                 found += overviews(lot[0].map, [piece.parameters for piece in lot], *self[1:])
                 if (seconds := without_compiling() - began) > 2 * SHARD_SECONDS:
@@ -104,7 +132,7 @@ class DynamicsShard(NamedTuple):
 class DynamicsWork:
     def __init__(self, store: Store, sweep: Definition, grid: DynamicsGrid) -> None:
         self._store, self._sweep, self._keys = store, sweep, grid.keys
-        self.unfinished = self.count_unfinished()
+        self.unfinished: int = self.count_unfinished()
         self.failed: set[int] = set()
         self._unbegun = (
             Piece(cell.cell, cell.system, *grid.cell(cell.point)) for cell in stored.unfinished(store, sweep)

@@ -1,0 +1,107 @@
+"""Benettin's method for many sets of parameters at once, each with its own scales.
+
+The frame is made orthogonal at every step, but its vectors keep their lengths for a while. That spares most of
+the square roots, divisions and logarithms.
+"""
+
+import math
+
+import numpy as np
+
+from stallwart.engine.native.blocks import LANES, WIDTH, Floats, lane_rows
+from stallwart.engine.native.code import Code, Index, Rows
+from stallwart.engine.native.elementary import log
+from stallwart.engine.native.routines import compiled
+from stallwart.engine.native.vector import Vector, where
+from stallwart.engine.systems.system import System, address_of
+
+_MOST_UNROLLED = 3
+# A vector is brought to length 1 after so many steps, or sooner if its square is this far from 1.
+_STEPS_UNSCALED, _FAR = 32, 1e100
+# Compiled code cannot be interrupted, so it returns to Python after this many steps of a block.
+_STEPS_AT_ONCE = 20_000
+
+
+def stretches(system: System, parameters: Floats, scales: Floats, frames: Floats, steps: int) -> Floats:
+    """Move `frames` on in place, and return the logarithm of each vector's stretch.
+
+    All arrays have a row for each trajectory. A row of `frames` is the state, and then each vector.
+    """
+    size = system.dimension
+    state, values, rows = lane_rows(size + 1, size), lane_rows(parameters.shape[1]), lane_rows(3, size)
+    found, address = np.empty((len(frames), size)), address_of(system, 1)
+    for first in range(0, len(frames), LANES):
+        live = min(LANES, len(frames) - first)
+        # Spare lanes repeat the last, since zeros would take the slow branch at every step.
+        chosen = np.minimum(np.arange(first, first + LANES), len(frames) - 1)
+        state[:], values[:] = frames[chosen].transpose(1, 2, 0), parameters[chosen].T
+        rows[0], rows[1] = 0.0, 1 / scales[chosen].T
+        # Weights of 1 change no bit, so leaving them out only saves time.
+        routine = compiled(_stretching, size, bool((rows[1] != 1).any()))
+        for done in range(0, steps, _STEPS_AT_ONCE):
+            routine(address, state, values, min(_STEPS_AT_ONCE, steps - done), live, rows)
+        frames[first : first + live] = state[:, :, :live].transpose(2, 0, 1)
+        found[first : first + live] = rows[0, :, :live].T
+    return found
+
+
+def _stretching(size: int, is_weighted: bool) -> Code:
+    code, unroll = Code(6), size <= _MOST_UNROLLED
+    routine, state_at, parameters, steps, live, rows_at = code.arguments
+    frame, growth = Rows(state_at, LANES, WIDTH).after(size), Rows(rows_at, LANES, WIDTH)
+    weights, squares = growth.after(size), growth.after(2 * size)
+
+    def entry(j: Index, i: Index, at: Index) -> Vector:
+        return frame[j * size + i, at] * weights[i, at] if is_weighted else frame[j * size + i, at]
+
+    def dot(j: Index, k: Index, at: Index) -> Vector:
+        product = code.variable(entry(j, 0, at) * entry(k, 0, at))
+        for i in code.range(1, size, unroll=unroll):
+            product.value += entry(j, i, at) * entry(k, i, at)
+        return product.value
+
+    def orthogonalise(j: Index, at: Index) -> None:
+        for earlier in code.range(0, j, unroll=unroll):
+            overlap = dot(j, earlier, at) / squares[earlier, at]
+            for i in code.range(0, size, unroll=unroll):
+                frame[j * size + i, at] -= overlap * frame[earlier * size + i, at]
+        squares[j, at] = dot(j, j, at)
+
+    def shorten(j: Index, at: Index, square: Vector) -> None:
+        """Divide vector j by the root of `square`, and count that as growth."""
+        length = square.call("sqrt")
+        growth[j, at] += log(length)
+        for i in code.range(0, size, unroll=unroll):
+            frame[j * size + i, at] /= length
+        squares[j, at] /= square
+
+    def rescue(j: Index, at: Index, is_usual: Vector) -> None:
+        """Other lanes keep their bits, so that no trajectory depends on its neighbours."""
+        square, one = squares[j, at], code.number(1, WIDTH)
+        is_whole = (square > 0.0) & (square < math.inf)
+        # A singular Jacobian makes this exponent -inf; the later ones still need a whole frame.
+        growth[j, at] += where(square <= 0.0, code.number(-math.inf, WIDTH), code.number(0, WIDTH))
+        kept = [frame[j * size + i, at] for i in range(size)]
+        with code.when((~is_whole).any()):
+            for i in range(size):
+                frame[j * size + i, at] = 1.0 / ((code.number(j + 1, WIDTH) * math.pi + i) * weights[i, at])
+            orthogonalise(j, at)
+            length = squares[j, at].call("sqrt")
+            for i in range(size):
+                frame[j * size + i, at] = where(is_whole, kept[i], frame[j * size + i, at] / length)
+            squares[j, at] = where(is_whole, square, one)
+        shorten(j, at, where(is_usual, one, squares[j, at]))
+
+    for first in code.range(0, steps, _STEPS_UNSCALED):
+        for _ in code.range(0, (steps - first).at_most(_STEPS_UNSCALED)):
+            code.call(routine, state_at, state_at, parameters, 1, live)
+            for j in code.range(0, size, unroll=unroll):
+                for at in code.range(0, live, WIDTH):
+                    orthogonalise(j, at)
+                    is_usual = (squares[j, at] > 1 / _FAR) & (squares[j, at] < _FAR)
+                    with code.when((~is_usual).any()):
+                        rescue(j, at, is_usual)
+        for j in code.range(0, size):
+            for at in code.range(0, live, WIDTH):
+                shorten(j, at, squares[j, at])
+    return code
