@@ -2,6 +2,7 @@
 
 Select a dataset down to one value of each axis that the plot does not draw.
 
+- `attractor`, `bifurcation`, `exponent`, `exponent_map` and `period_map` show the uncontrolled dynamics.
 - `reliability_map`, `scan` and `fastest` show control sweeps.
 - `basins` and `g2_landscape` show one cell, and `adaptation` shows replayed runs.
 - `speed`, `theoretical_times` and `orbits` show orbit sweeps.

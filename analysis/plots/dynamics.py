@@ -47,12 +47,13 @@ def attractor(
     names = system_of(cell)[0].variables
     x, y = x or names[0], y or names[min(1, len(names) - 1)]
     across, up = (_samples_of(cell, names, name).to_numpy() for name in (x, y))
+    if np.isnan(across).all():
+        style.say_empty(ax, "the map escapes" if cell["regime"] == "escapes" else "no results")
     if x == y:
         across, up, y = across[:-1], up[1:], f"next {y}"
-    few = len(np.unique(across.round(8))) < 200
-    ax.plot(across, up, ".", color="black", markersize=6 if few else 0.8, rasterized=True)
-    if np.isnan(across).all():
-        style.say_empty(ax, "the map escapes")
+    is_periodic = bool(cell["attractor_period"] > 0)
+    size = 6.0 if is_periodic else float(np.clip(100 / np.sqrt(1 + len(across)), 0.8, 4))
+    ax.plot(across, up, "k.", markersize=size * 1.5, markeredgewidth=0, rasterized=True)
     ax.set(xlabel=style.plain(x), ylabel=style.plain(y))
     return ax
 
@@ -83,7 +84,7 @@ def bifurcation(
     places, _ = style.lay_out(ax, "x", cells[x])
     names = system_of(cells.isel({x: 0}))[0].variables
     values = _samples_of(cells, names, variable or names[0]).transpose(x, "sample").to_numpy()
-    size = float(np.clip(200 / len(places), 0.3, 3))
+    size = float(np.clip(250 / np.sqrt(values.size), 0.5, 4))
     ax.plot(
         np.repeat(places, values.shape[1]),
         values.ravel(),
@@ -97,7 +98,9 @@ def bifurcation(
 
 
 def exponent(dynamics: xr.Dataset, x: str | None = None, ax: Axes | None = None) -> Axes:
-    """Draw the largest Lyapunov exponent along one parameter, with its error as a band. Escapes leave gaps.
+    """Draw the largest Lyapunov exponent along one parameter, with its error as a band.
+
+    Escapes leave gaps, and a triangle at the bottom marks an exponent of -inf.
 
     Args:
         dynamics: The dataset of a sweep of kind "dynamics", down to one parameter.
@@ -120,6 +123,8 @@ def exponent(dynamics: xr.Dataset, x: str | None = None, ax: Axes | None = None)
     ax.axhline(0, color="grey", linewidth=0.6)
     ax.fill_between(places, value - error, value + error, color=style.BLUE, alpha=0.3, linewidth=0)
     ax.plot(places, value, ".-" if len(places) < 60 else "-", color=style.BLUE, linewidth=0.8)
+    if len(lowest := places[np.isneginf(cells["lyapunov"].to_numpy())]):
+        ax.plot(lowest, np.full(len(lowest), 0.02), "v", color=style.BLUE, transform=ax.get_xaxis_transform())
     ax.set_ylabel(style.label_of(cells["lyapunov"]))
     return ax
 
@@ -146,6 +151,8 @@ def exponent_map(
     """
     cells, ax, edges = _plane(dynamics, x, y, ax)
     values = cells["lyapunov"].to_numpy()
+    if np.isnan(values).all():
+        return ax
     finite = values[np.isfinite(values)]
     # A few superstable cells must not take the whole range.
     low, high = (np.quantile(finite, 0.01), finite.max()) if len(finite) else (0, 0)
@@ -197,9 +204,9 @@ def period_map(
         BoundaryNorm(np.arange(len(masks) + 1) - 0.5, len(masks)),
     )
     mesh = ax.pcolormesh(*edges, codes, cmap=ListedColormap(colours), norm=norm, rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label="period of the attractor").set_ticks(
-        range(len(masks)), labels=labels, minor=False
-    )
+    bar = ax.figure.colorbar(mesh, ax=ax, label="period of the attractor")
+    bar.set_ticks(range(len(masks)), labels=labels)
+    bar.minorticks_off()
     return ax
 
 
@@ -222,9 +229,14 @@ def _parameters(dynamics: xr.Dataset, *given: str | None) -> list[str]:
         raise InputError('this is not the dataset of a sweep of kind "dynamics"')
     named = [name and (name if name in dynamics.coords else PARAMETER_PREFIX + name) for name in given]
     sizes = dynamics["lyapunov"].sizes
-    spare = sorted((str(dim) for dim in sizes if dim not in ("map", *named)), key=lambda dim: sizes[dim] == 1)
+    # In a sweep of several maps, one map's cells repeat along the parameters of the others.
+    spare = sorted(
+        (str(dim) for dim in sizes if dim not in ("map", *named)),
+        key=lambda dim: bool((dynamics["cell"] == dynamics["cell"].isel({dim: 0}, drop=True)).all()),
+    )
     if len(spare) < named.count(None):
-        raise InputError(f"this plot needs {len(given)} swept parameter(s); sweep more")
+        needed = "a swept parameter" if len(given) == 1 else "two swept parameters"
+        raise InputError(f"this plot needs {needed}, and the dataset has too few")
     return [name or spare.pop(0) for name in named]
 
 

@@ -5,6 +5,7 @@ import struct
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import groupby, islice, product
 from typing import Any, NamedTuple
 
@@ -110,7 +111,8 @@ class Piece(NamedTuple):
     parameters: tuple[float, ...]
 
 
-class DynamicsShard(NamedTuple):
+@dataclass(frozen=True)
+class DynamicsShard:
     pieces: list[Piece]
     steps: int
     samples: int
@@ -123,7 +125,8 @@ class DynamicsShard(NamedTuple):
         for _, alike in groupby(self.pieces, lambda piece: piece.map.name):
             for lot in batches(alike, max(_FEWEST_SETS, min(_SETS_A_LOT, _STEPS_A_LOT // self.steps))):
                 stop_if_abandoned()
-                found += overviews(lot[0].map, [piece.parameters for piece in lot], *self[1:])
+                sets = [piece.parameters for piece in lot]
+                found += overviews(lot[0].map, sets, self.steps, self.samples, self.seed)
                 if (seconds := without_compiling() - began) > 2 * SHARD_SECONDS:
                     return found, seconds
         return found, seconds
