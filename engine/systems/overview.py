@@ -29,6 +29,8 @@ _REGULAR_GROWTH, _TELLING_HALF = 5.0, 2500
 _REPEATS, _SUSPECT_ERROR = 3, 0.01
 # Above this exponent, a trajectory may not have reached its orbit yet. That is then sought within this distance.
 _SLOW, _NEAR = -0.005, 0.02
+# Below this exponent, a return to within round-off shows that it has.
+_SLOWEST = -1e-4
 _NEWTON_STEPS, _SOLVED, _EXACT = 8, 1e-13, 1e-10
 _PERIODS = np.arange(1, LONGEST_PERIOD + 1)
 
@@ -137,7 +139,8 @@ class _Lot:
 
         returns = self._returns(chosen, self._shown[chosen])
         periods = np.where(is_chaotic, 0, _first(returns <= PERIOD_TOLERANCE))
-        if (slow := ~is_chaotic & (largest > _SLOW)).any():
+        has_arrived = (returns[np.arange(len(chosen)), periods - 1] <= _SOLVED) & (largest < _SLOWEST)
+        if (slow := ~is_chaotic & (largest > _SLOW) & ~has_arrived).any():
             periods[slow] = self._periods_approached(chosen[slow], returns[slow], periods[slow])
         self._periods[chosen], self._collapsed[chosen] = periods, is_chaotic & (returns == 0).any(axis=1)
 
@@ -211,11 +214,15 @@ class _Lot:
 
     def _gaps(self, chosen: Integers, origins: Floats, targets: Floats) -> Floats:
         """From each set's origin to its several targets, in units of scale, and the short way round for angles."""
-        gaps = targets - origins[:, None]
-        if self._map.modulo:
-            moduli = self._moduli[chosen, None]
-            gaps = np.where(moduli > 0, gaps - moduli * np.rint(gaps / moduli), gaps)
-        return np.asarray(gaps / self._scale[chosen, None])
+        # NumPy is slow where the innermost axis is short, so the coordinates go one at a time.
+        gaps = np.empty((self._map.dimension, *targets.shape[:2]))
+        for i, gap in enumerate(gaps):
+            np.subtract(targets[:, :, i], origins[:, i, None], out=gap)
+            if self._map.moduli[i]:
+                modulus = self._moduli[chosen, i, None]
+                gap -= modulus * np.rint(gap / modulus)
+            gap /= self._scale[chosen, i, None]
+        return gaps.transpose(1, 2, 0)
 
     def _is_bounded(self, chosen: Integers, states: Floats) -> np.ndarray:
         return _length(states / self._reach[chosen, None]) <= ESCAPE_RADIUS

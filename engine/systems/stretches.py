@@ -27,22 +27,20 @@ def stretches(system: System, parameters: Floats, scales: Floats, frames: Floats
 
     All arrays have a row for each trajectory. A row of `frames` is the state, and then each vector.
     """
-    size = system.dimension
-    state, values, rows = lane_rows(size + 1, size), lane_rows(parameters.shape[1]), lane_rows(3, size)
-    found, address = np.empty((len(frames), size)), address_of(system, 1)
-    for first in range(0, len(frames), LANES):
-        live = min(LANES, len(frames) - first)
-        # Spare lanes repeat the last, since zeros would take the slow branch at every step.
-        chosen = np.minimum(np.arange(first, first + LANES), len(frames) - 1)
-        state[:], values[:] = frames[chosen].transpose(1, 2, 0), parameters[chosen].T
-        rows[0], rows[1] = 0.0, 1 / scales[chosen].T
-        # Weights of 1 change no bit, so leaving them out only saves time.
-        routine = compiled(_stretching, size, bool((rows[1] != 1).any()))
+    size, count = system.dimension, len(frames)
+    # Spare lanes repeat the last, since zeros would take the slow branch at every step.
+    blocks = np.minimum(np.arange(count + -count % LANES), count - 1).reshape(-1, LANES)
+    state, values = lane_rows(len(blocks), size + 1, size), lane_rows(len(blocks), parameters.shape[1])
+    rows, address = lane_rows(len(blocks), 3, size), address_of(system, 1)
+    state[:], values[:] = np.moveaxis(frames[blocks], 1, -1), np.moveaxis(parameters[blocks], 1, -1)
+    rows[:, 1] = 1 / np.moveaxis(scales[blocks], 1, -1)
+    # Weights of 1 change no bit, so leaving them out only saves time.
+    for k, is_weighted in enumerate((rows[:, 1] != 1).any(axis=(1, 2)).tolist()):
+        routine, live = compiled(_stretching, size, is_weighted), min(LANES, count - k * LANES)
         for done in range(0, steps, _STEPS_AT_ONCE):
-            routine(address, state, values, min(_STEPS_AT_ONCE, steps - done), live, rows)
-        frames[first : first + live] = state[:, :, :live].transpose(2, 0, 1)
-        found[first : first + live] = rows[0, :, :live].T
-    return found
+            routine(address, state[k], values[k], min(_STEPS_AT_ONCE, steps - done), live, rows[k])
+    frames[:] = np.moveaxis(state, -1, 1).reshape(-1, size + 1, size)[:count]
+    return np.moveaxis(rows[:, 0], -1, 1).reshape(-1, size)[:count]
 
 
 def _stretching(size: int, is_weighted: bool) -> Code:
@@ -95,8 +93,8 @@ def _stretching(size: int, is_weighted: bool) -> Code:
     for first in code.range(0, steps, _STEPS_UNSCALED):
         for _ in code.range(0, (steps - first).at_most(_STEPS_UNSCALED)):
             code.call(routine, state_at, state_at, parameters, 1, live)
-            for j in code.range(0, size, unroll=unroll):
-                for at in code.range(0, live, WIDTH):
+            for at in code.range(0, live, WIDTH):
+                for j in code.range(0, size, unroll=unroll):
                     orthogonalise(j, at)
                     is_usual = (squares[j, at] > 1 / _FAR) & (squares[j, at] < _FAR)
                     with code.when((~is_usual).any()):
