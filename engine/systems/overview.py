@@ -14,6 +14,7 @@ from stallwart.engine.systems.attractor import (
     measure_dynamics,
     regime_of,
 )
+from stallwart.engine.systems.frames import first_frame
 from stallwart.engine.systems.maps import Map, with_moduli_at
 from stallwart.engine.systems.stepping import images, jacobians, trajectories
 from stallwart.engine.systems.stretches import stretches
@@ -66,11 +67,12 @@ class _Lot:
         self._scale = np.array([each.scale or ones for each in units])
         self._reach = np.array([each.reach or ones for each in units])
         self._moduli = np.array([with_moduli_at(map, each).moduli for each in sets] if map.modulo else [])
-        self._frames = np.empty((count, TRAJECTORIES, size + 1, size))
-        self._frames[:, :, 0], self._frames[:, :, 1:] = states, np.eye(size) * self._scale[:, None, None]
+        frame = first_frame(size)
+        self._frames = np.empty((count, TRAJECTORIES, len(frame) + 1, size))
+        self._frames[:, :, 0], self._frames[:, :, 1:] = states, frame * self._scale[:, None, None]
         self._states = self._frames[:, :, 0]
         self._stayed = np.isfinite(states).all(axis=2) & ~np.array([[each.escapes] for each in units])
-        self._exponents, self._errors = np.full((2, count, size), np.nan)
+        self._exponents, self._errors = np.full((2, count, len(frame)), np.nan)
         self._periods, self._collapsed = np.zeros(count, dtype=np.int64), np.zeros(count, dtype=bool)
         # The state of the trajectory that gives the period and the samples.
         self._shown = np.full((count, size), np.nan)
@@ -154,11 +156,11 @@ class _Lot:
 
     def _follow(self, chosen: Integers, steps: int) -> Floats:
         """By set, vector and trajectory: the logarithms of the stretches."""
-        size, owners = self._map.dimension, np.repeat(chosen, TRAJECTORIES)
-        frames = self._frames[chosen].reshape(-1, size + 1, size)
+        shape, owners = self._frames.shape[1:], np.repeat(chosen, TRAJECTORIES)
+        frames = self._frames[chosen].reshape(-1, *shape[1:])
         growth = stretches(self._map, self._values[owners], self._scale[owners], frames, steps)
-        self._frames[chosen] = frames.reshape(-1, TRAJECTORIES, size + 1, size)
-        return growth.reshape(-1, TRAJECTORIES, size).transpose(0, 2, 1)
+        self._frames[chosen] = frames.reshape(-1, *shape)
+        return growth.reshape(-1, TRAJECTORIES, growth.shape[1]).transpose(0, 2, 1)
 
     def _some_repeat(self, chosen: Integers, asked: np.ndarray) -> np.ndarray:
         """For each set that is asked about, whether any of its trajectories has become periodic."""
@@ -240,7 +242,7 @@ class _Lot:
         paths = attractor_paths(map, values, TRAJECTORIES, max(samples, 2))
         if dynamics.regime == "chaotic" and (paths[:, 0] == paths[:, 1]).all(axis=1).any():
             # An underflow to 0 leaves no bits to refill. The exponents are then that point's own.
-            dynamics = dynamics.with_details(errors=(np.inf,) * map.dimension)
+            dynamics = dynamics.with_details(errors=(np.inf,) * len(dynamics.exponents))
         return Overview(dynamics, 0, paths[:1, :samples].reshape(-1, map.dimension))
 
 

@@ -10,10 +10,12 @@ import numpy as np
 
 from stallwart.engine.native.blocks import LANES, WIDTH, Floats, lane_rows
 from stallwart.engine.native.code import Code, Index, Rows
+from stallwart.engine.native.codegen import map_routine
 from stallwart.engine.native.elementary import log
 from stallwart.engine.native.routines import compiled
 from stallwart.engine.native.vector import Vector, where
-from stallwart.engine.systems.system import System, address_of
+from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.system import address_of
 
 _MOST_UNROLLED = 3
 # A vector is brought to length 1 after so many steps, or sooner if its square is this far from 1.
@@ -22,28 +24,31 @@ _STEPS_UNSCALED, _FAR = 32, 1e100
 _STEPS_AT_ONCE = 20_000
 
 
-def stretches(system: System, parameters: Floats, scales: Floats, frames: Floats, steps: int) -> Floats:
+def stretches(map: Map, parameters: Floats, scales: Floats, frames: Floats, steps: int) -> Floats:
     """Move `frames` on in place, and return the logarithm of each vector's stretch.
 
     All arrays have a row for each trajectory. A row of `frames` is the state, and then each vector.
     """
-    size, count = system.dimension, len(frames)
+    count, vectors, size = len(frames), frames.shape[1] - 1, map.dimension
+    address = (
+        address_of(map, 1) if vectors == size else compiled(map_routine, map.program, 1, vectors).address
+    )
     # Spare lanes repeat the last, since zeros would take the slow branch at every step.
     blocks = np.minimum(np.arange(count + -count % LANES), count - 1).reshape(-1, LANES)
-    state, values = lane_rows(len(blocks), size + 1, size), lane_rows(len(blocks), parameters.shape[1])
-    rows, address = lane_rows(len(blocks), 3, size), address_of(system, 1)
+    state, values = lane_rows(len(blocks), vectors + 1, size), lane_rows(len(blocks), parameters.shape[1])
+    rows = lane_rows(len(blocks), 3, size)
     state[:], values[:] = np.moveaxis(frames[blocks], 1, -1), np.moveaxis(parameters[blocks], 1, -1)
     rows[:, 1] = 1 / np.moveaxis(scales[blocks], 1, -1)
     # Weights of 1 change no bit, so leaving them out only saves time.
     for k, is_weighted in enumerate((rows[:, 1] != 1).any(axis=(1, 2)).tolist()):
-        routine, live = compiled(_stretching, size, is_weighted), min(LANES, count - k * LANES)
+        routine, live = compiled(_stretching, size, vectors, is_weighted), min(LANES, count - k * LANES)
         for done in range(0, steps, _STEPS_AT_ONCE):
             routine(address, state[k], values[k], min(_STEPS_AT_ONCE, steps - done), live, rows[k])
-    frames[:] = np.moveaxis(state, -1, 1).reshape(-1, size + 1, size)[:count]
-    return np.moveaxis(rows[:, 0], -1, 1).reshape(-1, size)[:count]
+    frames[:] = np.moveaxis(state, -1, 1).reshape(-1, vectors + 1, size)[:count]
+    return np.moveaxis(rows[:, 0], -1, 1).reshape(-1, size)[:count, :vectors]
 
 
-def _stretching(size: int, is_weighted: bool) -> Code:
+def _stretching(size: int, vectors: int, is_weighted: bool) -> Code:
     code, unroll = Code(6), size <= _MOST_UNROLLED
     routine, state_at, parameters, steps, live, rows_at = code.arguments
     frame, growth = Rows(state_at, LANES, WIDTH).after(size), Rows(rows_at, LANES, WIDTH)
@@ -94,12 +99,12 @@ def _stretching(size: int, is_weighted: bool) -> Code:
         for _ in code.range(0, (steps - first).at_most(_STEPS_UNSCALED)):
             code.call(routine, state_at, state_at, parameters, 1, live)
             for at in code.range(0, live, WIDTH):
-                for j in code.range(0, size, unroll=unroll):
+                for j in code.range(0, vectors, unroll=unroll):
                     orthogonalise(j, at)
                     is_usual = (squares[j, at] > 1 / _FAR) & (squares[j, at] < _FAR)
                     with code.when((~is_usual).any()):
                         rescue(j, at, is_usual)
-        for j in code.range(0, size):
+        for j in code.range(0, vectors):
             for at in code.range(0, live, WIDTH):
                 shorten(j, at, squares[j, at])
     return code

@@ -30,6 +30,8 @@ def _formula(value: Any) -> str:
         raise InputError(
             'this is a list; give one formula for the whole vector, such as "0*x" or "vector(1, 0)"'
         )
+    if isinstance(value, str) and not value.strip():
+        raise InputError("the formula is empty; give one")
     return value if isinstance(value, str) else repr(as_number(value))
 
 
@@ -98,7 +100,7 @@ class Own(Named):
 
     @classmethod
     def _traced_from(cls, function: Any, name: str | None, **keys: Any) -> Self:
-        if not callable(function):
+        if not callable(function) or isinstance(function, Named):
             raise InputError(f"{brief(function)} is no function; give one such as def mine(run, gain=0.3)")
         name = name or getattr(function, "__name__", "mine")
         with located(name):

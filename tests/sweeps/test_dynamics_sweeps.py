@@ -139,6 +139,18 @@ def test_three_variables_agree_with_the_single_measurement():
 
 
 @pytest.mark.slow
+def test_a_wide_map_gets_its_leading_exponents(db, lite, run):
+    names, rates = [f"x{i}" for i in range(70)], 0.9 * 0.8 ** np.arange(70)
+    equations = [f"{rate}*{name} + 1" for name, rate in zip(names, rates, strict=True)]
+    run(dynamics(map=sw.Map("wide", variables=names, equations=equations), steps=1000, samples=1), lite)
+    lite.copy(to=db)
+    found = db.dataset("look").squeeze()
+    np.testing.assert_allclose(found.exponents.dropna("rank"), np.log(rates[:16]), atol=1e-9)
+    np.testing.assert_allclose(found.state, 1 / (1 - rates))
+    assert found.attractor_period == 1
+
+
+@pytest.mark.slow
 def test_round_off_is_mended_or_else_reported(lite, run):
     doubling = sw.Map("doubling", variables="x", equations="2*x", modulo={"x": 1}, start=[0.3])
     ricker = sw.Map("ricker", variables="x", equations="x*exp(8*(1 - x))")

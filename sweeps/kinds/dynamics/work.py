@@ -25,7 +25,8 @@ from stallwart.sweeps.kind import Plan, Stage
 
 # Whole blocks of lanes. A shard looks at the time after each lot.
 _FEWEST_SETS, _SETS_A_LOT = 24, 960
-_STEPS_A_LOT = 20_000_000
+# Steps times the square of the dimension, which bounds a lot's memory too.
+_WORK_A_LOT = 80_000_000
 _MOST_SETS, _MOST_NUMBERS = 6_000, 1_000_000
 
 
@@ -122,8 +123,10 @@ class DynamicsShard:
         """The results of the pieces that it had time for, in order, and the seconds that they took."""
         found: list[Overview] = []
         began = without_compiling()
-        for _, alike in groupby(self.pieces, lambda piece: piece.map.name):
-            for lot in batches(alike, max(_FEWEST_SETS, min(_SETS_A_LOT, _STEPS_A_LOT // self.steps))):
+        for _, group in groupby(self.pieces, lambda piece: piece.map.name):
+            alike = list(group)
+            work = self.steps * alike[0].map.dimension ** 2
+            for lot in batches(alike, max(_FEWEST_SETS, min(_SETS_A_LOT, _WORK_A_LOT // work))):
                 stop_if_abandoned()
                 sets = [piece.parameters for piece in lot]
                 found += overviews(lot[0].map, sets, self.steps, self.samples, self.seed)
@@ -133,6 +136,8 @@ class DynamicsShard:
 
 
 class DynamicsWork:
+    confirmed = 0
+
     def __init__(self, store: Store, sweep: Definition, grid: DynamicsGrid) -> None:
         self._store, self._sweep, self._keys = store, sweep, grid.keys
         self.unfinished: int = self.count_unfinished()
