@@ -3,7 +3,18 @@
 import sys
 from importlib import import_module
 
-SUITES = ("kernels", "release", "compiling", "sweeps", "orbits", "laws", "matrices", "writer", "scale")
+SUITES = (
+    "kernels",
+    "release",
+    "compiling",
+    "sweeps",
+    "dynamics",
+    "orbits",
+    "laws",
+    "matrices",
+    "writer",
+    "scale",
+)
 
 
 def main() -> None:

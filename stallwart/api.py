@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping
 from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
-from stallwart._base.dynamics import UNSETTLED
 from stallwart._base.errors import RESUME, Caution, StallwartError
 from stallwart.database import Database, store_of
 from stallwart.engine.systems.builtin_maps import find_maps
@@ -132,8 +131,8 @@ def lyapunov(map: Map | str, parameters: Mapping[str, float] | None = None) -> "
 
     found = find_maps([map])[0]
     dynamics = measure_dynamics(found, found.parameter_values(parameters))
-    if not dynamics.is_settled:
-        warnings.warn(f"{found.name}: {UNSETTLED}", Caution, stacklevel=2)
+    for doubt in dynamics._doubts:
+        warnings.warn(f"{found.name}: {doubt}", Caution, stacklevel=2)
     return dynamics
 
 

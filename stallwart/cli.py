@@ -144,7 +144,7 @@ def stats(sweep: str, db: str | None, layout: str, on_attractor: bool) -> None:
         click.echo(f"warning: {note}", err=True)
     if layout == "table":
         heading, table = results.kind.at_a_glance(table)
-        click.echo(f"{sweep}: {heading}\n")
+        click.echo(f"{sweep}: {heading}\n" if heading else f"{sweep}\n")
     _print_frame(table, layout)
 
 

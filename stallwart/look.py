@@ -8,7 +8,7 @@ import pandas as pd
 import tomlkit
 
 from stallwart import api
-from stallwart._base.dynamics import UNSETTLED, Dynamics
+from stallwart._base.dynamics import Dynamics
 from stallwart._base.errors import InputError, StallwartError, located
 from stallwart._base.inputs import as_number
 from stallwart.analysis.pages.page import Code, Part, Section, Table, check_folder, write_page
@@ -126,8 +126,7 @@ def _about(map: Map, dynamics: Dynamics) -> Iterator[Part]:
     if dynamics.regime == "escapes":
         return
     yield f"Starts are taken after a transient of at least {dynamics.transient:,} steps."
-    if not dynamics.is_settled:
-        yield f"Take care: {UNSETTLED}."
+    yield from (f"Take care: {doubt}." for doubt in dynamics._doubts)
     exponents = {
         "rank": range(1, len(dynamics.exponents) + 1),
         "exponent": dynamics.exponents,

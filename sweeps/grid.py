@@ -45,11 +45,6 @@ class ParameterSets(Sequence[tuple[float, ...]]):
             identity.parameter_set_key(self._map_key, parameters, self.units(number)), parameters
         )
 
-    def plain_entry(self, number: int, *further: Any) -> ParameterSet:
-        """For a kind that measures the set itself, in a way that `further` tells apart from others."""
-        parameters = dict(zip(self.map.parameter_names, self[number], strict=True))
-        return ParameterSet(identity.digest(self._map_key, parameters, *further), parameters)
-
     def map_at(self, number: int) -> Map:
         return with_moduli_at(self.map, self[number])
 

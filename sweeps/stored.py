@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from stallwart._base.axes import PARAMETER_PREFIX
-from stallwart._base.dynamics import UNSETTLED
+from stallwart._base.dynamics import COLLAPSED, UNSETTLED
 from stallwart._base.errors import InputError, unknown
 from stallwart.engine.methods.method import BOUND, KEYED_SETTINGS, TOLERANCE
 from stallwart.engine.systems.maps import Map
 from stallwart.engine.systems.system import STANDARD
 from stallwart.storage.catalogue import StoredSweep, look_up_sweep, sweep_names
 from stallwart.storage.database.store import Connection, Store
-from stallwart.storage.results.remarks import unsettled_maps
+from stallwart.storage.results.remarks import collapsed_maps, unsettled_maps
 from stallwart.sweeps.kind import Kind
 from stallwart.sweeps.kinds import KINDS
 
@@ -43,10 +43,14 @@ class Results:
 
     def notes(self) -> list[str]:
         """Sentences on all that could mislead."""
-        unsettled = (f"for {name}, {UNSETTLED}" for name in self._store.read(unsettled_maps, self._sweep))
+        doubts = [
+            f"for {name}, {doubt}"
+            for maps, doubt in ((unsettled_maps, UNSETTLED), (collapsed_maps, COLLAPSED))
+            for name in self._store.read(maps, self._sweep)
+        ]
         return [
             *self.outdated(),
-            *map(self._sentence, (*unsettled, *self.kind.warnings(self._store, self._sweep))),
+            *map(self._sentence, (*doubts, *self.kind.warnings(self._store, self._sweep))),
         ]
 
     def dataset(self, *, runs: bool = False, points: bool = False, chunks: Any = None) -> "xr.Dataset":

@@ -43,7 +43,9 @@ SUSPECT, DAMPING = 30.0, 0.99
 PUSH = 2.0
 # After so many such ends, the orbit must lie off the attractor, and each failure lengthens backward steps
 # by this share, times the number of failures.
-CAUTIOUS_RETURNS, BOLDNESS = 12.0, 0.005
+CAUTIOUS_RETURNS, BOLDNESS = 9.0, 0.02
+# Longer steps often leave the basin, so until so many failures they grow by no more than this share of a width.
+PATIENT_FAILURES, MODERATE = 45.0, 0.08
 # Free steps after a failed attempt, for each failure so far.
 REST = 0.04
 # Each failure turns a phase by this much, so that no two attempts are alike and no cycle of failures forms.
@@ -202,7 +204,7 @@ class _Seeking:
         memory = self.memory
         failures, returns = memory.failures + 1, memory.returns + shorter
         growth = where(returns > CAUTIOUS_RETURNS, BOLDNESS * (BACKWARD + memory.extra), GROWTH)
-        extra = smaller(1, memory.extra + growth * failures)
+        extra = smaller(where(failures < PATIENT_FAILURES, MODERATE, 1), memory.extra + growth * failures)
         phase = memory.phase + where(memory.phase < 1 - TURN, TURN, TURN - 1)
         _assign(memory, now, age=0, rest=REST * failures, leaving=shorter)
         _assign(memory, now, failures=failures, returns=returns, phase=phase, extra=extra)

@@ -89,6 +89,10 @@ class _Attractor:
             if (paths[:, :-1] == paths[:, -1:]).all(axis=2).any():
                 self._dithered = True
                 self.dynamics = self._measure(self._draw((0, 0, _PROBES), _PROBE_ATTEMPTS))
+                paths = self.paths(_PROBES, 2)
+                # An underflow to 0 leaves no bits to refill. The exponents are then that point's own.
+                if self.dynamics.regime == "chaotic" and (paths[:, 0] == paths[:, 1]).all(axis=1).any():
+                    self.dynamics = self.dynamics.with_details(errors=(math.inf,) * len(self.dynamics.errors))
 
     def starts(self, numbers: Numbers) -> Floats:
         return self._draw(numbers, _ATTEMPTS) * self._factors

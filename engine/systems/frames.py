@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from stallwart.engine.native.blocks import LANES, WIDTH, Floats, lane_rows
+from stallwart.engine.native.blocks import LANES, WIDTH, Floats
 from stallwart.engine.native.code import Code, Index, Rows
 from stallwart.engine.native.codegen import map_routine
 from stallwart.engine.native.elementary import log
@@ -14,7 +14,6 @@ from stallwart.engine.systems.maps import Map
 from stallwart.engine.systems.system import address_of
 
 _MOST_UNROLLED = 2
-_FAR = 1e100
 # A whole frame costs the cube of the dimension, so a map with more variables gets its leading exponents only.
 _MOST_FOR_WHOLE_FRAME, _LEADING = 64, 16
 
@@ -30,17 +29,8 @@ def follow_frame(
     system: Map, state: Floats, parameters: Floats, steps: int, live: int, growth: Floats
 ) -> None:
     """Step the lanes of `state`, a point and then the frame's vectors, and add to each vector's `growth`."""
-    routine = compiled(_frame_routine, system.dimension, len(growth), False)
-    routine(_address(system, len(growth)), state, parameters, steps, live, growth, 0)
-
-
-def follow_frame_quickly(
-    system: Map, state: Floats, parameters: Floats, steps: int, live: int, growth: Floats
-) -> None:
-    """The same but for round-off: stretches are multiplied, and a logarithm is taken only now and then."""
-    products = lane_rows(system.dimension) + 1.0
-    routine = compiled(_frame_routine, system.dimension, len(growth), True)
-    routine(_address(system, len(growth)), state, parameters, steps, live, growth, products)
+    routine = compiled(_frame_routine, system.dimension, len(growth))
+    routine(_address(system, len(growth)), state, parameters, steps, live, growth)
 
 
 def _address(map: Map, vectors: int) -> int:
@@ -49,22 +39,10 @@ def _address(map: Map, vectors: int) -> int:
     return compiled(map_routine, map.program, 1, vectors).address
 
 
-def _frame_routine(size: int, vectors: int, multiplies: bool) -> Code:
-    code, unroll = Code(7), size <= _MOST_UNROLLED
-    routine, state_at, parameters, steps, live, growth_at, products_at = code.arguments
+def _frame_routine(size: int, vectors: int) -> Code:
+    code, unroll = Code(6), size <= _MOST_UNROLLED
+    routine, state_at, parameters, steps, live, growth_at = code.arguments
     frame, growth = Rows(state_at, LANES, WIDTH).after(size), Rows(growth_at, LANES, WIDTH)
-
-    products = Rows(products_at, LANES, WIDTH)
-
-    def grow(j: Index, at: Index, length: Vector, *, is_last: bool = False) -> None:
-        zero, one = code.number(0, WIDTH), code.number(1, WIDTH)
-        if not multiplies or is_last:
-            growth[j, at] += where(length < math.inf, log(length), zero)
-            return
-        product = products[j, at] = products[j, at] * where(length < math.inf, length, one)
-        with code.when((far := (product > _FAR) | (product < 1 / _FAR)).any()):
-            growth[j, at] += where(far, log(product), zero)
-            products[j, at] = where(far, one, product)
 
     def dot(j: Index, k: Index, at: Index) -> Vector:
         product = code.variable(code.number(0, WIDTH))
@@ -85,7 +63,7 @@ def _frame_routine(size: int, vectors: int, multiplies: bool) -> Code:
         for at in code.range(0, live, WIDTH):
             for j in code.range(0, vectors, unroll=unroll):
                 length = code.variable(orthogonalise(j, at))
-                grow(j, at, length.value)
+                growth[j, at] += where(length.value < math.inf, log(length.value), code.number(0, WIDTH))
                 # A singular Jacobian makes this exponent -inf; the later ones still need a whole frame.
                 collapsed = ~((length.value > 0.0) & (length.value < math.inf))
                 with code.when(collapsed.any()):
@@ -95,7 +73,4 @@ def _frame_routine(size: int, vectors: int, multiplies: bool) -> Code:
                     length.value = orthogonalise(j, at)
                 for i in code.range(0, size, unroll=unroll):
                     frame[j * size + i, at] /= length.value
-    for at in code.range(0, live, WIDTH) if multiplies else ():
-        for j in code.range(0, vectors):
-            grow(j, at, products[j, at], is_last=True)
     return code

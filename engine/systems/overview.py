@@ -238,12 +238,8 @@ class _Lot:
     def _with_refilled_bits(self, k: int, samples: int) -> Overview:
         """Round-off has put the set on an unstable orbit, so it needs the slower way that refills the last bits."""
         map, values = self._map, self._sets[k]
-        dynamics = measure_dynamics(map, values)
-        paths = attractor_paths(map, values, TRAJECTORIES, max(samples, 2))
-        if dynamics.regime == "chaotic" and (paths[:, 0] == paths[:, 1]).all(axis=1).any():
-            # An underflow to 0 leaves no bits to refill. The exponents are then that point's own.
-            dynamics = dynamics.with_details(errors=(np.inf,) * len(dynamics.exponents))
-        return Overview(dynamics, 0, paths[:1, :samples].reshape(-1, map.dimension))
+        path = attractor_paths(map, values, 1, max(samples, 1))
+        return Overview(measure_dynamics(map, values), 0, path[:, :samples].reshape(-1, map.dimension))
 
 
 def _length(vectors: Floats) -> Floats:

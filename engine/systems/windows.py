@@ -12,6 +12,8 @@ from stallwart.engine.systems.system import System, address_of
 
 # Compiled code cannot be interrupted, so it returns to Python after this many steps of a block.
 _STEPS_AT_ONCE = 20_000
+# So many states are kept and then summed up together, which spares most loads and stores of the sums.
+_KEPT = 8
 
 
 class Window(NamedTuple):
@@ -34,7 +36,7 @@ class Window(NamedTuple):
 def watch(system: System, parameters: Floats, states: Floats, steps: int) -> Window:
     """Move each row of `states` on in place, with its row of parameters."""
     size, routine = system.dimension, compiled(_watching, system.dimension)
-    block, sums, values = lane_rows(2, size), lane_rows(4, size), lane_rows(parameters.shape[1])
+    block, sums, values = lane_rows(1 + _KEPT, size), lane_rows(4, size), lane_rows(parameters.shape[1])
     found = np.empty((4, len(states), size))
     for first in range(0, len(states), LANES):
         rows = slice(first, first + (live := min(LANES, len(states) - first)))
@@ -50,17 +52,23 @@ def _watching(size: int) -> Code:
     code = Code(6)
     routine, block, parameters, steps, live, sums_at = code.arguments
     states, sums = Rows(block, LANES, WIDTH), Rows(sums_at, LANES, WIDTH)
-    for _ in code.range(0, steps):
-        code.call(routine, block, states.after(size).address, parameters, 1, live)
+    for first in code.range(0, steps, _KEPT):
+        count = (steps - first).at_most(_KEPT)
+        for t in code.range(0, count):
+            source = states.after(t * size)
+            code.call(routine, source.address, source.after(size).address, parameters, 1, live)
         for at in code.range(0, live, WIDTH):
             for i in code.range(0, size, unroll=size <= 3):
-                before, now = states[i, at], states[size + i, at]
-                states[i, at] = now
-                sums[i, at] += now
-                sums[size + i, at] += abs(now - before)
-                low, high = sums[2 * size + i, at], sums[3 * size + i, at]
-                sums[2 * size + i, at], sums[3 * size + i, at] = (
-                    where(now < low, now, low),
-                    where(now > high, now, high),
-                )
+                total, stride, low, high = (code.variable(sums[k * size + i, at]) for k in range(4))
+                before = code.variable(states[i, at])
+                for t in code.range(1, count + 1):
+                    now = states[t * size + i, at]
+                    total.value += now
+                    stride.value += abs(now - before.value)
+                    low.value = where(now < low.value, now, low.value)
+                    high.value = where(now > high.value, now, high.value)
+                    before.value = now
+                states[i, at] = before.value
+                for k, each in enumerate((total, stride, low, high)):
+                    sums[k * size + i, at] = each.value
     return code

@@ -1,11 +1,16 @@
 """What is known of an uncontrolled map, as the engine finds it and storage keeps it."""
 
+import math
 from typing import Literal, NamedTuple, Self
 
 Regime = Literal["chaotic", "regular", "escapes"]
 UNSETTLED = (
     "the transient was not over at its limit, so starts and exponents may not be the attractor's. Give the map a "
     "`start` nearer to it, or a longer `transient`; a variable that drifts for ever may need a `modulo`"
+)
+COLLAPSED = (
+    "round-off leaves trajectories on an unstable point, so starts and exponents are not the attractor's, and the "
+    "error is inf. If a variable underflows to 0, write the map in its logarithm"
 )
 
 
@@ -35,6 +40,10 @@ class Dynamics(_Pair):
         copy = self._replace()
         vars(copy).update(vars(self), **details)
         return copy
+
+    @property
+    def _doubts(self) -> list[str]:
+        return [UNSETTLED] * (self.is_settled is False) + [COLLAPSED] * (math.inf in self.errors)
 
     def __repr__(self) -> str:
         fields = self._asdict() | vars(self)

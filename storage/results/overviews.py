@@ -61,13 +61,6 @@ def finished(connection: sa.Connection, cells: Iterable[int]) -> dict[int, int]:
     )
 
 
-def count_collapsed(connection: sa.Connection, sweep: Definition) -> int:
-    """The cells whose exponents are those of a point on which round-off has put them."""
-    query = sa.text("""SELECT count(DISTINCT p.cell) FROM sw_points p JOIN sw_cells c ON c.id = p.cell
-        JOIN sw_exponents l ON l.system = c.system AND l.rank = 1 WHERE p.grid = :grid AND l.error > 1e300""")
-    return int(connection.execute(query, {"grid": sweep.grid}).scalar_one())
-
-
 @retried
 def store_overviews(store: Store, sweep: Definition, found: Sequence[Found]) -> None:
     """Store one shard in one transaction, leaving out what is there."""

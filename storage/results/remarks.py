@@ -63,6 +63,15 @@ def unsettled_maps(connection: sa.Connection, sweep: StoredSweep) -> list[str]:
     return list(connection.scalars(sa.text(_UNSETTLED), {"grid": sweep.definition.grid}))
 
 
+def collapsed_maps(connection: sa.Connection, sweep: StoredSweep) -> list[str]:
+    """Those whose exponents, at some parameters, are of a point on which round-off has put them."""
+    query = sa.text("""SELECT DISTINCT p.map FROM sw_points p JOIN sw_cells c ON c.id = p.cell
+        JOIN sw_exponents l ON l.system = c.system AND l.rank = 1 WHERE p.grid = :grid AND l.error > 1e300""")
+    if connection.exec_driver_sql("SELECT 1 FROM sw_exponents WHERE error > 1e300 LIMIT 1").first() is None:
+        return []
+    return sorted(connection.scalars(query, {"grid": sweep.definition.grid}))
+
+
 def unsearched(connection: sa.Connection, sweep: StoredSweep) -> tuple[int, str | None]:
     """How many censuses had nowhere to search, and why."""
     query = sa.text(

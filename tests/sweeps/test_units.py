@@ -120,6 +120,14 @@ def test_a_transient_that_outlasts_the_limit_is_told(run, lite):
         run(sw.Sweep("control", map=drifting, period=1, mu=0.3, runs=5), lite)
 
 
+def test_an_underflow_to_an_unstable_point_is_told(run, lite):
+    boom = sw.Map("boom", variables="N", equations="N*exp(8*(1 - N))", start=[0.5])
+    with pytest.warns(Caution, match="round-off leaves trajectories on an unstable point"):
+        assert sw.lyapunov(boom).errors == (np.inf,)
+    with pytest.warns(Caution, match="for boom, round-off leaves"):
+        run(sw.Sweep("control", map=boom, period=1, mu=0.1, runs=5), lite)
+
+
 def test_a_modulus_may_depend_on_parameters(run, lite):
     keys = {
         "variables": "x",

@@ -44,16 +44,6 @@ class DynamicsKind(Kind):
 
         return DynamicsPlan(keys)
 
-    def warnings(self, store: "Store", sweep: "StoredSweep") -> list[str]:
-        from stallwart.storage.results.overviews import count_collapsed
-
-        if not (count := store.read(count_collapsed, sweep.definition)):
-            return []
-        return [
-            f"in {count:,} of its cells round-off leaves trajectories on an unstable point, so the exponents are not "
-            "the attractor's, and their error is inf. If a variable underflows to 0, write the map in its logarithm"
-        ]
-
     def dataset(
         self, store: "Store", sweep: "StoredSweep", *, runs: bool, points: bool, chunks: Any
     ) -> "xr.Dataset":
