@@ -15,6 +15,23 @@ _MAPS = (
         parameters={"w11": -22, "w12": 5.9, "w21": -6.6, "w22": 0, "b1": -3.4, "b2": 3.8},
         start=[0.1, 0.1],
     ),
+    # The paper gives no weights for its three neurons. These are ours, from studies/neuromodule3.toml.
+    Map(
+        "neuromodule3",
+        variables=["x1", "x2", "x3"],
+        equations=[
+            "w11*sigmoid(x1) + w12*sigmoid(x2) + w13*sigmoid(x3) + b1",
+            "w21*sigmoid(x1) + w22*sigmoid(x2) + w23*sigmoid(x3) + b2",
+            "w31*sigmoid(x1) + w32*sigmoid(x2) + w33*sigmoid(x3) + b3",
+        ],
+        parameters={
+            **{"w11": 0, "w12": 20, "w13": -8},
+            **{"w21": 4, "w22": 0, "w23": 0},
+            **{"w31": 16, "w32": -2, "w33": 0},
+            **{"b1": 6, "b2": -5, "b3": -6},
+        },
+        start=[0.1, 0.1, 0.1],
+    ),
     Map(
         "henon",
         variables=["x1", "x2"],
