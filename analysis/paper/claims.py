@@ -44,6 +44,7 @@ def judge(results: Results) -> list[Claim]:
         _rules,
         _one_nu0,
         _other_maps,
+        _three_neurons,
     )
     return [claim for part in parts for claim in part(results)]
 
@@ -134,17 +135,26 @@ def _two_dimensions(results: Results) -> Iterator[Claim]:
     )
 
 
-def _three_dimensions(results: Results) -> Iterator[Claim]:
-    orbits = results.orbits["henon3d"]
-    even, odd = (orbits.sel(period=orbits["period"] % 2 == rest) for rest in (0, 1))
+def _even_periods(orbits: xr.Dataset, claim: str, paper: str) -> Claim:
+    even = orbits.sel(period=orbits["period"] % 2 == 0)
     best, mean, slow = (_exponent(even[name]) for name in ("rho_h_best", "rho_h_mean", "rho_g_best"))
-    yield Claim(
-        "In three dimensions SPFC does not slow down at even periods",
-        "best and mean speed independent of the period",
+    return Claim(
+        claim,
+        paper,
         f"b = {best:.3f} for the best and {mean:.3f} for the mean, beside {slow:.3f} for PFC's best",
         _all_of(abs(best) <= slow / 4, abs(mean) <= slow / 4),
         "Reproduced if both exponents are within a quarter of PFC's of zero, partly if one is.",
     )
+
+
+def _three_dimensions(results: Results) -> Iterator[Claim]:
+    orbits = results.orbits["henon3d"]
+    yield _even_periods(
+        orbits,
+        "In three dimensions SPFC does not slow down at even periods",
+        "best and mean speed independent of the period",
+    )
+    odd = orbits.sel(period=orbits["period"] % 2 == 1)
     gain = (odd["rho_h_best"] / odd["rho_g_best"]).dropna("period")
     early, late = gain.sel(period=slice(None, 10)), gain.sel(period=slice(11, None))
     yield Claim(
@@ -294,4 +304,18 @@ def _other_maps(results: Results) -> Iterator[Claim]:
         cells,
         "On the Hénon map too, gradient adaptation is reliable over a wider range of ν₀",
         "stated, not shown",
+    )
+
+
+def _three_neurons(results: Results) -> Iterator[Claim]:
+    paper = "stated, not shown; it gives no weights, so these are ours"
+    yield _even_periods(
+        results.orbits["neuromodule3"],
+        "With three neurons too, SPFC does not slow down at even periods",
+        paper,
+    )
+    yield _wider_range(
+        results.with_orbits(results.neuromodule3_rules, "neuromodule3"),
+        "With three neurons too, gradient adaptation is reliable over a wider range of ν₀",
+        paper,
     )

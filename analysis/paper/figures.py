@@ -108,6 +108,23 @@ def further_figures(results: Results) -> Iterator[Picture]:
         "other-maps", f"As figure 5, for the two maps that the paper mentions. {_SPEED} {_SHADING}", figure
     )
 
+    yield _three_neurons(results)
+
+
+def _three_neurons(results: Results) -> Picture:
+    figure, axes = plots.figure(1, 3, size=(13.2, 4.6))
+    plots.speed(results.orbits["neuromodule3"], axes[0]).set_title("Best speeds")
+    cells = results.neuromodule3_rules.squeeze("alpha")
+    for ax, rule in zip(axes[1:], RULES, strict=True):
+        plots.reliability_map(cells.sel(adaptation=rule), "nu0", "period", ax)
+        ax.set_title(f"{rule.capitalize()} adaptation, α = 1/(p+1)")
+    caption = (
+        "As figures 7 and 13, for a module of three neurons. Its weights are ours, since the paper gives "
+        f"none, and it has no orbit of period 2. {_SPEED} {_SHADING}"
+    )
+    ranges = reliable_range(cells).reset_coords(drop=True)
+    return Picture("three-neurons", caption, figure, ranges.to_dataframe().reset_index())
+
 
 def _example(results: Results, number: int, name: str, remark: str) -> Picture:
     (map, period, _), values = EXAMPLES[name], results.example(name)

@@ -27,9 +27,10 @@ class Results:
         self._replay = replay
         orbits = dataset("paper/orbits", points=True)
         self.orbits = {name: orbits.sel(map=name) for name in orbits["map"].to_numpy().tolist()}
-        self.orbits["ikeda"] = dataset("paper/ikeda").squeeze("map")
-        self.fastest, self.rules, self.henon_rules = (
-            dataset(f"paper/{name}").squeeze("map") for name in ("fastest", "rules", "henon rules")
+        self.orbits |= {name: dataset(f"paper/{name}").squeeze("map") for name in ("ikeda", "neuromodule3")}
+        self.fastest, self.rules, self.henon_rules, self.neuromodule3_rules = (
+            dataset(f"paper/{name}").squeeze("map")
+            for name in ("fastest", "rules", "henon rules", "neuromodule3 rules")
         )
         self.dynamics, self.basins = dataset("paper/dynamics").squeeze(), dataset("paper/basins").squeeze()
 

@@ -2,12 +2,14 @@ import json
 import re
 from functools import partial
 
+import numpy as np
 import pytest
+import xarray as xr
 from click.testing import CliRunner
 
 import stallwart as sw
 from stallwart import paper
-from stallwart.analysis.paper.claims import judge
+from stallwart.analysis.paper.claims import _three_neurons, judge
 from stallwart.analysis.paper.results import Results
 from stallwart.cli import main
 from tests.support.browser import check_page
@@ -52,12 +54,48 @@ def test_verdicts_follow_the_data(folder):
             }
             results.orbits[name] = orbits.rename(swapped).assign(multiplier_re=1.01 * orbits.multiplier_re)
         results.fastest = results.fastest.assign_coords(alpha=["1/(p+1)", "1/3", "0"])
-        for name in ("rules", "henon_rules"):
+        for name in ("rules", "henon_rules", "neuromodule3_rules"):
             setattr(results, name, getattr(results, name).assign_coords(adaptation=["gradient", "simple"]))
         results.period_two = (0.1, 0.45, 0.5)
         after = judge(results)
     assert sum(claim.verdict == "reproduced" for claim in before) > 10
     assert not [claim.claim for claim in after if claim.verdict == "reproduced"]
+
+
+@pytest.mark.slow
+def test_the_page_says_whose_the_three_neurons_weights_are(folder):
+    claims = json.loads((folder / "out" / "claims.json").read_text())
+    ours = [claim for claim in claims if "three neurons" in claim["claim"]]
+    assert len(ours) == 2
+    assert all("these are ours" in claim["paper"] for claim in ours)
+    assert (folder / "out" / "figures" / "three-neurons.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("best", "mean", "wider_at", "verdict"),
+    [
+        (0, 0.04, [1, 2, 4, 6], "reproduced"),
+        (0, 0.06, [1, 4], "partly"),
+        (0.06, 0.06, [2, 3, 4], "not reproduced"),
+    ],
+)
+def test_the_claims_on_three_neurons_can_fail(best, mean, wider_at, verdict):
+    period = xr.DataArray(np.arange(1, 7), coords={"period": np.arange(1, 7)})
+    exponents = {"rho_h_best": best, "rho_h_mean": mean, "rho_g_best": 0.2}
+    # Odd periods are slow, and must not count; nor must those without an orbit.
+    orbits = xr.Dataset(
+        {name: np.exp(-b * period).where(period % 2 == 0, 1e-3) for name, b in exponents.items()}
+    )
+    orbits["orbits"] = period.isin([1, 4, 5, 6]).astype(int)
+    nu0 = xr.DataArray([1, 2, 3], coords={"nu0": [1e-4, 1e-3, 1e-2]})
+    widths = xr.concat([0 * period + 2, 1 + 2 * period.isin(wider_at)], "adaptation")
+    reliability = ((nu0 <= widths) & (period != 5)).astype(float)
+    results = Results.__new__(Results)
+    results.orbits = {"neuromodule3": orbits}
+    results.neuromodule3_rules = xr.Dataset(
+        {"reliability": reliability}, {"adaptation": ["simple", "gradient"]}
+    )
+    assert [claim.verdict for claim in _three_neurons(results)] == [verdict, verdict]
 
 
 def test_the_full_study_is_the_papers_size():
