@@ -27,7 +27,13 @@ def map_key(map: Map) -> str:
 
 def parameter_set_key(map_key: str, parameters: Mapping[str, float], units: Units) -> bytes:
     """Standard units are left out, as they were before units were measured."""
-    measured = (units.scale, units.reach, units.transient, units.escapes)
+    measured = (
+        units.scale,
+        units.reach,
+        units.transient,
+        units.escapes,
+        *([repr(units.scatter)] if units.scatter else []),
+    )
     return digest(map_key, parameters, *([] if units == STANDARD else [measured]))
 
 

@@ -10,13 +10,14 @@ from stallwart._base.dynamics import Dynamics, Regime
 from stallwart.engine.native.blocks import Floats, lane_rows
 from stallwart.engine.systems.frames import first_frame, follow_frame
 from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.scatter import SCATTER
 from stallwart.engine.systems.stepping import images, is_bounded, trajectories
 from stallwart.engine.systems.system import STANDARD, Units
 from stallwart.engine.systems.units import in_unit_size, units_of
 
 _ATTEMPTS, _PROBE_ATTEMPTS = 240, 18
 # Later attempts come closer to the map's start, for the sake of small basins.
-_RADII = (1e-3, 1e-3, 1e-4, 1e-5, 1e-7, 1e-9)
+_RADII = (SCATTER, SCATTER, 1e-4, 1e-5, 1e-7, 1e-9)
 _PROBES = 16
 _ALIGNING_STEPS, _MEASURING_STEPS = 1000, 5000
 # The measuring steps are at most this many times the usual ones.
@@ -108,6 +109,7 @@ class _Attractor:
         map, parameters, units, anchor = self._map, self._parameters, self._units, np.array(self._map.anchor)
         size = np.abs(anchor)
         size = np.where((size > 0) & (size < 1), size, 1.0) if units.reach else np.maximum(1.0, size)
+        size = np.minimum(size, units.scatter or np.inf)
         starts = np.full((numbers[2] - numbers[1], map.dimension), np.nan)
         missing = np.arange(len(starts))
         for attempt in range(0 if units.escapes else attempts):

@@ -23,6 +23,8 @@ class Units(NamedTuple):
     is_settled: bool = True
     # True if that showed a slow growth without bound.
     escapes: bool = False
+    # For each variable, or empty if none has one: a bound on the size by which starts are scattered.
+    scatter: tuple[float, ...] = ()
 
 
 STANDARD = Units()

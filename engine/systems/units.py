@@ -8,6 +8,7 @@ import numpy as np
 from stallwart._base import limits
 from stallwart.engine.native.blocks import Floats
 from stallwart.engine.systems.maps import Map, with_moduli_at
+from stallwart.engine.systems.scatter import scatter_bounds
 from stallwart.engine.systems.stepping import images
 from stallwart.engine.systems.system import ESCAPE_RADIUS, STANDARD, System, Units
 from stallwart.engine.systems.windows import Window, watch
@@ -23,7 +24,7 @@ _MOST_WORK, _ALWAYS_TRIED = 2e7, 8000
 _SHIFT, _CHANGE = 0.1, 0.25
 # A variable is at rest once it moves by less than this share of the way that it has come, and ever less.
 _AT_REST, _ROUND_OFF = 0.02, 2.0**-36
-# What is this many times as far out at the limit as at first has no attractor.
+# What is far out at first, and this many times as far at the limit, has no attractor.
 _UNBOUNDED = 100.0
 # Of the probes about the start, relative to it. The least still work for a start far from the origin.
 _RADII = (1e-4, 1e-6, 1e-8, 1e-10)
@@ -83,7 +84,8 @@ def in_unit_size(
         transient=units.transient,
     )
     reach = tuple((np.array(units.reach) / factors).tolist())
-    vars(rescaled)["_units"] = units._replace(scale=(), reach=reach)
+    scatter = units.scatter and tuple((np.array(units.scatter) / factors).tolist())
+    vars(rescaled)["_units"] = units._replace(scale=(), reach=reach, scatter=scatter)
     return rescaled, rescaled.parameter_values(), factors
 
 
@@ -105,8 +107,15 @@ class _Survey:
             early = images(map, sets, early)
             seen = np.where((seen == 0) & np.isfinite(early), np.abs(early), seen)
         self._guess = np.where(self._anchor != 0, np.abs(self._anchor), np.where(seen > 0, seen, 1.0))
+        self._bounds = scatter_bounds(map, sets)
+        self._guess = np.where(
+            (self._anchor == 0) & (self._bounds > 0), np.minimum(self._guess, self._bounds), self._guess
+        )
         offsets = (np.random.Philox(seed).random_raw((probes, map.dimension)) >> 11) * 2.0**-52 - 1
-        self.states = self._anchor + self._guess[:, None] * offsets * np.resize(_RADII, probes)[:, None]
+        self.states = (
+            self._anchor
+            + np.minimum(self._guess, self._bounds)[:, None] * offsets * np.resize(_RADII, probes)[:, None]
+        )
 
     def units(self) -> list[Units]:
         every, given = np.arange(len(self._sets)), self._map.transient
@@ -136,13 +145,26 @@ class _Survey:
                 [_of(window, still) for window in windows],
             )
         unsettled = np.isin(every, going)
-        escapes |= unsettled & (magnitude > _UNBOUNDED * np.maximum(first_magnitude, size)).any(axis=1)
+        grown = magnitude > ESCAPE_RADIUS * np.maximum(first_magnitude, size)
+        far_from_the_first = first_magnitude > ESCAPE_RADIUS * self._guess
+        escapes |= unsettled & (grown | far_from_the_first & (magnitude > _UNBOUNDED * first_magnitude)).any(
+            axis=1
+        )
         # Those that are past the usual bound from the first need no units of their own to escape.
         gone |= escapes & (first_magnitude > ESCAPE_RADIUS).any(axis=1)
-        size[escapes | gone] = np.ptp(self._map.box, axis=1) if self._map.box else 1.0
+        size[escapes | gone] = (
+            np.ptp(self._map.box, axis=1) if self._map.box else self._size_at_first(escapes | gone)
+        )
         magnitude[escapes | gone] = 0.0
         transient[escapes | gone], escapes = given or STANDARD.transient, escapes & ~gone
         return self._collected(size, magnitude, transient, ~unsettled | escapes | gone, escapes)
+
+    def _size_at_first(self, chosen: np.ndarray) -> Floats:
+        """Of a map that escapes: 1, unless the start and its first two images all lie to one side of that."""
+        starts = np.tile(self._anchor, (chosen.sum(), 1))
+        sizes = np.abs([starts, *(images(self._map, self._sets[chosen], starts, steps) for steps in (1, 2))])
+        sizes[(sizes == 0) | (sizes == np.inf)] = np.nan
+        return np.asarray(np.fmin(np.fmax(1.0, np.fmin.reduce(sizes)), np.fmax.reduce(sizes)))
 
     def _watch(self, chosen: np.ndarray, steps: int) -> Window:
         states = self.states[chosen].reshape(-1, self._map.dimension)
@@ -183,11 +205,14 @@ class _Survey:
             magnitude <= _ROUND_OFF * resting, np.maximum(resting, np.abs(self._anchor)), resting
         )
         # What never left the probes' own disturbance of a zero has no size.
-        resting = np.where((self._anchor == 0) & (resting <= _RADII[0] * self._guess[chosen]), 1.0, resting)
+        bounds = self._bounds[chosen]
+        at_zero = (self._anchor == 0) & (resting <= _RADII[0] * self._guess[chosen])
+        resting = np.where(at_zero, np.where(bounds > 0, np.minimum(1.0, bounds), 1.0), resting)
         moving = np.maximum(extent, np.minimum(magnitude, _MOST_OFFSET * extent))
         size = np.where(constant | (changes & fading), resting, moving)
         size = np.where(is_angle & np.isfinite(size), self._moduli[chosen], size)
-        return size, magnitude, (changes & ~fading & ~is_angle).any(axis=1)
+        goes_round = is_angle & (extent > self._moduli[chosen] / 2)
+        return size, magnitude, (changes & ~fading & ~goes_round).any(axis=1)
 
     def _collected(
         self, size: Floats, magnitude: Floats, transient: np.ndarray, settled: np.ndarray, escapes: np.ndarray
@@ -198,9 +223,11 @@ class _Survey:
         reach = np.where(magnitude > _FAR * scale, _power_of_two(magnitude), scale)
         is_usual = (scale == 1).all(axis=1) & (reach == 1).all(axis=1)
         found = [STANDARD] * len(size)
-        for k in np.flatnonzero(~is_usual | (transient != STANDARD.transient) | escapes):
+        is_bounded = np.isfinite(self._bounds).any(axis=1)
+        for k in np.flatnonzero(~is_usual | (transient != STANDARD.transient) | escapes | is_bounded):
             lengths = ((), ()) if is_usual[k] else (tuple(scale[k].tolist()), tuple(reach[k].tolist()))
-            found[k] = Units(*lengths, int(transient[k]), bool(settled[k]), bool(escapes[k]))
+            scatter = tuple(self._bounds[k].tolist()) if is_bounded[k] else ()
+            found[k] = Units(*lengths, int(transient[k]), bool(settled[k]), bool(escapes[k]), scatter)
         return found
 
 

@@ -81,14 +81,67 @@ def test_a_population_is_counted_alike_at_every_capacity(run, db):
 @pytest.mark.parametrize(
     ("equations", "start"),
     [
-        (["4*x*(1 - x)", "0*y"], [0.3, 0]),
-        (["4*x*(1 - x)", "0.5*y + 3e8"], [0.3, 6e8]),
-        (["1e6 + 4*(x - 1e6)*(1 - (x - 1e6))", "0.5*y"], [1e6 + 0.3, 1]),
+        (["3.9*x*(1 - x)", "0*y"], [0.3, 0]),
+        (["3.9*x*(1 - x)", "0.5*y + 3e8"], [0.3, 6e8]),
+        (["1e6 + 3.9*(x - 1e6)*(1 - (x - 1e6))", "0.5*y"], [1e6 + 0.3, 1]),
     ],
 )
 def test_a_variable_may_be_zero_or_constant_or_far_from_the_origin(equations, start):
     found = sw.lyapunov(sw.Map("odd", variables=["x", "y"], equations=equations, start=start))
-    assert (found.regime, found.exponents[0]) == ("chaotic", pytest.approx(np.log(2), abs=0.01))
+    assert (found.regime, found.exponents[0]) == ("chaotic", pytest.approx(0.496, abs=0.01))
+
+
+def test_the_error_covers_trajectories_that_run_out_of_digits():
+    found = sw.lyapunov(
+        sw.Map("far", variables="x", equations="1e6 + 4*(x - 1e6)*(1 - (x - 1e6))", start=[1e6 + 0.3])
+    )
+    assert abs(found.exponents[0] - np.log(2)) < found.errors[0]
+
+
+def hump(origin, width):
+    """Chaotic with the exponent 0.217, beside a fixed point at the origin whose basin is close by."""
+    formula = f"{origin} + {width}*5.76*((x - {origin})/{width})^2*exp(-1.5*((x - {origin})/{width})^2)"
+    return sw.Map("hump", variables="x", equations=formula, start=[origin + 0.25 * width])
+
+
+@pytest.mark.parametrize(("origin", "width"), [(0, 1), (0, 0.01), (300, 0.1), (101325, 10)])
+def test_starts_stay_in_a_basin_that_is_narrow_or_far_from_the_origin(origin, width):
+    assert sw.lyapunov(hump(origin, width)).exponents[0] == pytest.approx(0.217, abs=0.01)
+
+
+def test_a_variable_that_keeps_any_value_keeps_that_of_the_start():
+    equations = ["3.83*exp(8000*(1/300 - 1/T))*x*(1 - x)", "T"]
+    found = sw.lyapunov(sw.Map("warm", variables=["x", "T"], equations=equations, start=[0.3, 300]))
+    assert found.exponents == pytest.approx((0, -0.37), abs=0.005)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e-6, 1, 1e9])
+def test_a_variable_that_stays_at_zero_is_disturbed_in_its_own_unit(unit):
+    equations = [f"N*exp(3*(1 - N) - P/{unit})", "0.5*N*P"]
+    found = sw.lyapunov(sw.Map("prey", variables=["N", "P"], equations=equations, start=[0.5, 0]))
+    assert found.exponents[0] == pytest.approx(0.386, abs=0.01)
+
+
+def test_a_slow_angle_is_waited_for():
+    equations = ["(3.2 + 0.7*sin(a))*x*(1 - x)", "a - 1e-4*sin(a)"]
+    map = sw.Map("tilt", variables=["x", "a"], equations=equations, start=[0.3, 1.5], modulo={"a": "2*pi"})
+    assert sw.lyapunov(map).regime == "regular"
+
+
+def test_a_slow_invader_is_no_escape():
+    equations = ["(3.9 - 0.7*z)*x*(1 - x)", "z + 1e-5*z*(1 - z)"]
+    with pytest.warns(Caution, match="transient was not over"):
+        found = sw.lyapunov(sw.Map("invaded", variables=["x", "z"], equations=equations, start=[0.3, 1e-3]))
+    assert found.regime != "escapes"
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_a_map_that_escapes_is_controlled_in_the_unit_of_its_start(run, lite, unit):
+    map = sw.Map("leaky", variables="N", equations=f"4.5*N*(1 - N/{unit})", start=[0.3 * unit])
+    run(sw.Sweep("s", map=map, period=1, mu=0.25, starts=[[0.7 * unit], [0.8 * unit]]), lite)
+    found = lite.sql("SELECT outcome, x1 FROM runs")
+    assert set(found.outcome) == {"converged"}
+    np.testing.assert_allclose(found.x1, 7 / 9 * unit, rtol=1e-11)
 
 
 def test_a_given_scale_and_transient_override_the_measured_ones():
