@@ -27,7 +27,7 @@ def scatter_bounds(map: Map, sets: Floats) -> Floats:
     moves = stays & (late.extent > _ROUND_OFF * np.maximum(late.magnitude, way))
     bounds = np.where(moves & (SCATTER * usual > _TOO_WIDE * way), way, np.inf)
     still = (way == 0) & stays & (way > 0).any(axis=1, keepdims=True)
-    for variable in np.flatnonzero(still.any(axis=0)):
+    for variable in np.flatnonzero(still.any(axis=0)).tolist():
         chosen = still[:, variable]
         bounds[chosen, variable] = _bound_if_still(map, sets[chosen], states[chosen], way[chosen], variable)
     return bounds

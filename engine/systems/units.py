@@ -223,7 +223,7 @@ class _Survey:
         reach = np.where(magnitude > _FAR * scale, _power_of_two(magnitude), scale)
         is_usual = (scale == 1).all(axis=1) & (reach == 1).all(axis=1)
         found = [STANDARD] * len(size)
-        is_bounded = np.isfinite(self._bounds).any(axis=1)
+        is_bounded = np.asarray(np.isfinite(self._bounds).any(axis=1))
         for k in np.flatnonzero(~is_usual | (transient != STANDARD.transient) | escapes | is_bounded):
             lengths = ((), ()) if is_usual[k] else (tuple(scale[k].tolist()), tuple(reach[k].tolist()))
             scatter = tuple(self._bounds[k].tolist()) if is_bounded[k] else ()
