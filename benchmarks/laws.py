@@ -1,4 +1,4 @@
-"""Automatic control beside the paper's rules, on a seed that played no part in choosing its constants."""
+"""Automatic control beside the paper's rules, on another seed than its constants were chosen on."""
 
 import tomllib
 from collections.abc import Iterator, Mapping

@@ -59,7 +59,7 @@ def with_coordinates(dataset: xr.Dataset, sweep: StoredSweep) -> xr.Dataset:
     size, names = dataset.sizes["coordinate"], [map["variables"] for map in sweep.description["maps"]]
     dataset = dataset.assign_coords(coordinate=np.arange(1, size + 1))
     if all(each == names[0] for each in names):
-        return dataset.assign_coords(variable=("coordinate", names[0])).set_xindex("variable")
+        return dataset.assign_coords(variable=("coordinate", names[0]))
     return dataset.assign_coords(
         variable=(("map", "coordinate"), [[*each, *[""] * (size - len(each))] for each in names])
     )

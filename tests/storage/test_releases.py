@@ -19,6 +19,8 @@ from tests.support.examples import assert_same_bits, contents
 
 def assert_as_on_any_processor(kept, fresh):
     """Multipliers and what follows from them may differ by round-off. All else has the same bits."""
+    # Errors were not measured before schema 0007.
+    fresh = fresh.assign(lyapunov_error=fresh.lyapunov_error.where(kept.lyapunov_error.notnull().values))
     rounded = [name for name in kept if name.startswith(("multiplier_", "pfc_", "spfc_", "bounded_", "rho_"))]
     xr.testing.assert_equal(kept.drop_vars(["cell", *rounded]), fresh.drop_vars(["cell", *rounded]))
     for name in rounded:

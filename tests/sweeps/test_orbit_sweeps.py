@@ -138,7 +138,7 @@ def test_views_and_dataset_agree(db, run):
     assert (
         len(db.sql("SELECT DISTINCT orbit FROM multipliers")) == len(db.sql("SELECT * FROM orbits")) == 4 + 7
     )
-    assert db.status().loc[0, ["kind", "done"]].tolist() == ["orbits", 9]
+    assert db.status().loc[0, ["kind", "done", "unsearched"]].tolist() == ["orbits", 6, 3]
 
 
 def test_more_effort_extends_a_census_to_the_bits_of_an_unbroken_one(db, lite, run, submitted, monkeypatch):

@@ -156,6 +156,15 @@ def test_large_numbers_do_not_keep_runs_from_converging(run, lite):
     assert lite.stats("beetles").reliability.min() > 0.9
 
 
+def test_datasets_name_the_variables(run, lite):
+    run(sw.Sweep("beetles", map=BEETLES, period=1, mu=0.5, runs=2), lite)
+    state = lite.dataset("beetles", runs=True).state
+    assert (state["coordinate"].values.tolist(), state["variable"].values.tolist()) == (
+        [1, 2, 3],
+        ["L", "P", "A"],
+    )
+
+
 def test_a_slow_variable_is_waited_for():
     bursting, resting = sw.lyapunov(neuron(1)), sw.lyapunov(neuron(1.8, start=[-1, -2]))
     assert abs(bursting.exponents[0] - 0.334) < max(bursting.errors[0], 0.001) < 0.03
