@@ -35,6 +35,7 @@ def step_at(place):
     return f"(1 + (x - {place})/abs(x - {place}))/2"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BUILTIN_MAPS)
 def test_the_built_in_maps_need_no_change(name):
     land = space(BUILTIN_MAPS[name])

@@ -154,7 +154,7 @@ def test_a_wide_map_gets_its_leading_exponents(db, lite, run):
 def test_round_off_is_mended_or_else_reported(lite, run):
     doubling = sw.Map("doubling", variables="x", equations="2*x", modulo={"x": 1}, start=[0.3])
     ricker = sw.Map("ricker", variables="x", equations="x*exp(8*(1 - x))")
-    with pytest.warns(Caution, match="in 1 of its cells round-off"):
+    with pytest.warns(Caution, match="for ricker, round-off leaves"):
         run(dynamics(map=[doubling, ricker], samples=100), lite)
     found = lite.dataset("look")
     assert found.lyapunov[0] == pytest.approx(math.log(2))
