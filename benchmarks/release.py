@@ -93,14 +93,16 @@ def _kernels(folder: Path) -> Iterator[Result]:
 
 
 def _beside(what: str, name: str, cells: Cells, ask: Callable[..., list[str]], target: float) -> Result:
-    ours, theirs = Stopwatch(), 0.0
+    ours, theirs, our_steps, their_steps = Stopwatch(), 0.0, 0, 0
     for cell in cells:
         seconds, steps = ask(name, cell)
-        assert timed_cell(name, cell, ours) == int(steps)
+        our_steps, their_steps = our_steps + timed_cell(name, cell, ours), their_steps + int(steps)
         theirs += float(seconds)
-    return Result(
-        f"{what} / the release", theirs / ours.seconds, target, f"{ours.seconds:.3f} s beside {theirs:.3f} s"
-    )
+        # Automatic control has been revised since, and takes other paths.
+        assert our_steps == their_steps or cell.get("adaptation") == "auto"
+    rate, their_rate = our_steps / ours.seconds, their_steps / theirs
+    detail = f"{rate / 1e6:.0f} beside {their_rate / 1e6:.0f} million steps a second"
+    return Result(f"{what} / the release", rate / their_rate, target, detail)
 
 
 def _study(source: Path, study: Path, cache: Path) -> float:

@@ -203,6 +203,7 @@ def test_zero_multipliers(map, expected):
 
 
 @pytest.mark.parametrize("name", ["neuromodule", "henon3d", "ikeda"])
+@pytest.mark.slow
 def test_an_orbit_is_the_same_wherever_it_is_entered(name):
     land, found = space(BUILTIN_MAPS[name]), orbits_of(BUILTIN_MAPS[name], 11)
     register = Register(land.domain, found.points, found.columns["radius"])

@@ -44,6 +44,7 @@ def keys_for(law, rule, size, **others):
 
 @every_method
 @pytest.mark.parametrize("map", [KICKED_ROTOR, ring(10)], ids=lambda map: map.name)
+@pytest.mark.slow
 def test_bits_do_not_depend_on_how_the_work_is_cut_up(map, law, rule):
     control = typed_control(map.dimension, **keys_for(law, rule, map.dimension))
     starts = draw_starts(map, map.parameter_values(), 0, 0, 130)

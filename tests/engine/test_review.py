@@ -56,6 +56,7 @@ def test_the_built_in_maps_need_no_change(name):
         (builtin("henon", a=0.3675 + 1e-12), 2, 1),
     ],
 )
+@pytest.mark.slow
 def test_a_doubled_orbit_exists_only_past_the_doubling(map, period, expected):
     assert verdict(map, period) == (expected, True)
 

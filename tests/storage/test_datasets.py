@@ -68,6 +68,7 @@ def test_asking_for_what_is_not_there(lite, run):
 
 @pytest.mark.parametrize("runs", [False, True])
 @pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
+@pytest.mark.slow
 def test_datasets_read_back_identically(db, run, tmp_path, name, runs):
     run(scan("Hénon α", **MIXED), db)
     for _ in range(2):

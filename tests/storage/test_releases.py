@@ -45,7 +45,9 @@ def test_a_kept_database_opens_whole_and_resumes(address, lite, run, revision):
         run(study, lite)
         for sweep in sw.load(study).sweeps:
             assert_as_on_any_processor(db.dataset(sweep.name), lite.dataset(sweep.name))
-        assert_same_bits(contents(db), contents(lite))
+        unmeasured = ["lyapunov_error"] if revision <= "0006" else []
+        kept, fresh = ([t.drop(columns=unmeasured, errors="ignore") for t in contents(d)] for d in (db, lite))
+        assert_same_bits(kept, fresh)
         assert (
             sw.replay(db, "scan", 3, 1).state[-1, 0]
             == db.sql("SELECT x1 FROM runs WHERE cell = 3 AND run = 1").x1[0]

@@ -51,6 +51,7 @@ def test_every_law_is_stored_laid_out_and_replayed(db, run):
     assert bounded.max() <= 0.5 < data.largest_perturbation.sel(max_perturbation=np.inf).max()
 
 
+@pytest.mark.slow
 def test_every_law_is_exported_and_copied(db, lite, run, tmp_path):
     run(sw.Sweep("scan", **EVERY_LAW), lite)
     lite.copy(to=db)

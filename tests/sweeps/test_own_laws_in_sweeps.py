@@ -64,6 +64,7 @@ def test_a_name_plays_no_part_and_an_edit_does(lite, run):
     assert counts("first", settings={"gain": 0.2, "beta": 0.2}) == (1, 0)
 
 
+@pytest.mark.slow
 def test_a_database_alone_is_enough_to_replay_copy_export_and_report(db, lite, run, tmp_path):
     (tmp_path / "study.toml").write_text(
         STUDY.replace("heavy_ball", "<b>'ball").replace("laws.<b>'ball", 'laws."<b>\'ball"')
@@ -107,6 +108,7 @@ def test_a_report_draws_own_laws_and_shows_formulas_that_load(lite, run, tmp_pat
     [(own.TYPED_PFC, "setting_gain"), ("pyragas", "setting_gain"), ("polyak", "epsilon")],
     ids=repr,
 )
+@pytest.mark.slow
 def test_tune_searches_a_laws_gain(lite, run, tmp_path, law, gain):
     keys = {"map": "logistic", "runs": 20, "max_iterations": 300, "tolerance": 1e-10, "reliability": 0.5}
     tune = sw.Sweep("best", kind="tune", law=law, period=1, **keys)

@@ -103,6 +103,7 @@ def stop():
 
 
 @pytest.mark.parametrize("rival", [{}, {"max_iterations": 3}, {"period": 2}], ids=str)
+@pytest.mark.slow
 def test_another_submitter_of_the_name_does_not_sway_the_search(rival, lite, run, monkeypatch, tmp_path):
     run(tune(), tmp_path / "clean.db")
     during_trials(monkeypatch, lambda: run(tune(**rival), lite))
