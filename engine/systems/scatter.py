@@ -5,11 +5,11 @@ import numpy as np
 from stallwart.engine.native.blocks import Floats
 from stallwart.engine.systems.maps import Map
 from stallwart.engine.systems.stepping import images
-from stallwart.engine.systems.windows import watch
+from stallwart.engine.systems.windows import ROUND_OFF, watch
 
 # Starts lie within this share of a size, which is usually the larger of 1 and the start's magnitude.
 SCATTER = 1e-3
-_STEPS, _ROUND_OFF = 500, 2.0**-36
+_STEPS = 500
 # A scatter of more than this share of a variable's range may leave the basin.
 _TOO_WIDE = 0.04
 _SIZES_TRIED = 2.0 ** -np.arange(10, 101, 10)
@@ -24,7 +24,7 @@ def scatter_bounds(map: Map, sets: Floats) -> Floats:
         np.minimum(early.low, late.low), anchor
     )
     stays = np.isfinite(states).all(axis=1, keepdims=True)
-    moves = stays & (late.extent > _ROUND_OFF * np.maximum(late.magnitude, way))
+    moves = stays & (late.extent > ROUND_OFF * np.maximum(late.magnitude, way))
     bounds = np.where(moves & (SCATTER * usual > _TOO_WIDE * way), way, np.inf)
     still = (way == 0) & stays & (way > 0).any(axis=1, keepdims=True)
     for variable in np.flatnonzero(still.any(axis=0)).tolist():

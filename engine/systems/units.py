@@ -11,7 +11,7 @@ from stallwart.engine.systems.maps import Map, with_moduli_at
 from stallwart.engine.systems.scatter import scatter_bounds
 from stallwart.engine.systems.stepping import images
 from stallwart.engine.systems.system import ESCAPE_RADIUS, STANDARD, System, Units
-from stallwart.engine.systems.windows import Window, watch
+from stallwart.engine.systems.windows import ROUND_OFF, Window, watch
 
 # Sizes in this band have the scale 1.
 _LEAST_USUAL, _GREATEST_USUAL = 2.0**-7, 2.0**6
@@ -23,7 +23,7 @@ _MOST_WORK, _ALWAYS_TRIED = 2e7, 8000
 # A transient is over unless a variable's mean moves by this share of its extent, or its stride by this of itself.
 _SHIFT, _CHANGE = 0.1, 0.25
 # A variable is at rest once it moves by less than this share of the way that it has come, and ever less.
-_AT_REST, _ROUND_OFF = 0.02, 2.0**-36
+_AT_REST = 0.02
 # What is far out at first, and this many times as far at the limit, has no attractor.
 _UNBOUNDED = 100.0
 # Of the probes about the start, relative to it. The least still work for a start far from the origin.
@@ -192,7 +192,7 @@ class _Survey:
         changes |= (
             typical(np.abs(last.stride - first.stride) - _CHANGE * np.maximum(last.stride, first.stride)) > 0
         )
-        noise = _ROUND_OFF * np.maximum(magnitude, way)
+        noise = ROUND_OFF * np.maximum(magnitude, way)
         # An extent that goes with the probes' own disturbance is not the attractor's.
         constant = (extent <= noise) | (np.fmin.reduce(last.extent, axis=1) < _DISTURBED * extent) & (
             extent < _RADII[0] * magnitude
@@ -202,7 +202,7 @@ class _Survey:
 
         resting = np.maximum(magnitude, early)
         resting = np.where(
-            magnitude <= _ROUND_OFF * resting, np.maximum(resting, np.abs(self._anchor)), resting
+            magnitude <= ROUND_OFF * resting, np.maximum(resting, np.abs(self._anchor)), resting
         )
         # What never left the probes' own disturbance of a zero has no size.
         bounds = self._bounds[chosen]

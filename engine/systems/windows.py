@@ -12,6 +12,8 @@ from stallwart.engine.systems.system import System, address_of
 
 # Compiled code cannot be interrupted, so it returns to Python after this many steps of a block.
 _STEPS_AT_ONCE = 20_000
+# An extent below this share of a variable's magnitude is no motion.
+ROUND_OFF = 2.0**-36
 # So many states are kept and then summed up together, which spares most loads and stores of the sums.
 _KEPT = 8
 

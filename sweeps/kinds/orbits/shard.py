@@ -77,23 +77,23 @@ class RoundsShard:
         self.state, self._parts, self._batch_seconds = state, parts, batch_seconds
 
     def __call__(self) -> Advance:
-        space, census = self.state.space, self.state.census
-        is_rescaled = self.state.units.scale
-        dynamics = measure_dynamics(self.state.map, self.state.parameters) if is_rescaled else space.dynamics
+        state = self.state
+        space, census = state.space, state.census
+        # The space's own dynamics lack the scales if its map is rescaled.
+        dynamics = measure_dynamics(state.map, state.parameters)
         if not space.is_searchable:
             return Advance(None, [], dynamics)
         found: list[Orbits] = []
         pace, spent = self._batch_seconds, 0.0
         if self._parts:
             census, found = finish_round(space, census, self._parts)
-        while not self._parts and not census.is_over(self.state.effort) and spent < ROUND_SECONDS:
+        while not self._parts and not census.is_over(state.effort) and spent < ROUND_SECONDS:
             if not is_short(census, pace):
                 break
             batches = census.next_round()
-            finds, pace = _timed_search(space, census, self.state.seed, batches)
+            finds, pace = _timed_search(space, census, state.seed, batches)
             census, new = finish_round(space, census, [finds])
             found, spent = found + new, spent + pace * len(batches)
-        state = self.state
         correction = review(space, census, state.seed, state.effort) if census.is_over(state.effort) else None
         if correction:
             correction = correction._replace(found=state.records(correction.found))
