@@ -1,5 +1,8 @@
 """The `stallwart` command. Each subcommand imports what it needs when it runs."""
 
+import codecs
+import io
+import json
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,8 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from stallwart._base.decoding import as_text
-from stallwart._base.errors import Caution, InputError, StallwartError, as_path
+from stallwart._base.errors import Caution, InputError, StallwartError, as_path, located
 from stallwart.interrupts import stopping_promptly
 
 if TYPE_CHECKING:
@@ -59,7 +61,19 @@ def _plain_cautions() -> Iterator[None]:
         yield
 
 
+def _escaped(error: Any) -> tuple[str, int]:
+    """What an encoding lacks, in the escapes of JSON, so that output in that format loses nothing."""
+    return json.dumps(error.object[error.start : error.end])[1:-1], error.end
+
+
 class _Commands(click.Group):
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        # On Windows, a pipe or a file gets a code page without Greek letters. Standard error escapes by itself.
+        codecs.register_error("stallwart", _escaped)
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="stallwart")
+        return super().main(*arguments, **options)
+
     def invoke(self, context: click.Context) -> Any:
         try:
             with _plain_cautions():
@@ -325,16 +339,14 @@ def _open(address: str | None) -> "Database":
 
 
 def _standard_input() -> str:
-    text = as_text(sys.stdin.buffer.read())
-    if text is None:
-        raise InputError("standard input is not text; give a statement, saved as UTF-8")
-    return text
+    from stallwart._base.inputs import utf8_text
+
+    with located(file="standard input"):
+        return utf8_text(sys.stdin.buffer.read())
 
 
 def _read_binding(text: str) -> tuple[str, Any]:
     """NAME=VALUE, where VALUE is a JSON number or string, or else plain text."""
-    import json
-
     name, equals, value = text.partition("=")
     if not equals:
         raise InputError(f"{text!r} has no value; write NAME=VALUE", "--param")

@@ -1,7 +1,6 @@
 """Study files: TOML with sweeps and the user's own maps, laws and rules."""
 
 import os
-import re
 import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -10,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from stallwart._base import limits
-from stallwart._base.decoding import as_text
-from stallwart._base.errors import InputError, as_path, brief, located, unknown
-from stallwart._base.inputs import as_whole
+from stallwart._base.errors import InputError, as_path, located, unknown
+from stallwart._base.inputs import as_whole, utf8_text
+from stallwart._base.toml_mistakes import explain
 from stallwart.engine.methods.finding import TABLES, check_name, find_parts
 from stallwart.engine.systems.builtin_maps import find_maps
 from stallwart.engine.systems.maps import Map
@@ -20,20 +19,6 @@ from stallwart.engine.tracing.own import Adaptation, Law
 from stallwart.sweeps.sweep import KEYS, Sweep, keys_of
 
 _TOP_KEYS = ("seed", "sweeps", "maps", *TABLES.values())
-# What a line that is not TOML may show, and what to do about it. The first that fits is given.
-_HINTS = {
-    "[“”„‘’]": 'replace the curly quotes by straight ones (")',
-    "[\u00a0\u2009\u200b\u202f\ufeff]": "replace the invisible or non-breaking space by a plain one",
-    r"^\s*\[[^=]*[^\x00-\x7f]": 'put the name in quotes, as in [sweeps."Hénon"]',
-    r"(^|[{,])[^=\"]*[^\x00-\x7f][^=\",]*=": 'put the key in quotes, as in "μ" = 0.1, or spell it out (mu)',
-    "[−–]": "replace the Unicode minus by a plain -, or put the number in quotes",
-    r"\d\s*/\s*[\d(]": 'put the fraction in quotes, as in "1/3"',
-    r"=\s*-?\d+,\d": "write a decimal point, not a comma, or put a list in [ ]",
-    r"\d\.\.|\d\s*[-:]\s*\d": "write a range like { from = 1, to = 5 }",
-    r"[=\[,]\s*-?\.\d|\d\.(\D|$)": "write a digit on both sides of the point, as in 0.5",
-    r"=\s*\[?\s*[^\W\d]": 'put text in quotes, as in map = "henon"',
-    "": "check the quotes, commas and brackets on that line",
-}
 
 
 @dataclass(frozen=True)
@@ -84,27 +69,16 @@ def maps_in(path: Path) -> dict[str, Map]:
 
 def _read_text(path: Path) -> str:
     try:
-        content = path.read_bytes()
+        return utf8_text(path.read_bytes())
     except OSError as error:
         raise InputError(f"cannot read the study: {error.strerror}; check the path") from None
-    text = as_text(content)
-    if text is None:
-        raise InputError("this is not a text file; give a TOML study, saved as UTF-8")
-    return text
 
 
 def _parse(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        lines = text.rstrip().split("\n")
-        place = re.search(r"at line (\d+)", str(error))
-        line = lines[min(int(place[1]), len(lines)) - 1 if place else -1]
-        unquoted = re.sub('"[^"]*"', '""', line).split("#")[0]
-        hint = next(hint for pattern, hint in _HINTS.items() if re.search(pattern, unquoted))
-        if re.search("overwrite|twice", str(error)):
-            hint = "give each key and table once"
-        raise InputError(f"not valid TOML: {error} in {brief(line.strip())}; {hint}") from None
+        raise InputError(f"not valid TOML: {explain(text, str(error))}") from None
     except (RecursionError, ValueError):
         raise InputError("a value is too long or nested too deeply; simplify it") from None
 

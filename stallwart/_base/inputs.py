@@ -59,6 +59,20 @@ def as_text(value: Any) -> str:
     return value
 
 
+def utf8_text(content: bytes) -> str:
+    """A file's text, with plain line ends and no byte-order mark."""
+    advice = 'save it as UTF-8 text, which editors offer under "Save as" or "Encoding"'
+    try:
+        text = re.sub("\r\n?", "\n", content.decode("utf-8-sig"))
+    except UnicodeDecodeError as error:
+        line, byte = len(error.object[: error.start + 1].splitlines()), error.object[error.start]
+        raise InputError(f"line {line} is not UTF-8 (it has the byte 0x{byte:02x}); {advice}") from None
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"line {line} is not UTF-8 text (it has a zero byte); {advice}")
+    return text
+
+
 def as_number(value: Any) -> float:
     """A finite float, from a number of any type or from text such as "−0.5" or "2*pi"."""
     value = scalar(value)

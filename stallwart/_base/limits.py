@@ -1,6 +1,8 @@
 """The largest inputs that are accepted. docs/studies.md lists them for users."""
 
 FORMULA_LENGTH = 10_000
+# Python's parser takes no more.
+NESTED_BRACKETS = 200
 MAP_OPERATIONS = 20_000
 LAW_OPERATIONS = 2_000
 EXPONENT = 1_000

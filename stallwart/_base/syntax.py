@@ -5,6 +5,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Container
+from itertools import accumulate
 from typing import Literal, NamedTuple
 
 from stallwart._base import limits
@@ -24,6 +25,7 @@ _ADVICE = {
     "%": "for a remainder write mod(a, b), for an angle set modulo, and for a share write a fraction",
     "|": "write abs(x)",
     "=": "give only the right-hand side",
+    "`": "remove the Markdown marks around it",
     "[": "name each variable, as in x1, and group with ( )",
 }
 _ADVICE_IN_MAPS = _ADVICE | {
@@ -69,6 +71,12 @@ def read_formula(text: str, within: Within = "number", names: Container[str] = (
             "move parts of it into named expressions"
         )
     source, leaves = _mask_leaves(text, within, names)
+    depth = max(accumulate((sign == "(") - (sign == ")") for sign in source))
+    if depth > limits.NESTED_BRACKETS:
+        raise InputError(
+            f"the formula's brackets are nested {depth} deep and the limit is {limits.NESTED_BRACKETS}; "
+            "move parts of it into named expressions"
+        )
     try:
         return _postfix(ast.parse(source, mode="eval").body, leaves)
     except (RecursionError, MemoryError):

@@ -77,7 +77,7 @@ def test_expressions_may_come_in_any_order():
         ({"equations": "rate*x", "parameters": {"rates": 1}}, "unknown symbol 'rate'; did you mean rates"),
         ({"equations": ""}, "empty"),
         ({"equations": "x+" * 6000 + "x"}, "limit is 10,000"),
-        ({"equations": "(" * 4000 + "x" + ")" * 4000}, "not a formula|too deeply"),
+        ({"equations": "(" * 4000 + "x" + ")" * 4000}, "nested 4000 deep"),
         ({"equations": "-" * 9000 + "x"}, "too deeply"),
         ({"equations": ["x", "x"]}, "2 entries for 1 variables"),
         ({"expressions": {"a": "b", "b": "a"}}, "circular"),

@@ -55,9 +55,25 @@ def test_csv_and_json_keep_every_digit(results):
 def test_a_statement_may_begin_with_a_comment_and_come_from_a_file(results):
     statement = "-- Hénon's cells = all\r\nSELECT count(*) AS n FROM cells;\r\n"
     assert stallwart("sql", statement, "--format", "csv").stdout == "n\n2\n"
-    for encoding in ("utf-8-sig", "utf-16", "cp1252"):
-        piped = CliRunner().invoke(main, ["sql", "-", "--format", "csv"], input=statement.encode(encoding))
-        assert piped.stdout == "n\n2\n", piped.output
+    piped = CliRunner().invoke(main, ["sql", "-", "--format", "csv"], input=statement.encode("utf-8-sig"))
+    assert piped.stdout == "n\n2\n", piped.output
+    refused = CliRunner().invoke(main, ["sql", "-"], input=statement.encode("cp1252"))
+    assert refused.exit_code == 2
+    assert "standard input: line 1 is not UTF-8" in refused.stderr
+
+
+def test_output_escapes_what_its_encoding_lacks(results):
+    def printed(*arguments):
+        result = CliRunner(charset="cp1252").invoke(main, arguments, catch_exceptions=False)
+        assert result.exit_code == 0
+        return result.stdout
+
+    assert "\\u03c1(p)" in printed("--help")
+    for command in main.commands:
+        assert "Usage" in printed(command, "--help")
+    query = "SELECT 'é μ 𝜈' AS text"
+    assert json.loads(printed("sql", query, "--format", "json")) == [{"text": "é μ 𝜈"}]
+    assert "é \\u03bc" in printed("sql", query)
 
 
 def test_the_other_commands(results):

@@ -24,17 +24,48 @@ def load(tmp_path, content):
     return sw.load(path)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-def test_files_load_however_they_were_saved(tmp_path, encoding, newline):
+def test_files_load_with_any_line_ends_and_a_byte_order_mark(tmp_path, encoding, newline):
     (sweep,) = load(tmp_path, STUDY.replace("\n", newline).encode(encoding)).sweeps
     assert [map.name for map in sweep.map] == ["henon", "tent"]
     assert (sweep.period, sweep.alpha, sweep.mu, sweep.seed) == ((2,), ("1/(p+1)",), (-0.1, 0.2), 3)
 
 
-def test_a_windows_code_page(tmp_path):
-    study = load(tmp_path, '[sweeps."Hénon"]\nmap = "Hénon"\nperiod = 1\nmu = 0.1'.encode("cp1252"))
-    assert study.sweeps[0].name == "Hénon"
+@pytest.mark.parametrize(
+    ("content", "line"),
+    [
+        (STUDY.encode().replace(b"2.0", b"2.0 # \x96"), 4),
+        (STUDY.replace("\n", "\r").encode("utf-8-sig").replace(b"period", b"\xe9"), 4),
+        (STUDY.encode() + b"# \xc3", 12),
+        (STUDY.encode("cp1252", "replace"), 2),
+        (STUDY.encode("utf-16"), 1),
+        ("seed = 1".encode("utf-16-le"), 1),
+    ],
+    ids=["stray byte", "mark and old line ends", "cut short", "code page", "utf-16", "utf-16 without mark"],
+)
+def test_anything_but_utf8_is_refused_with_its_line(tmp_path, content, line):
+    with pytest.raises(sw.InputError, match=f"study.toml: line {line} is not UTF-8.*save it as UTF-8"):
+        load(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    ("typo", "message"),
+    [
+        ("[0.5 0.25]", r"0\.5 0\.25.*check the quotes, commas"),
+        ("[0.5, .25]", r", \.25.*both sides of the point"),
+        ("[0.5, −0.25]", "−0.25.*Unicode minus"),
+    ],
+)
+@pytest.mark.parametrize("joint", [", ", ",\n"])
+def test_a_typo_among_many_starts_is_shown(tmp_path, typo, message, joint):
+    starts = ["[0.123456, 0.234567]"] * 2500
+    with pytest.raises(sw.InputError, match=message):
+        load(tmp_path, f"[sweeps.scan]\nstarts = [{joint.join([*starts, typo, *starts])}]")
+
+
+def test_brackets_may_be_nested_up_to_the_limit(tmp_path):
+    assert load(tmp_path, STUDY.replace("s*min(x, 1 − x)", "(" * 200 + "s*x" + ")" * 200)).sweeps
 
 
 @pytest.mark.parametrize(
@@ -59,7 +90,11 @@ def test_a_windows_code_page(tmp_path):
         ('"tent"]', '"tnet"]', "sweeps.scan.map: .*did you mean tent"),
         ("s*min", "t*min", "maps.tent.equations: .*unknown symbol 't'"),
         (STUDY, "", "no sweep"),
-        (STUDY, "\0\1", "not a text file"),
+        (STUDY, "\0\1", "line 1 is not UTF-8 text"),
+        (STUDY, f"```toml\n{STUDY}```", "line 1 is a Markdown fence"),
+        (STUDY, f"Try this:\n\n~~~\n{STUDY}~~~", "line 3 is a Markdown fence"),
+        ("s*min(x, 1 − x)", "`s*x`", "Markdown marks"),
+        pytest.param("s*min(x, 1 − x)", "(" * 250 + "x" + ")" * 250, "nested 250 deep.* 200", id="brackets"),
     ],
 )
 def test_a_mistake_names_its_file_key_and_cause(tmp_path, old, new, message):

@@ -1,0 +1,51 @@
+"""Saying why a text is not TOML, in terms of what its writer did."""
+
+import re
+
+from stallwart._base.errors import brief
+
+# What a line that is not TOML may show, and what to do about it. The first that fits is given.
+_HINTS = {
+    "[“”„‘’]": 'replace the curly quotes by straight ones (")',
+    "[\u00a0\u2009\u200b\u202f\ufeff]": "replace the invisible or non-breaking space by a plain one",
+    r"^\s*\[+\s*[^\W\d][^=]*[^\x00-\x7f]": 'put the name in quotes, as in [sweeps."Hénon"]',
+    r"(^|[{,])[^=\"]*[^\x00-\x7f][^=\",]*=": 'put the key in quotes, as in "μ" = 0.1, or spell it out (mu)',
+    "[−–]": "replace the Unicode minus by a plain -, or put the number in quotes",
+    r"\d\s*/\s*[\d(]": 'put the fraction in quotes, as in "1/3"',
+    r"=\s*-?\d+,\d": "write a decimal point, not a comma, or put a list in [ ]",
+    r"\d\.\.|\d\s*[-:]\s*\d": "write a range like { from = 1, to = 5 }",
+    r"[=\[,]\s*-?\.\d|\d\.(\D|$)": "write a digit on both sides of the point, as in 0.5",
+    r"=\s*\[?\s*[^\W\d]": 'put text in quotes, as in map = "henon"',
+    "": "check the quotes, commas and brackets on that line",
+}
+# Of a long line, only so many characters on each side of the mistake are searched, and a quarter of them shown.
+_REACH = 100
+
+
+def explain(text: str, complaint: str) -> str:
+    """The parser's complaint, with the place that it means and what to do."""
+    lines = text.rstrip().split("\n")
+    for number, line in enumerate(lines, 1):
+        if line.lstrip().startswith(("```", "~~~")):
+            return (
+                f"line {number} is a Markdown fence, {brief(line.strip())}; "
+                "keep only what stands between the fences"
+            )
+    place = re.search(r"at line (\d+), column (\d+)", complaint)
+    line = lines[min(int(place[1]), len(lines)) - 1 if place else -1]
+    column = min(int(place[2]) if place else len(line), len(line))
+    unquoted = re.sub('"[^"]*"', lambda quoted: '"' * len(quoted[0]), line).split("#")[0]
+    near = _around(unquoted, column, _REACH)
+    hint = next(hint for pattern, hint in _HINTS.items() if re.search(pattern, near))
+    if re.search("overwrite|twice", complaint):
+        hint = "give each key and table once"
+    shown = line if len(line) <= _REACH // 2 else _around(line, column, _REACH // 4)
+    return f"{complaint} in {brief(shown.strip())}; {hint}"
+
+
+def _around(line: str, column: int, reach: int) -> str:
+    """A part of the line, without a number cut in two, which would look like a mistake."""
+    first, stop = max(0, column - reach), column + reach
+    part = line[first:stop]
+    part = part.lstrip("0123456789.") if first else part
+    return part.rstrip("0123456789.") if stop < len(line) else part
