@@ -5,6 +5,7 @@ import hashlib
 import os
 import shutil
 import tempfile
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -12,12 +13,15 @@ import llvmlite
 import llvmlite.binding as llvm
 import platformdirs
 
+from stallwart.engine.native.internals import relying_on
+
 
 @cache
 def processor() -> tuple[str, str]:
     """The name and features to compile for: numba's settings, else this machine's."""
-    name = os.environ.get("NUMBA_CPU_NAME", llvm.get_host_cpu_name())
-    features = "" if name.lower() == "generic" else llvm.get_host_cpu_features().flatten()
+    with relying_on("llvmlite"):
+        name = os.environ.get("NUMBA_CPU_NAME", llvm.get_host_cpu_name())
+        features = "" if name.lower() == "generic" else llvm.get_host_cpu_features().flatten()
     return name, os.environ.get("NUMBA_CPU_FEATURES", features)
 
 
@@ -28,10 +32,7 @@ def register_width() -> int:
 
 @cache
 def cache_folder() -> Path:
-    """A folder for this engine source, compiler and processor alone.
-
-    numba overlooks an edited callee in another file, so any edit must lead to a new folder.
-    """
+    """A folder for this engine source, compiler and processor alone. Any edit leads to a new one."""
     digest = hashlib.sha256(repr((llvmlite.__version__, processor())).encode())
     for source in sorted(Path(__file__).parent.parent.rglob("*.py")):
         digest.update(source.read_bytes())
@@ -47,6 +48,11 @@ def cache_folder() -> Path:
     return folder
 
 
+def cached_name(title: str, key: object) -> str:
+    """The name for compiled code, by a key whose repr says all there is to it."""
+    return f"{title.strip('_')}-{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.bin"
+
+
 def read_cached(name: str) -> bytes | None:
     """What was stored under the name, unless it is absent or damaged."""
     try:
@@ -54,13 +60,17 @@ def read_cached(name: str) -> bytes | None:
     except OSError:
         return None
     checksum, content = stored[:32], stored[32:]
-    return content if checksum == hashlib.sha256(content).digest() else None
+    return content if checksum == _checksum(name, content) else None
 
 
 def write_cached(name: str, content: bytes) -> None:
-    try:
-        with tempfile.NamedTemporaryFile(dir=cache_folder(), delete=False) as draft:
-            draft.write(hashlib.sha256(content).digest() + content)
-        Path(draft.name).replace(cache_folder() / name)
-    except OSError:
-        pass  # A full disk only costs the next process a compilation.
+    # A full disk only costs the next process a compilation.
+    with suppress(OSError), tempfile.TemporaryDirectory(dir=cache_folder()) as folder:
+        draft = Path(folder) / "draft"
+        draft.write_bytes(_checksum(name, content) + content)
+        draft.replace(cache_folder() / name)
+
+
+def _checksum(name: str, content: bytes) -> bytes:
+    """Of the name too, since one routine's code under another's name would run, and give wrong numbers."""
+    return hashlib.sha256(name.encode() + content).digest()

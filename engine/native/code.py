@@ -13,7 +13,11 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from llvmlite import ir
 
+from stallwart.engine.native.internals import relying_on
 from stallwart.engine.native.vector import DOUBLE, INT64, Vector, Whole
+
+with relying_on("llvmlite", "ir.StoreInstr.descr", "ir.Type.as_pointer"):
+    from llvmlite.ir import SelectInstr, StoreInstr
 
 SYMBOL = "routine"
 Held = TypeVar("Held", Vector, Whole)
@@ -135,7 +139,7 @@ class Code:
         return type(arrivals[0][0])(self.builder, phi)
 
 
-class _UnmaskedStore(ir.StoreInstr):  # type: ignore[misc]
+class _UnmaskedStore(StoreInstr):  # type: ignore[misc]
     """LLVM turns the store of a choice into a masked one unless it is volatile, and AMD's take twenty times as long."""
 
     def descr(self, text: list[str]) -> None:
@@ -157,7 +161,7 @@ class Rows:
         kind = ir.VectorType(DOUBLE, self._width)
         stored = value.value if isinstance(value, Vector) else kind([value] * self._width)
         store = self.address.builder.store(stored, self._pointer(*place), align=8)
-        if isinstance(stored, ir.SelectInstr):
+        if isinstance(stored, SelectInstr):
             store.__class__ = _UnmaskedStore
 
     def after(self, rows: Index) -> Rows:

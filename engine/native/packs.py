@@ -11,14 +11,17 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.core.typeconv import Conversion
-from numba.extending import lower_builtin, lower_cast, models, register_model, type_callable, typeof_impl
 from numpy.typing import NDArray
 
 from stallwart.engine.native import elementary, vector
 from stallwart.engine.native.blocks import WIDTH
+from stallwart.engine.native.internals import relying_on
 from stallwart.engine.native.vector import DOUBLE, Vector
+
+with relying_on("numba", "extending.models.PrimitiveModel", "extending.typeof_impl.register"):
+    from numba import types
+    from numba.core.typeconv import Conversion
+    from numba.extending import lower_builtin, lower_cast, models, register_model, type_callable, typeof_impl
 
 # These exist only inside kernels. A float converts to a Pack wherever one is wanted.
 Pack: TypeAlias = Any

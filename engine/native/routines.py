@@ -5,7 +5,6 @@ and a new map or law costs a fraction of a second.
 """
 
 import ctypes
-import hashlib
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -15,17 +14,21 @@ import numpy as np
 
 from stallwart.engine.native import cache, stopwatch
 from stallwart.engine.native.code import SYMBOL, Code
+from stallwart.engine.native.internals import relying_on
+from stallwart.engine.native.waiting import interruptibly
 
 
 class Routine:
     """Machine code. Called from Python, it takes whole numbers and contiguous arrays, and releases the GIL."""
 
     def __init__(self, object_code: bytes) -> None:
+        self.size = len(object_code)
         # The code lives as long as its engine.
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
-        self._engine.add_object_file(llvm.ObjectFileRef.from_data(object_code))
-        self._engine.finalize_object()
-        self.address: int = self._engine.get_function_address(SYMBOL)
+        with relying_on("llvmlite"):
+            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(object_code))
+            self._engine.finalize_object()
+            self.address: int = self._engine.get_function_address(SYMBOL)
         self._function = ctypes.CFUNCTYPE(None)(self.address)
 
     def __call__(self, *arguments: Any) -> None:
@@ -52,15 +55,18 @@ def compiled(write: Callable[..., Code], *arguments: Hashable) -> Routine:
 
 
 def _object_code(write: Callable[..., Code], arguments: tuple[Hashable, ...]) -> bytes:
-    name = f"{write.__name__.strip('_')}-{hashlib.sha256(repr(arguments).encode()).hexdigest()[:32]}.bin"
-    code = cache.read_cached(name)
-    if code is None:
+    name = cache.cached_name(write.__name__, arguments)
+    return cache.read_cached(name) or interruptibly(_compile, write(*arguments).finish(), name)
+
+
+def _compile(assembly: str, name: str) -> bytes:
+    with relying_on("llvmlite"):
         machine = _target_machine()
-        module = llvm.parse_assembly(write(*arguments).finish())
+        module = llvm.parse_assembly(assembly)
         module.triple = machine.triple
         module.verify()
         code = bytes(machine.emit_object(module))
-        cache.write_cached(name, code)
+    cache.write_cached(name, code)
     return code
 
 

@@ -11,7 +11,7 @@ from stallwart.engine.native.elementary import log
 from stallwart.engine.native.routines import compiled
 from stallwart.engine.native.vector import Vector, where
 from stallwart.engine.systems.maps import Map
-from stallwart.engine.systems.system import address_of
+from stallwart.engine.systems.system import address_of, run_steps
 
 _MOST_UNROLLED = 2
 # A whole frame costs the cube of the dimension, so a map with more variables gets its leading exponents only.
@@ -30,7 +30,8 @@ def follow_frame(
 ) -> None:
     """Step the lanes of `state`, a point and then the frame's vectors, and add to each vector's `growth`."""
     routine = compiled(_frame_routine, system.dimension, len(growth))
-    routine(_address(system, len(growth)), state, parameters, steps, live, growth)
+    address = _address(system, len(growth))
+    run_steps(system, steps * len(growth), routine, address, state, parameters, steps, live, growth)
 
 
 def _address(map: Map, vectors: int) -> int:

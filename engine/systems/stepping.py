@@ -6,7 +6,10 @@ from numpy.typing import ArrayLike
 from stallwart.engine.native.blocks import LANES, Floats, lane_rows
 from stallwart.engine.native.code import Code, Rows, Wholes, from_lane, to_lane
 from stallwart.engine.native.routines import compiled
-from stallwart.engine.systems.system import ESCAPE_RADIUS, System, Units, address_of
+from stallwart.engine.systems.system import ESCAPE_RADIUS, System, Units, address_of, brief_steps
+
+# In a shorter stage, moving the rows to their lanes and back would count.
+_LEAST_STAGE = 500
 
 
 def gaps(system: System, origins: Floats, targets: Floats) -> Floats:
@@ -61,9 +64,12 @@ def _apply(system: System, order: int, parameters: ArrayLike, states: Floats, st
     lengths, values = np.empty(count, dtype=np.int64), np.empty((count, width))
     lengths[:], values[:] = steps, given
     queue, blocks = np.argsort(lengths, kind="stable").astype(np.int64), (lane_rows(size), lane_rows(width))
-    compiled(_step_rows)(
-        address_of(system, order), states, count, size, values, width, lengths, queue, *blocks
-    )
+    # Compiled code cannot be interrupted, so a long way is gone in stages.
+    stage = max(_LEAST_STAGE, brief_steps(system) // (1 + count // LANES))
+    routine, address = compiled(_step_rows), address_of(system, order)
+    for done in range(0, int(lengths[queue[-1]]) if count else 0, stage):
+        now = np.minimum(np.maximum(lengths - done, 0), stage)
+        routine(address, states, count, size, values, width, now, queue, *blocks)
     return states
 
 

@@ -15,7 +15,7 @@ from stallwart.engine.native.elementary import log
 from stallwart.engine.native.routines import compiled
 from stallwart.engine.native.vector import Vector, where
 from stallwart.engine.systems.maps import Map
-from stallwart.engine.systems.system import address_of
+from stallwart.engine.systems.system import address_of, run_steps
 
 _MOST_UNROLLED = 3
 # A vector is brought to length 1 after so many steps, or sooner if its square is this far from 1.
@@ -43,7 +43,8 @@ def stretches(map: Map, parameters: Floats, scales: Floats, frames: Floats, step
     for k, is_weighted in enumerate((rows[:, 1] != 1).any(axis=(1, 2)).tolist()):
         routine, live = compiled(_stretching, size, vectors, is_weighted), min(LANES, count - k * LANES)
         for done in range(0, steps, _STEPS_AT_ONCE):
-            routine(address, state[k], values[k], min(_STEPS_AT_ONCE, steps - done), live, rows[k])
+            now = min(_STEPS_AT_ONCE, steps - done)
+            run_steps(map, now * vectors, routine, address, state[k], values[k], now, live, rows[k])
     frames[:] = np.moveaxis(state, -1, 1).reshape(-1, vectors + 1, size)[:count]
     return np.moveaxis(rows[:, 0], -1, 1).reshape(-1, size)[:count, :vectors]
 

@@ -2,13 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from stallwart.engine.native.blocks import LANES
+from stallwart.engine.native.waiting import interruptibly
 
 # In units of scale, a state farther out than this has escaped, and two that are closer than the other count as one.
 ESCAPE_RADIUS = 1e6
 PERIOD_TOLERANCE = 1e-6
+# A block gets through this many bytes of a map's code in about a tenth of a second.
+_BRIEF_BYTES = 100_000_000
 
 
 class Units(NamedTuple):
@@ -60,3 +63,16 @@ def routine_of(system: System, order: int = 0) -> Callable[..., None]:
 def address_of(system: System, order: int = 0) -> int:
     """For compiled code to call. A system that is a Python function has none."""
     return int(routine_of(system, order).address)  # type: ignore[attr-defined]
+
+
+def brief_steps(system: System) -> int:
+    """How many steps of a block are too few to keep Ctrl-C waiting."""
+    return max(1, _BRIEF_BYTES // int(routine_of(system).size))  # type: ignore[attr-defined]
+
+
+def run_steps(system: System, steps: int, routine: Callable[..., None], *arguments: Any) -> None:
+    """Call a routine that takes so many steps of a block, without keeping Ctrl-C waiting."""
+    if steps > brief_steps(system):
+        interruptibly(routine, *arguments)
+    else:
+        routine(*arguments)

@@ -8,7 +8,7 @@ from stallwart.engine.native.blocks import LANES, WIDTH, Floats, lane_rows
 from stallwart.engine.native.code import Code, Rows
 from stallwart.engine.native.routines import compiled
 from stallwart.engine.native.vector import where
-from stallwart.engine.systems.system import System, address_of
+from stallwart.engine.systems.system import System, address_of, run_steps
 
 # Compiled code cannot be interrupted, so it returns to Python after this many steps of a block.
 _STEPS_AT_ONCE = 20_000
@@ -45,7 +45,8 @@ def watch(system: System, parameters: Floats, states: Floats, steps: int) -> Win
         block[0, :, :live], values[:, :live] = states[rows].T, parameters[rows].T
         sums[:] = np.reshape([0, 0, np.inf, -np.inf], (4, 1, 1))
         for done in range(0, steps, _STEPS_AT_ONCE):
-            routine(address_of(system), block, values, min(_STEPS_AT_ONCE, steps - done), live, sums)
+            now = min(_STEPS_AT_ONCE, steps - done)
+            run_steps(system, now, routine, address_of(system), block, values, now, live, sums)
         states[rows], found[:, rows] = block[0, :, :live].T, sums[:, :, :live].transpose(0, 2, 1)
     return Window(found[0] / steps, found[1] / steps, found[2], found[3])
 

@@ -2,6 +2,7 @@ import os
 import shutil
 import subprocess
 import sys
+from importlib.metadata import version
 
 import pytest
 
@@ -29,17 +30,61 @@ def test_a_second_start_compiles_nothing_and_damage_is_mended(tmp_path):
         return {file: file.stat().st_mtime_ns for file in (tmp_path / "cache").rglob("*") if file.is_file()}
 
     first, written = python(SCRIPT, tmp_path), stamps()
-    assert {file.suffix for file in written} == {".bin", ".nbi", ".nbc"}
+    assert any("separate" in file.name for file in written)
     assert python(SCRIPT, tmp_path) == first
     assert stamps() == written
     assert not list((ROOT / "engine").rglob("*.nb[ic]"))
-    for file in (tmp_path / "cache").rglob("*.bin"):
-        file.write_bytes(file.read_bytes()[:100])
+    for file in written:
+        file.write_bytes(flipped(file.read_bytes(), file.stat().st_size // 2))
+    damaged = stamps()
     assert python(SCRIPT, tmp_path) == first
+    assert all(stamp != damaged[file] for file, stamp in stamps().items())
+
+
+def flipped(content, place):
+    return content[:place] + bytes([content[place] ^ 4]) + content[place + 1 :]
+
+
+def test_no_damaged_file_is_read(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "cache_folder", lambda: tmp_path)
+    cache.write_cached("one", b"machine code")
+    cache.write_cached("other", b"other code")
+    assert cache.read_cached("one") == b"machine code"
+    whole = (tmp_path / "one").read_bytes()
+    damages = [damage for at in range(len(whole)) for damage in (whole[:at], flipped(whole, at))]
+    for content in [*damages, whole + b"\0", bytes(len(whole)), (tmp_path / "other").read_bytes()]:
+        (tmp_path / "one").write_bytes(content)
+        assert cache.read_cached("one") is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("package", "drop"),
+    [
+        ("numba", "import numba.core.typeconv as it; del it.Conversion"),
+        ("numba", "import numba.core.cpu as it; del it.CPUTargetOptions.__base__._nrt"),
+        ("numba", "import numba.core.compiler as it; del it.CompileResult._reduce"),
+        ("llvmlite", "import llvmlite.ir as it; del it.Type.as_pointer"),
+        ("llvmlite", "import llvmlite.binding as it; del it.ObjectFileRef.from_data"),
+    ],
+)
+def test_a_dropped_internal_is_named(tmp_path, package, drop):
+    script = f"""{drop}
+import stallwart as sw
+try:
+    import stallwart.engine.orbits.census
+    sw.lyapunov("henon")
+except sw.StallwartError as error:
+    print(error)
+"""
+    printed = python(script, tmp_path)
+    assert printed.startswith(f"{package} {version(package)} lacks")
+    assert drop.rpartition(".")[2] in printed
+    assert "pip install" in printed
 
 
 VARIANTS = """
-import sys, threading, types, numba
+import sys, threading, types
 from concurrent.futures import ThreadPoolExecutor
 from stallwart.engine.native.jit import kernel
 
@@ -56,7 +101,7 @@ def main(threads):
     together = threading.Barrier(threads)
     sys.setswitchinterval(1e-6)
     with ThreadPoolExecutor(threads) as pool:
-        print(list(pool.map(variant, range(24))), repr(numba.config.CACHE_DIR))
+        print(list(pool.map(variant, range(24))))
 """
 
 
@@ -64,9 +109,9 @@ def main(threads):
 def test_threads_that_compile_at_once_keep_their_kernels_apart(tmp_path):
     (tmp_path / "variants.py").write_text(VARIANTS)
     for threads in (8, 1):
-        printed = python(f"import variants; variants.main({threads})", tmp_path, NUMBA_CACHE_DIR="")
-        assert printed.strip() == f"{list(range(24))} ''"
-        assert len(list((tmp_path / "cache").rglob("*.nbc"))) == len(list(tmp_path.rglob("*.nbc"))) == 24
+        printed = python(f"import variants; variants.main({threads})", tmp_path)
+        assert printed.strip() == str(list(range(24)))
+        assert len(list((tmp_path / "cache").rglob("answer*"))) == 24
 
 
 def test_any_edit_of_the_engine_moves_the_cache(tmp_path):
