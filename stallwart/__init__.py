@@ -1,6 +1,7 @@
 """Parameter studies of chaos control. The names in `__all__` are the whole public interface."""
 
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -35,6 +36,10 @@ __all__ = [
     "stability",
     "target",
 ]
+
+# In a clone without symbolic links, those to the folders beside this one are plain files.
+if Path(__file__).with_name("engine").is_file():
+    __path__.append(str(Path(__file__).parent.parent))
 
 # Imported on first use, so that a query does not wait for numba and dask.
 _MODULES = {"analysis": "analysis", "plots": "analysis.plots", "stability": "stability"}
