@@ -13,7 +13,7 @@ import numpy as np
 
 from stallwart._base.arithmetic import value_of
 from stallwart._base.errors import InputError, brief, unknown
-from stallwart._base.syntax import plain_text
+from stallwart._base.syntax import check_nesting, plain_text
 
 
 def scalar(value: Any) -> Any:
@@ -80,6 +80,7 @@ def as_number(value: Any) -> float:
         try:
             return value_of(value)
         except InputError:
+            check_nesting(value)
             raise InputError(
                 f'{brief(value)} is not a finite number; write it like 0.25, 1e-4 or "2*pi"'
             ) from None

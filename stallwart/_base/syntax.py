@@ -71,12 +71,7 @@ def read_formula(text: str, within: Within = "number", names: Container[str] = (
             "move parts of it into named expressions"
         )
     source, leaves = _mask_leaves(text, within, names)
-    depth = max(accumulate((sign == "(") - (sign == ")") for sign in source))
-    if depth > limits.NESTED_BRACKETS:
-        raise InputError(
-            f"the formula's brackets are nested {depth} deep and the limit is {limits.NESTED_BRACKETS}; "
-            "move parts of it into named expressions"
-        )
+    check_nesting(source)
     try:
         return _postfix(ast.parse(source, mode="eval").body, leaves)
     except (RecursionError, MemoryError):
@@ -90,6 +85,15 @@ def read_formula(text: str, within: Within = "number", names: Container[str] = (
             f"{brief(text)} is not a formula; check the brackets, and write every product with *, "
             "as in 1 - a*x^2"
         ) from None
+
+
+def check_nesting(text: str) -> None:
+    depth = max(accumulate(((sign == "(") - (sign == ")") for sign in text), initial=0))
+    if depth > limits.NESTED_BRACKETS:
+        raise InputError(
+            f"the formula's brackets are nested {depth} deep and the limit is {limits.NESTED_BRACKETS}; "
+            "remove some, or move parts of it into named expressions"
+        )
 
 
 def _mask_leaves(text: str, within: Within, names: Container[str]) -> tuple[str, dict[str, Term]]:

@@ -89,6 +89,7 @@ def test_brackets_may_be_nested_up_to_the_limit(tmp_path):
         ("2.0", "2026-01-01", "sweeps.scan.period: .*not a number"),
         ('"tent"]', '"tnet"]', "sweeps.scan.map: .*did you mean tent"),
         ("s*min", "t*min", "maps.tent.equations: .*unknown symbol 't'"),
+        pytest.param("−0.1", "(" * 250 + "0" + ")" * 250, "nested 250 deep", id="brackets in a number"),
         (STUDY, "", "no sweep"),
         (STUDY, "\0\1", "line 1 is not UTF-8 text"),
         (STUDY, f"```toml\n{STUDY}```", "line 1 is a Markdown fence"),
