@@ -13,8 +13,9 @@ with sw.connect() as db:
         for suffix in ("nc", "zarr", "parquet", "csv"):
             db.export(name, f"{stem}.{suffix}", runs=runs)
         dataset = db.dataset(name, runs=runs)
-        xr.testing.assert_equal(xr.load_dataset(f"{stem}.nc"), dataset)
-        xr.testing.assert_equal(xr.load_dataset(f"{stem}.zarr", engine="zarr"), dataset)
+        for back in (xr.load_dataset(f"{stem}.nc"), xr.load_dataset(f"{stem}.zarr", engine="zarr")):
+            # A census's export has the orbits' points besides.
+            xr.testing.assert_equal(back[list(dataset.data_vars)], dataset)
         table = pd.read_parquet(f"{stem}.parquet")
         assert len(table) == len(pd.read_csv(f"{stem}.csv")) > 0, name
         assert table.attrs.get("study") == dataset.attrs["study"], f"{stem}.parquet has lost its provenance"
