@@ -6,10 +6,13 @@ import shutil
 import socket
 import subprocess
 import tempfile
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
 PASSWORD = "s3cret-word"
+# PostgreSQL and pgbouncer refuse to run as root.
+_USER = "nobody" if os.geteuid() == 0 else None
 
 
 def free_port():
@@ -28,18 +31,17 @@ class Server:
     def __init__(self, binaries, folder, durable):
         self._binaries, self._folder, self._durable = binaries, folder, durable
         self._numbers = itertools.count()
-        # PostgreSQL refuses to run as root.
-        self._user = "nobody" if os.geteuid() == 0 else None
-        self.port = free_port()
+        self.port, self.socket_folder = free_port(), folder
         (folder / "password").write_text(PASSWORD)
-        if self._user:
-            shutil.chown(folder, self._user)
+        if _USER:
+            shutil.chown(folder, _USER)
         self._call(
             "initdb", "-U", "tester", "-A", "scram-sha-256", "--pwfile=password", "-E", "UTF8", "--no-sync"
         )
 
     def start(self):
-        options = f"-p {self.port} -c listen_addresses=127.0.0.1 -c unix_socket_directories='' -c fsync={self._durable}"
+        options = f"-p {self.port} -c listen_addresses=127.0.0.1 -c fsync={self._durable}"
+        options += f" -c unix_socket_directories={self.socket_folder}"
         self._call("pg_ctl", "-w", "-l", "log", "-o", options, "start")
 
     def stop(self, mode="immediate"):
@@ -48,26 +50,57 @@ class Server:
     def url(self, name):
         return f"postgresql://tester:{PASSWORD}@127.0.0.1:{self.port}/{name}"
 
-    def new_database(self):
+    def new_database(self, options=""):
         import psycopg
 
         name = f"results_{next(self._numbers)}"
         with psycopg.connect(self.url("postgres"), autocommit=True) as connection:
-            connection.execute(f"CREATE DATABASE {name}")
+            connection.execute(f"CREATE DATABASE {name} {options}")
         return self.url(name)
 
     def _call(self, program, *arguments):
         command = [self._binaries / program, "-D", self._folder / "data", *arguments]
-        subprocess.run(command, cwd=self._folder, user=self._user, check=True, stdout=subprocess.DEVNULL)
+        subprocess.run(command, cwd=self._folder, user=_USER, check=True, stdout=subprocess.DEVNULL)
+
+
+def _missing(message):
+    import pytest
+
+    (pytest.fail if os.environ.get("STALLWART_NO_SKIPS") else pytest.skip)(message)
 
 
 def private_server():
-    import pytest
-
     if find_binaries() is None:
-        give_up = pytest.fail if os.environ.get("STALLWART_NO_SKIPS") else pytest.skip
-        give_up("PostgreSQL's server binaries (initdb, pg_ctl) were not found")
+        _missing("PostgreSQL's server binaries (initdb, pg_ctl) were not found")
     return started_server()
+
+
+@contextmanager
+def pooler(server):
+    """A pgbouncer that gives each transaction the next of its sessions. Yields its port."""
+    program = shutil.which("pgbouncer") or shutil.which("/usr/sbin/pgbouncer")
+    if program is None:
+        _missing("pgbouncer was not found")
+    port, folder = free_port(), server.socket_folder
+    (folder / "users").write_text(f'"tester" "{PASSWORD}"\n')
+    (folder / "pooler.ini").write_text(
+        f"[databases]\n* = host=127.0.0.1 port={server.port}\n"
+        f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n"
+        "auth_type = scram-sha-256\nauth_file = users\npool_mode = transaction\nserver_round_robin = 1\n"
+    )
+    with subprocess.Popen([program, "-q", "pooler.ini"], cwd=folder, user=_USER) as process:
+        try:
+            while not _is_listening(port):
+                assert process.poll() is None, "pgbouncer did not start"
+                time.sleep(0.02)
+            yield port
+        finally:
+            process.kill()
+
+
+def _is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
 @contextmanager
