@@ -2,24 +2,33 @@
 
 import os
 import sqlite3
+import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 import sqlalchemy as sa
 
+from stallwart.storage.database import truncation
+from stallwart.storage.database.failures import code_of
 from stallwart.storage.database.location import Location
 
-LOCK_SECONDS = 3600
+_LOCK_SECONDS = 3600
 # SQLite waits for a lock in C, where no signal gets through, so it does so only briefly at a time.
-_SQLITE_SETTINGS = ("synchronous = NORMAL", "cache_size = -65536", "busy_timeout = 1000")
+_BUSY_SECONDS = 1
+_SQLITE_SETTINGS = ("synchronous = NORMAL", "cache_size = -65536")
 _POSTGRES_SETTINGS = {
     "connect_timeout": 4,
     "application_name": "stallwart",
-    "client_encoding": "utf8",
     # A server whose machine vanishes says nothing, and the system would wait two hours for it.
     "keepalives_idle": 30,
     "keepalives_interval": 10,
     "keepalives_count": 3,
 }
+# No URL overrides these. A prepared statement belongs to a session, which a pooler swaps between transactions.
+_POSTGRES_NEEDS = {"client_encoding": "utf8", "prepare_threshold": None}
+
+Result = TypeVar("Result")
 
 
 def engine_for(location: Location) -> sa.Engine:
@@ -27,11 +36,25 @@ def engine_for(location: Location) -> sa.Engine:
         settings = {
             name: value for name, value in _POSTGRES_SETTINGS.items() if name not in location.url.query
         }
-        return sa.create_engine(location.url, connect_args=settings, pool_pre_ping=True)
+        return sa.create_engine(location.url, connect_args=settings | _POSTGRES_NEEDS, pool_pre_ping=True)
     path = location.path
     # A connection that takes a file for unchanging must not outlive its transaction.
     pool = sa.StaticPool if path is None else sa.NullPool if _is_read_only(path) else sa.QueuePool
-    return sa.create_engine("sqlite://", creator=lambda: _connect(path), poolclass=pool)
+    return sa.create_engine(
+        "sqlite://", creator=lambda: when_unlocked(lambda: _connect(path)), poolclass=pool
+    )
+
+
+def when_unlocked(action: Callable[[], Result]) -> Result:
+    """Repeat an action for as long as its SQLite file is locked, in a way that Ctrl-C can end."""
+    deadline = time.monotonic() + _LOCK_SECONDS
+    while True:
+        try:
+            return action()
+        except (sa.exc.OperationalError, sqlite3.OperationalError) as error:
+            if not code_of(error).startswith("SQLITE_BUSY") or time.monotonic() > deadline:
+                raise
+        time.sleep(0.02)
 
 
 def _is_read_only(path: Path) -> bool:
@@ -40,13 +63,15 @@ def _is_read_only(path: Path) -> bool:
 
 def _connect(path: Path | None) -> sqlite3.Connection:
     name = str(path or ":memory:")
+    if path:
+        truncation.check_against_log(path)
     # WAL mode makes files beside the database. A mere reader cannot, or would lock the owner out with them.
     if path and _is_read_only(path) and not Path(f"{path.resolve()}-wal").exists():
         name = f"{path.as_uri()}?immutable=1"
     # With no isolation level, sqlite3 leaves BEGIN to us and does not commit before DDL.
     connection = sqlite3.connect(
         name,
-        timeout=LOCK_SECONDS,
+        timeout=_BUSY_SECONDS,
         isolation_level=None,
         check_same_thread=False,
         uri=name.startswith("file:"),
@@ -54,7 +79,9 @@ def _connect(path: Path | None) -> sqlite3.Connection:
     try:
         for setting in _SQLITE_SETTINGS:
             connection.execute(f"PRAGMA {setting}")
-    except sqlite3.Error:
+        if path:
+            truncation.check_length(path, connection)
+    except BaseException:
         connection.close()
         raise
     return connection

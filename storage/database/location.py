@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
+from urllib.parse import unquote
 
 from sqlalchemy import URL, make_url
 from sqlalchemy.exc import ArgumentError
@@ -13,6 +14,8 @@ from stallwart._base.errors import InputError, as_path, brief, without_password
 
 Address = str | os.PathLike[str] | URL | None
 _EXAMPLE = "give a file name, or a URL like postgresql://user@host/name"
+_AUTHORITY = re.compile(r"(?P<before>[^/]*//(?:[^@]*@)?)(?P<hosts>[^/?]*)(?P<after>.*)", re.DOTALL)
+_HOST = re.compile(r"(?:\[([^]]+)\]|([^:]*))(?::(\d*))?")
 _NETWORK_FILE_SYSTEMS = re.compile("nfs|cifs|smb|lustre|gpfs|beegfs|ceph|gluster|sshfs|afs|9p")
 
 
@@ -42,7 +45,8 @@ class Location:
     def __str__(self) -> str:
         if self.is_sqlite:
             return self.url.database or ":memory:"
-        return without_password(self.url.set(drivername="postgresql").render_as_string())
+        text = without_password(self.url.set(drivername="postgresql").render_as_string())
+        return re.sub("%2[CF]", lambda escape: unquote(escape[0]), text)
 
     __repr__ = __str__
 
@@ -77,6 +81,36 @@ def _read_url(text: str) -> URL:
         user, at, place = text[:split].rpartition("@")
         text = user.replace("@", "%40") + at + place + text[split:].replace("@", "%40")
     try:
-        return make_url(text.strip())
+        return (_read_libpq_url if text.lstrip().startswith("postgres") else make_url)(text.strip())
     except (ArgumentError, ValueError):
         raise InputError(f"the database URL cannot be read; {_EXAMPLE}") from None
+
+
+def _read_libpq_url(text: str) -> URL:
+    """SQLAlchemy takes a list of hosts or a socket's folder only in the query, with a port for each."""
+    parts = _AUTHORITY.fullmatch(text)
+    places = [_HOST.fullmatch(place) for place in parts["hosts"].split(",")] if parts else []
+    if not parts or not all(places):
+        raise ValueError
+    url = make_url(parts["before"] + parts["after"])
+    hosts = [unquote(place[1] or place[2]) for place in places if place]
+    ports = [place[3] or "" for place in places if place]
+    given = {name: ",".join(values) for name, values in url.normalized_query.items()}
+    if "host" in given:
+        hosts = given["host"].split(",")
+        # SQLAlchemy's own form, host=a:1&host=b:2.
+        if (named := [re.fullmatch(r"([\w.-]+)(?::(\d+))?", host) for host in hosts]) and any(
+            place and place[2] for place in named
+        ):
+            ports = [place[2] or "" if place else "" for place in named]
+            hosts = [place[1] if place else host for place, host in zip(named, hosts, strict=True)]
+    if "port" in given:
+        ports = given["port"].split(",")
+    numbers = [int(port) if port else None for port in ports]
+    url = url.difference_update_query(["host", "port"])
+    if len(hosts) == len(ports) == 1 and not hosts[0].startswith(("/", "@")):
+        return url.set(host=hosts[0] or None, port=numbers[0])
+    if len(ports) not in (1, len(hosts)):
+        raise ValueError
+    lists = {"host": ",".join(hosts), "port": ",".join(ports * (len(hosts) // len(ports)))}
+    return url.update_query_dict({name: value for name, value in lists.items() if value.strip(",")})

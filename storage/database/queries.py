@@ -9,12 +9,18 @@ from typing import Any
 import sqlalchemy as sa
 
 from stallwart._base.errors import InputError
+from stallwart.storage.database.failures import code_of, translated
 from stallwart.storage.database.store import Store
 
 _COMMENT = r"--[^\n]*|/\*.*?\*/"
 _FIRST_WORD = re.compile(rf"(?:\s|\(|{_COMMENT})*+(\w*)", re.DOTALL)
 # Strings, quoted names and comments, in which a colon begins no parameter.
-_NOT_CODE = re.compile(rf"""'[^']*'|"[^"]*"|{_COMMENT}""", re.DOTALL)
+_NOT_CODE = rf"""'[^']*'|"[^"]*"|{_COMMENT}"""
+_COLON = r"(?P<escaped>\\:)|(?<![:\w]):(?P<name>\w+)"
+_SQLITE_TOKENS = re.compile(rf"{_NOT_CODE}|`[^`]*`|\[[^]]*\]|{_COLON}", re.DOTALL)
+_POSTGRES_TOKENS = re.compile(
+    rf"\b[eE]'(?:[^'\\]|\\.|'')*+'|(?<![\w$])(?P<tag>\$\w*\$).*?(?P=tag)|{_NOT_CODE}|{_COLON}", re.DOTALL
+)
 _READING_WORDS = {"select", "with", "values", "table", "explain", "show", "pragma"}
 _READING_ACTIONS = {
     sqlite3.SQLITE_SELECT,
@@ -25,6 +31,7 @@ _READING_ACTIONS = {
 _READING_PRAGMAS = {"table_info", "table_xinfo", "table_list", "index_list", "index_info", "integrity_check"}
 _READ_ONLY = "queries are read-only; give one SELECT statement"
 _ROWS_AT_ONCE = 10_000
+_STEPS_BETWEEN_SIGNALS = 2_000_000
 
 Rows = Iterator[Sequence[Any]]
 
@@ -49,18 +56,40 @@ def query(
         }
         try:
             if parameters:
-                plain = {name: _plain(name, value) for name, value in parameters.items()}
-                escaped = _NOT_CODE.sub(lambda text: text[0].replace(":", "\\:"), sql)
-                result = connection.execute(sa.text(escaped), plain, execution_options=options)
-            else:
-                result = connection.exec_driver_sql(sql, execution_options=options)
+                sql, parameters = _bound(sql, parameters, is_sqlite=store.location.is_sqlite)
+            result = connection.exec_driver_sql(sql, parameters or None, execution_options=options)
             with result:
                 yield list(result.keys()), iter(result)
         except (sa.exc.StatementError, OverflowError) as error:
-            cause = str(getattr(error, "orig", error)).strip().split("\n")[0]
-            if "not authorized" in cause or "read-only" in cause:
+            if code_of(error) == "SQLITE_INTERRUPT":
+                raise KeyboardInterrupt from None
+            failure = translated(error, "the query failed")
+            if code_of(error) in ("SQLITE_AUTH", "25006") or "not authorized" in str(failure):
                 raise InputError(_READ_ONLY) from None
-            raise InputError(f"the query failed: {cause}; try SELECT * FROM cells LIMIT 1") from None
+            has_cast = store.location.is_sqlite and 'token: ":' in str(failure)
+            guess = (
+                "SQLite writes x::int as CAST(x AS int)" if has_cast else "try SELECT * FROM cells LIMIT 1"
+            )
+            raise InputError(failure.advising(guess)) from None
+
+
+def _bound(sql: str, parameters: Mapping[str, Any], *, is_sqlite: bool) -> tuple[str, dict[str, Any]]:
+    """A statement and its parameters as the driver takes them."""
+
+    def rewrite(token: re.Match[str]) -> str:
+        name = token["name"]
+        if name in parameters:
+            # Without the space, SQLite would take a cast for part of the name.
+            return (
+                f":{name}" + " " * token.string.startswith(":", token.end()) if is_sqlite else f"%({name})s"
+            )
+        # A number is the end of an array's slice.
+        if name and not name.isdigit():
+            raise InputError(f"the query uses :{name}, but no parameter of that name was given")
+        return ":" if token["escaped"] else token[0]
+
+    tokens, text = (_SQLITE_TOKENS, sql) if is_sqlite else (_POSTGRES_TOKENS, sql.replace("%", "%%"))
+    return tokens.sub(rewrite, text), {name: _plain(name, value) for name, value in parameters.items()}
 
 
 def _plain(name: str, value: Any) -> Any:
@@ -75,13 +104,16 @@ def _guarded(connection: sa.Connection) -> Iterator[None]:
     driver: Any = connection.connection.driver_connection
     if connection.dialect.name == "sqlite":
         driver.set_authorizer(_authorize)
+        # Python heeds a signal only while it runs. If that raises here, SQLite ends the statement.
+        driver.set_progress_handler(lambda: None, _STEPS_BETWEEN_SIGNALS)
         try:
             yield
         finally:
             driver.set_authorizer(None)
+            driver.set_progress_handler(None, 0)
         return
-    # The transaction is read-only already. The server prepares single statements alone, so none can
-    # end that transaction and go on.
+    # The transaction is read-only already. In a pipeline, as for a cursor of its own, the server takes
+    # single statements alone, so none can end that transaction and go on.
     driver.cursor_factory, usual = _single_statement_cursor(), driver.cursor_factory
     try:
         yield
@@ -94,7 +126,8 @@ def _single_statement_cursor() -> type:
 
     class Cursor(psycopg.Cursor[Any]):
         def execute(self, query: Any, params: Any = None, **options: Any) -> Any:
-            return super().execute(query, params, prepare=True)
+            with self.connection.pipeline():
+                return super().execute(query, params)
 
     return Cursor
 

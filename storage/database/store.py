@@ -1,8 +1,6 @@
 """Connections and transactions. Every read and write goes through here."""
 
 import os
-import re
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -11,25 +9,17 @@ from typing import Any, TypeVar, cast
 
 import sqlalchemy as sa
 
-from stallwart._base.errors import InputError, StallwartError
-from stallwart.storage.database import version
-from stallwart.storage.database.drivers import LOCK_SECONDS, engine_for
+from stallwart._base.errors import InputError
+from stallwart.storage.database import postgresql, version
+from stallwart.storage.database.drivers import engine_for, when_unlocked
+from stallwart.storage.database.failures import DatabaseError, DisconnectedError, translated
 from stallwart.storage.database.location import Address, Location
 
-_WRITE_LOCK = int.from_bytes(b"stallwrt")
 _RETRY_SECONDS = 45
 
 # For code outside storage, which only hands one on.
 Connection = sa.Connection
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-class DatabaseError(StallwartError):
-    """The database failed, or refused a statement."""
-
-
-class DisconnectedError(DatabaseError):
-    """The server went away, and may come back."""
 
 
 def retried(function: Function) -> Function:
@@ -97,7 +87,7 @@ class Store:
                 return version.stored_revision(connection, self.location)
         except DatabaseError as error:
             advice = "name a stallwart database or a new file" if path else "check the URL and the server"
-            raise InputError(f"cannot open {error}; {advice}") from None
+            raise InputError(f"cannot open {error.advising(advice)}") from None
 
     def upgrade(self) -> None:
         try:
@@ -107,7 +97,7 @@ class Store:
                 if version.stored_revision(connection, self.location) != version.REVISIONS[-1]:
                     version.upgrade(connection)
         except DatabaseError as error:
-            raise InputError(f"cannot set up {error}; it needs to be writable this once") from None
+            raise InputError(f"cannot set up {error.advising('it needs to be writable this once')}") from None
 
     def choose_journal(self) -> None:
         """Put a SQLite file in WAL mode, where readers and the writer do not wait for each other."""
@@ -127,13 +117,11 @@ class Store:
     def reading(self) -> Iterator[sa.Connection]:
         """A transaction that sees one moment of the database, and is rolled back."""
         with self._translating(), self._engine.connect() as connection:
-            connection.exec_driver_sql(
-                "BEGIN"
-                if self.location.is_sqlite
-                else "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY"
-            )
             if self.location.is_sqlite:
+                connection.exec_driver_sql("BEGIN")
                 _when_unlocked(connection, "SELECT 1 FROM sqlite_master WHERE 0")
+            else:
+                connection.exec_driver_sql(postgresql.BEGIN_READING)
             yield connection
 
     @contextmanager
@@ -143,10 +131,11 @@ class Store:
             if self.location.is_sqlite:
                 _when_unlocked(connection, "BEGIN IMMEDIATE")
             else:
-                # The server lets go of a writer that froze, or its colleagues would wait for ever.
-                connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '120s'")
-                connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_WRITE_LOCK})")
+                connection.exec_driver_sql(postgresql.BEGIN_WRITING)
             yield connection
+            if self.location.is_sqlite:
+                # Outside WAL mode, this has to wait for readers.
+                _when_unlocked(connection, "COMMIT")
 
     @retried
     def read(self, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -166,12 +155,12 @@ class Store:
             with self.writing() as connection:
                 connection.exec_driver_sql("DELETE FROM sw_failures WHERE cell IS NULL")
         except DatabaseError as error:
-            raise InputError(f"cannot write to {error}; check its permissions and its disk") from None
+            raise InputError(f"cannot write to {error}") from None
 
     def shrink(self) -> None:
         """Hand a SQLite file's free pages back to the disk, if it has room and peace to do so."""
         if self.location.path:
-            with self._engine.connect() as connection, suppress(sa.exc.OperationalError):
+            with self._translating(), self._engine.connect() as connection, suppress(sa.exc.OperationalError):
                 connection.exec_driver_sql("VACUUM")
 
     def close(self) -> None:
@@ -182,29 +171,8 @@ class Store:
         try:
             yield
         except (sa.exc.StatementError, self._engine.dialect.loaded_dbapi.Error) as error:
-            cause = str(getattr(error, "orig", error)).strip().split("\n")[0]
-            if re.search("disk is full|disk I/O|No space left", cause):
-                cause += " (has its disk any free space?)"
-            kind = DisconnectedError if _is_disconnection(getattr(error, "orig", error)) else DatabaseError
-            raise kind(f"{self.location}: {cause}") from None
-
-
-def _is_disconnection(error: Any) -> bool:
-    """Whether psycopg lost or could not make a connection, or the server is shutting down or starting up."""
-    if not hasattr(error, "sqlstate"):
-        return False
-    if error.sqlstate is None:
-        return type(error).__name__ in ("OperationalError", "InterfaceError", "ConnectionTimeout")
-    return bool(error.sqlstate.startswith(("08", "57P", "25P03", "53300")))
+            raise translated(error, str(self.location)) from None
 
 
 def _when_unlocked(connection: sa.Connection, statement: str) -> None:
-    deadline = time.monotonic() + LOCK_SECONDS
-    while True:
-        try:
-            connection.exec_driver_sql(statement)
-            return
-        except sa.exc.OperationalError as error:
-            if "locked" not in str(error) or time.monotonic() > deadline:
-                raise
-            time.sleep(0.02)
+    when_unlocked(lambda: connection.exec_driver_sql(statement))

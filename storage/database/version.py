@@ -11,20 +11,29 @@ from stallwart.storage.database.location import Location
 REVISIONS = sorted(
     file.name[1:5] for file in (Path(__file__).parent.parent / "migrations/versions").glob("v*.py")
 )
+# Extensions such as pg_stat_statements and PostGIS bring tables and views, which are no program's data.
+_NAMES_IN_SCHEMA = """
+    SELECT relname FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+    WHERE nspname = current_schema() AND relkind IN ('r', 'p', 'v') AND NOT EXISTS (
+        SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e'
+    )
+"""
 
 
 def stored_revision(connection: sa.Connection, location: Location) -> str | None:
     """The schema's revision, or None for an empty database. Any other database is refused."""
-    inspector = sa.inspect(connection)
-    names = {*inspector.get_table_names(), *inspector.get_view_names()}
+    names = _tables_and_views(connection)
     revisions = []
     if "alembic_version" in names:
         revisions = list(connection.scalars(sa.text("SELECT version_num FROM alembic_version")))
     if not revisions and names <= {"alembic_version"}:
         return None
     if "sw_submissions" not in names or len(revisions) != 1:
+        place = "database"
+        if not location.is_sqlite:
+            place += f"'s schema {connection.scalar(sa.text('SELECT current_schema()'))}"
         raise InputError(
-            "this database belongs to another program and was left untouched; name a new or empty one",
+            f"this {place} belongs to another program and was left untouched; name a new or empty one",
             file=str(location),
         )
     if revisions[0] not in REVISIONS:
@@ -34,6 +43,13 @@ def stored_revision(connection: sa.Connection, location: Location) -> str | None
             file=str(location),
         )
     return str(revisions[0])
+
+
+def _tables_and_views(connection: sa.Connection) -> set[str]:
+    if connection.dialect.name != "sqlite":
+        return set(connection.scalars(sa.text(_NAMES_IN_SCHEMA)))
+    inspector = sa.inspect(connection)
+    return {*inspector.get_table_names(), *inspector.get_view_names()}
 
 
 def upgrade(connection: sa.Connection, revision: str = "head") -> None:
