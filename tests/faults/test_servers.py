@@ -85,7 +85,7 @@ def test_no_default_changes_a_result(address, route, run, lite, tmp_path):
         assert (
             list(db.sql("SELECT DISTINCT value FROM parameters WHERE name = 'a' ORDER BY 1").value) == values
         )
-        sw.copy(db, copy)
+        db.copy(to=copy)
         assert_same_bits(contents(copy, name), contents(lite, name))
         db.export(name, tmp_path / "there.csv")
         lite.export(name, tmp_path / "here.csv")
