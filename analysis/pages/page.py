@@ -1,7 +1,7 @@
 """Writing a page. All that it is given is text, never markup."""
 
+import io
 import re
-import tempfile
 from collections.abc import Iterable
 from dataclasses import dataclass
 from importlib.resources import files
@@ -13,12 +13,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from stallwart._base.errors import InputError, StallwartError
+from stallwart.storage.files.drafts import draft_folder
 from stallwart.storage.files.export import frame_rows
 from stallwart.storage.files.text import write_csv
 
 ROWS_SHOWN = 100
 _INDEX, _FIGURES, _TABLES = "index.html", "figures", "tables"
-_DRAFT = ".stallwart-"
 _DPI = 150
 _CSS_PIXELS_PER_INCH = 110
 _LONGEST_UNWRAPPED = 24
@@ -70,7 +70,8 @@ def check_folder(folder: Path) -> None:
             if not nearest.is_dir():
                 raise InputError("this is not a folder; write the page elsewhere", file=str(nearest))
             # Permission bits do not tell of read-only disks.
-            tempfile.TemporaryDirectory(dir=nearest, prefix=_DRAFT).cleanup()
+            with draft_folder(nearest):
+                pass
         if (folder / _INDEX).is_dir():
             raise InputError("a folder has this name; write the page elsewhere", file=str(folder / _INDEX))
     except OSError as error:
@@ -83,8 +84,8 @@ def write_page(folder: Path, title: str, sections: Iterable[Section]) -> Path:
     check_folder(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder, prefix=_DRAFT) as place:
-            draft = _Draft(Path(place))
+        with draft_folder(folder) as place:
+            draft = _Draft(place)
             shown = [(section.title, [draft.add(part) for part in section.parts]) for section in sections]
             html = _template().render(title=title, sections=shown)
             draft.file(_INDEX).write_text(html, encoding="utf-8", errors="replace")
@@ -132,7 +133,10 @@ class _Draft:
         picture.figure.savefig(self.file(png), dpi=_DPI)
         # Laying out takes most of the time, and once is enough.
         picture.figure.set_layout_engine("none")
-        picture.figure.savefig(self.file(pdf), dpi=_DPI, metadata={"CreationDate": None})
+        # Through memory, since matplotlib's PDF writer hides a full disk behind an error of its own.
+        content = io.BytesIO()
+        picture.figure.savefig(content, format="pdf", dpi=_DPI, metadata={"CreationDate": None})
+        self.file(pdf).write_bytes(content.getvalue())
         width, height = (round(side * _CSS_PIXELS_PER_INCH) for side in picture.figure.get_size_inches())
         return {
             "kind": "picture",

@@ -1,8 +1,9 @@
 """Writing a sweep to a file. A file appears whole under its name, or not at all."""
 
-import shutil
-import tempfile
-from collections.abc import Iterator
+import json
+import os
+import re
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
@@ -18,6 +19,7 @@ from stallwart.storage.catalogue import StoredSweep
 from stallwart.storage.database import schema
 from stallwart.storage.database.store import Store
 from stallwart.storage.datasets.run_arrays import outcome_names, state_size
+from stallwart.storage.files.drafts import draft_of
 from stallwart.storage.files.text import write_csv
 from stallwart.storage.results.run_rows import RUN_FIELDS, read_runs
 
@@ -66,20 +68,24 @@ def check_target(path: Path, formats: tuple[str, ...]) -> str:
     return suffix
 
 
-def write_dataset(dataset: xr.Dataset, path: Path) -> None:
+def write_dataset(dataset: xr.Dataset, path: Path, groups: Iterable[tuple[str, xr.Dataset]] = ()) -> None:
+    """`groups` are further datasets below it, with the names that `group_names` gives."""
     import dask
 
+    write = _write_zarr if path.suffix.lower() == ".zarr" else _write_netcdf
     # Not on a cluster that the user has open: its workers may see neither database nor folder.
     with _draft_of(path) as draft, dask.config.set(scheduler="synchronous"):
-        if path.suffix.lower() == ".zarr":
-            # Version 3 of the format has no settled type for text yet.
-            dataset.to_zarr(draft, zarr_format=2)
-        else:
-            if "outcome" in dataset:
-                # xarray would encode text all at once. As bytes it goes in chunks, and still reads back as text.
-                as_bytes = dataset["outcome"].astype(f"S{max(map(len, OUTCOMES))}")
-                dataset = dataset.assign(outcome=as_bytes.assign_attrs(_Encoding="utf-8"))
-            dataset.to_netcdf(draft, engine="netcdf4")
+        write(dataset, draft, None)
+        for name, group in groups:
+            write(group, draft, name)
+
+
+def group_names(titles: Iterable[str]) -> list[str]:
+    """Distinct names that both formats and every disk allow."""
+    names = [re.sub(r"\W+", "_", title, flags=re.ASCII)[:100] for title in titles]
+    if len({name.lower() for name in names}) == len(names):
+        return names
+    return [f"{name}_{number}" for number, name in enumerate(names, 1)]
 
 
 def whole_numbers(frame: pd.DataFrame) -> pd.DataFrame:
@@ -112,6 +118,34 @@ def run_frames(store: Store, sweep: StoredSweep, points: pd.DataFrame) -> Iterat
             yield labels.iloc[point].reset_index(drop=True).assign(run=runs[run]).join(values)
 
 
+def _write_zarr(dataset: xr.Dataset, path: Path, group: str | None) -> None:
+    # Version 3 of the format has no settled type for text yet.
+    dataset.to_zarr(path, group=group, zarr_format=2)
+
+
+def _write_netcdf(dataset: xr.Dataset, path: Path, group: str | None) -> None:
+    if "outcome" in dataset:
+        # xarray would encode text all at once. As bytes it goes in chunks, and still reads back as text.
+        as_bytes = dataset["outcome"].astype(f"S{max(map(len, OUTCOMES))}")
+        dataset = dataset.assign(outcome=as_bytes.assign_attrs(_Encoding="utf-8"))
+    try:
+        dataset.to_netcdf(path, mode="a" if group else "w", group=group, engine="netcdf4")
+    except (RuntimeError, AttributeError, OSError) as error:
+        # The library does not pass on what the system said: a full disk is an "HDF error", or "Permission denied".
+        # So ask the system again.
+        try:
+            with path.open("ab") as file:
+                file.write(bytes(2**20))
+        finally:
+            # It also keeps the file open, so deleting that alone would not free the space of its data.
+            os.truncate(path, 0)
+        if "NetCDF" not in str(error):
+            raise
+        raise OSError(
+            f"{getattr(error, 'strerror', error)}; see that the disk has room, or try .zarr"
+        ) from None
+
+
 def _write_csv(frames: Iterator[pd.DataFrame], path: Path) -> None:
     first = next(frames)
     rows = (row for frame in chain([first], frames) for row in frame_rows(frame))
@@ -124,10 +158,11 @@ def _write_parquet(frames: Iterator[pd.DataFrame], path: Path, provenance: dict[
     import pyarrow.parquet as pq
 
     first = next(frames)
-    first.attrs = dict(provenance.items())
     layout = pa.Table.from_pandas(
         first.astype({name: "string" for name in first if first[name].dtype == object}), preserve_index=False
     ).schema
+    # This is where pandas keeps a frame's attrs. Whether pyarrow itself would store them depends on its version.
+    layout = layout.with_metadata(layout.metadata | {b"PANDAS_ATTRS": json.dumps(provenance)})
     with pq.ParquetWriter(path, layout) as writer:
         for frame in chain([first], frames):
             writer.write_table(pa.Table.from_pandas(frame, schema=layout, preserve_index=False))
@@ -136,11 +171,7 @@ def _write_parquet(frames: Iterator[pd.DataFrame], path: Path, provenance: dict[
 @contextmanager
 def _draft_of(path: Path) -> Iterator[Path]:
     try:
-        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".stallwart-") as folder:
-            draft = Path(folder) / path.name
+        with draft_of(path) as draft:
             yield draft
-            if path.exists() and draft.is_dir():
-                shutil.move(path, Path(folder) / "replaced")
-            draft.replace(path)
     except OSError as error:
         raise StallwartError(f"{path}: cannot write the file: {error.strerror or error}") from None
