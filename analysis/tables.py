@@ -1,6 +1,6 @@
 """The tables that `stallwart stats` prints."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -23,11 +23,11 @@ def reliability_table(points: pd.DataFrame, axes: Iterable[str]) -> pd.DataFrame
     return points[[*labels, "cell", "regime", *_RELIABILITY, *remark, *_TIMES, *OUTCOMES, "settled"]]
 
 
-def tuning_table(tuned: xr.Dataset) -> pd.DataFrame:
+def tuning_table(parts: Sequence[xr.Dataset], axes: Sequence[str]) -> pd.DataFrame:
     """For each period and α, the chosen gain and how it did on fresh starts, or that there is none."""
-    gain = gain_of(tuned)
-    axes = list(map(str, tuned[gain].dims))
-    points = tuned.to_dataframe(axes).reset_index().rename(columns={"alpha": "alpha_label"})
+    tuned, gain = parts[0], gain_of(parts[0])
+    frames = [part.to_dataframe(list(part[gain].dims)).reset_index() for part in parts]
+    points = pd.concat(frames, ignore_index=True).rename(columns={"alpha": "alpha_label"})
     points["cell"] = points["cell"].where(points["found"]).astype("Int64")
     table = reliability_table(points, [*axes, gain])
     verdicts = {
@@ -38,11 +38,14 @@ def tuning_table(tuned: xr.Dataset) -> pd.DataFrame:
     return table.assign(verdict=np.select(list(verdicts.values()), list(verdicts), "not judged yet"))
 
 
-def census_table(points: pd.DataFrame, statistics: xr.Dataset, evidence: Iterable[str]) -> pd.DataFrame:
+def census_table(
+    points: pd.DataFrame, axes: Iterable[str], statistics: Iterable[xr.Dataset], evidence: Iterable[str]
+) -> pd.DataFrame:
     """Each grid point's place on the axes, its ρ and ν, and the evidence that its count is whole."""
-    by_cell = statistics.to_dataframe().drop_duplicates("cell").set_index("cell")[["orbits", *STATISTICS]]
+    rows = pd.concat([each.to_dataframe() for each in statistics], ignore_index=True)
+    by_cell = rows.drop_duplicates("cell").set_index("cell")[["orbits", *STATISTICS]]
     table = points.drop(columns="orbits").join(by_cell, on="cell").astype({"saturated": "boolean"})
-    return table[[*statistics["cell"].dims, "orbits", *STATISTICS, *evidence, "cell", "regime"]]
+    return table[[*axes, "orbits", *STATISTICS, *evidence, "cell", "regime"]]
 
 
 def _shared(table: pd.DataFrame, first_result: str, *others: str) -> tuple[str, list[str]]:

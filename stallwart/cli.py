@@ -167,10 +167,13 @@ def stats(sweep: str, db: str | None, layout: str, on_attractor: bool) -> None:
 @click.argument("out")
 @_database
 @click.option("--runs", is_flag=True, help="Write every run, not only each cell's statistics.")
-def export(sweep: str, out: str, db: str | None, runs: bool) -> None:
+@click.option("--map", metavar="NAME", help="Write only this map's cells.")
+@click.option("--law", metavar="NAME", help="Write only this law's cells.")
+@click.option("--adaptation", metavar="NAME", help="Write only this rule's cells.")
+def export(sweep: str, out: str, db: str | None, runs: bool, **choice: str | None) -> None:
     """Write a sweep to OUT, which ends in .nc, .zarr, .parquet or .csv."""
     with _open(db) as database:
-        database.export(sweep, out, runs=runs)
+        database.export(sweep, out, runs=runs, **choice)
 
 
 @main.command()

@@ -82,6 +82,9 @@ class Database:
         runs: bool = False,
         points: bool = False,
         chunks: int | str | Mapping[str, int | str] | None = None,
+        map: str | None = None,
+        law: str | None = None,
+        adaptation: str | None = None,
     ) -> "xr.Dataset":
         """Read a sweep's results into xarray.
 
@@ -90,9 +93,13 @@ class Database:
             runs: For a control sweep, add the dimension `run`, and each run's outcome, time and final state.
             points: For an orbit sweep, add every orbit's points.
             chunks: Read runs lazily, in dask chunks: "auto", a size, or sizes by dimension.
+            map: Only this map's cells, without the axes that only other maps have.
+            law: Likewise, only this law's.
+            adaptation: Likewise, only this rule's.
 
         Returns:
             A dataset with a dimension for each of the sweep's axes. Whatever is not computed is missing.
+            One that would not fit in memory is refused.
 
         Example:
             >>> db = sw.connect(":memory:")
@@ -100,7 +107,9 @@ class Database:
             >>> db.dataset("scan").reliability.sel(mu=0.9).item()
             0.0
         """
-        return self._results(sweep).dataset(runs=runs, points=points, chunks=chunks)
+        return self._results(sweep).dataset(
+            _choice(map, law, adaptation), runs=runs, points=points, chunks=chunks
+        )
 
     def stats(self, sweep: str, *, on_attractor: bool = False) -> "pd.DataFrame":
         """Tabulate a sweep's statistics, as the command `stats` does.
@@ -136,20 +145,32 @@ class Database:
 
         return stored.status(self._store)
 
-    def export(self, sweep: str, path: str | os.PathLike[str], *, runs: bool = False) -> None:
+    def export(
+        self,
+        sweep: str,
+        path: str | os.PathLike[str],
+        *,
+        runs: bool = False,
+        map: str | None = None,
+        law: str | None = None,
+        adaptation: str | None = None,
+    ) -> None:
         """Write a sweep to a file, with its provenance unless that is CSV.
 
         Args:
             sweep: The sweep's name.
             path: It ends in .nc, .zarr, .parquet or .csv.
             runs: Write every run, and not only each cell's statistics.
+            map: Only this map's cells, without the axes that only other maps have.
+            law: Likewise, only this law's.
+            adaptation: Likewise, only this rule's.
 
         Example:
             >>> db = sw.connect(":memory:")
             >>> _ = sw.run(sw.Sweep("scan", map="henon", period=1, mu=0.3, runs=20), db, progress=False)
             >>> db.export("scan", "scan.csv", runs=True)
         """
-        self._results(sweep).export(as_path(path), runs=runs)
+        self._results(sweep).export(as_path(path), _choice(map, law, adaptation), runs=runs)
 
     def remove(self, *sweeps: str, dry_run: bool = False) -> list[str]:
         """Forget sweeps. Their cells stay for reuse until you `prune`.
@@ -225,6 +246,11 @@ class Database:
         for note in results.notes() if all_notes else results.outdated():
             warnings.warn(note, Caution, stacklevel=3)
         return results
+
+
+def _choice(map: str | None, law: str | None, adaptation: str | None) -> dict[str, str]:
+    given = {"map": map, "law": law, "adaptation": adaptation}
+    return {axis: name for axis, name in given.items() if name is not None}
 
 
 def connect(database: Address = None) -> Database:

@@ -81,7 +81,7 @@ def write_look(map: Map, address: str | None, folder: Path, **cluster: Any) -> P
             if caption:
                 sections.append(Section(title, page.in_brief(status[status["sweep"] == sweep.name], caption)))
             elif dynamics.regime != "escapes":
-                sections.append(Section(title, page.drawn(db.dataset(sweep.name))))
+                sections.append(Section(title, page.drawn()))
         next_steps = f"This page shows the study below, which is saved as {file.name}. Change it and run it."
         sections.append(Section("A study to start from", [next_steps, Code(file.name, text)]))
         return write_page(folder, f"A first look at {map.name}", sections)

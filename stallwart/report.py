@@ -5,6 +5,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -16,6 +17,7 @@ from stallwart.analysis.pages.page import Code, Part, Picture, Section, Table, c
 from stallwart.analysis.pages.provenance import provenance_parts
 from stallwart.database import Database, store_of
 from stallwart.storage.database.store import Store
+from stallwart.sweeps.parts import Choice
 from stallwart.sweeps.stored import Results
 
 _ROWS_UNFOLDED = 12
@@ -64,27 +66,32 @@ class SweepPage:
     def _results(self) -> Results:
         return Results(self._store, self._name)
 
+    @cached_property
+    def _datasets(self) -> list[tuple[Choice, xr.Dataset]]:
+        return self._results.datasets({})
+
     def parts(self, status: pd.DataFrame) -> Iterator[Part]:
-        dataset, kind = self._results.dataset(), self._results.kind
+        kind = self._results.kind
         yield kind.purpose
         yield from self._results.notes()
-        yield from _progress(status, dataset)
+        yield from _progress(status, [dataset for _, dataset in self._datasets])
         table = self._results.stats()
         if "remark" in table:
             remarked = table[table["remark"] != ""]
             yield Table("Where a census bears on the reliability", remarked.loc[:, :"remark"])
-        yield from self.drawn(dataset)
+        yield from self.drawn()
         yield Table("The table of statistics", table, folded=len(table) > _ROWS_UNFOLDED)
-        yield Code("The data in Python", snippets.python_for_sweep(self._path, self._name), folded=True)
+        code = snippets.python_for_sweep(self._path, self._name, self._datasets[0][0])
+        yield Code("The data in Python", code, folded=True)
         yield Code("The data in SQL", snippets.sql_for_sweep(self._name, kind.view), folded=True)
-        yield from provenance_parts(dataset.attrs)
+        yield from provenance_parts(self._results.attributes())
 
-    def drawn(self, dataset: xr.Dataset) -> Iterator[Part]:
+    def drawn(self) -> Iterator[Part]:
         pictures = 0
-        for part in self._results.kind.report_parts(dataset):
+        for part in self._results.kind.report_parts(*(dataset for _, dataset in self._datasets)):
             if isinstance(part, Drawing):
                 pictures += 1
-                yield self._picture(dataset, part, f"sweep{self._number}-{pictures}-{part.plot}")
+                yield self._picture(part, f"sweep{self._number}-{pictures}-{part.plot}")
             else:
                 yield part
         if not pictures:
@@ -92,42 +99,44 @@ class SweepPage:
 
     def in_brief(self, status: pd.DataFrame, caption: str) -> Iterator[Part]:
         """The table that `stallwart stats` prints, and the drawings."""
-        dataset, table = self._results.dataset(), self._results.stats()
+        table = self._results.stats()
         yield from self._results.notes()
-        yield from _progress(status, dataset)
+        yield from _progress(status, [dataset for _, dataset in self._datasets])
         shared, narrow = self._results.kind.at_a_glance(table)
         yield Table(f"{caption} ({shared})" if shared else caption, narrow)
-        yield from self.drawn(dataset)
+        yield from self.drawn()
 
-    def _picture(self, dataset: xr.Dataset, drawing: Drawing, stem: str) -> Picture | str:
+    def _picture(self, drawing: Drawing, stem: str) -> Picture | str:
+        choice, dataset = next(each for each in self._datasets if each[0].items() <= drawing.where.items())
         figure, (ax,) = plots.figure()
         try:
-            data = self._data(dataset, drawing)
+            data = self._data(choice, dataset, drawing)
             getattr(plots, drawing.plot)(data, ax=ax, **drawing.options)
         except StallwartError as error:
             return f"{drawing.caption} This cannot be drawn: {error}."
         table = table_of(data, "mu", "g1", "g2", "residual") if drawing.source == "replay" else drawing.table
-        code = snippets.python_for_drawing(self._path, self._name, drawing)
+        code = snippets.python_for_drawing(self._path, self._name, choice, drawing)
         return Picture(stem, drawing.caption, figure, table, code)
 
-    def _data(self, dataset: xr.Dataset, drawing: Drawing) -> Any:
-        whole = self._results.dataset(points=True) if drawing.source == "points" else dataset
-        data = whole.sel(drawing.where)
+    def _data(self, choice: Choice, dataset: xr.Dataset, drawing: Drawing) -> Any:
+        if drawing.source == "points":
+            dataset = self._results.dataset(choice, points=True, is_portable=True)
+        # To make room for the points, an axis with one value may have become a scalar.
+        data = dataset.sel({axis: value for axis, value in drawing.where.items() if axis in dataset.dims})
         if drawing.source == "replay":
             return self._results.replay(data["cell"], 0)
         return multipliers(data) if drawing.source == "multipliers" else data
 
 
-def _progress(status: pd.DataFrame, dataset: xr.Dataset) -> Iterator[str]:
+def _progress(status: pd.DataFrame, datasets: Sequence[xr.Dataset]) -> Iterator[str]:
     for row in status.to_dict("records"):
         if row["pending"]:
             yield f"Unfinished: {row['pending']:,} of {row['cells']:,} cells are pending. Run the study again to go on."
         if row["failed"]:
             yield f"Failed: {row['failed']:,} of {row['cells']:,} cells. One of the errors: {row['error']}"
-    if "regime" in dataset:
-        regimes = dict(zip(dataset["cell"].to_numpy().flat, dataset["regime"].to_numpy().flat, strict=True))
-        if escaping := sum(regime == "escapes" for regime in regimes.values()):
-            yield (
-                f"Cells in which the uncontrolled map escapes: {escaping:,}. There it has no attractor, so "
-                "runs need your own starts, and a census needs a box."
-            )
+    cells = [each["cell"].to_numpy()[each["regime"].to_numpy() == "escapes"] for each in datasets]
+    if escaping := len(np.unique(np.concatenate(cells))):
+        yield (
+            f"Cells in which the uncontrolled map escapes: {escaping:,}. There it has no attractor, so "
+            "runs need your own starts, and a census needs a box."
+        )

@@ -106,8 +106,8 @@ class Kind(ABC):
         """The rows of a CSV or Parquet file, some at a time."""
 
     @abstractmethod
-    def report_parts(self, dataset: "xr.Dataset") -> Sequence[Any] | Iterator[Any]:
-        """Drawings, tables and sentences."""
+    def report_parts(self, *datasets: "xr.Dataset") -> Sequence[Any] | Iterator[Any]:
+        """Drawings, tables and sentences, from the whole dataset or from one for each map and method."""
 
     @abstractmethod
     def copy_results(

@@ -1,13 +1,16 @@
 """Stored sweeps of any kind: reading one, and keeping house."""
 
+import shlex
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from stallwart._base.axes import PARAMETER_PREFIX
 from stallwart._base.dynamics import COLLAPSED, UNSETTLED
-from stallwart._base.errors import InputError, unknown
+from stallwart._base.errors import Caution, InputError, unknown
 from stallwart.engine.methods.method import BOUND, KEYED_SETTINGS, TOLERANCE
 from stallwart.engine.systems.maps import Map
 from stallwart.engine.systems.system import STANDARD
@@ -16,6 +19,7 @@ from stallwart.storage.database.store import Connection, Store
 from stallwart.storage.results.remarks import collapsed_maps, unsettled_maps
 from stallwart.sweeps.kind import Kind
 from stallwart.sweeps.kinds import KINDS
+from stallwart.sweeps.parts import Choice, choices_in, is_sparse, part_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,9 +57,43 @@ class Results:
             *map(self._sentence, (*doubts, *self.kind.warnings(self._store, self._sweep))),
         ]
 
-    def dataset(self, *, runs: bool = False, points: bool = False, chunks: Any = None) -> "xr.Dataset":
+    def attributes(self) -> dict[str, Any]:
+        from stallwart.storage.datasets.cells import attributes
+
+        return attributes(self._sweep)
+
+    def dataset(
+        self,
+        choice: Choice,
+        *,
+        runs: bool = False,
+        points: bool = False,
+        chunks: Any = None,
+        is_portable: bool = False,
+    ) -> "xr.Dataset":
+        """Of the map, law and rule chosen. A portable one has no more dimensions than any library can take."""
+        from stallwart.storage.datasets.layout import TooLargeError, portable
+
         self._require(runs=runs, points=points)
-        return _labelled(self.kind.dataset(self._store, self._sweep, runs=runs, points=points, chunks=chunks))
+        part = part_of(self._sweep, choice)
+        try:
+            dataset = self.kind.dataset(
+                self._store, portable(part) if is_portable else part, runs=runs, points=points, chunks=chunks
+            )
+        except TooLargeError as error:
+            raise TooLargeError(f"{error.cause}. {_smaller(part, lazily=runs and chunks is None)}") from None
+        return _labelled(dataset)
+
+    def datasets(self, choice: Choice, **options: Any) -> "list[tuple[Choice, xr.Dataset]]":
+        """Portable ones: the whole, or where that is sparse or does not fit, one for each map and method."""
+        from stallwart.storage.datasets.layout import TooLargeError
+
+        part = part_of(self._sweep, choice)
+        if not is_sparse(part):
+            with suppress(TooLargeError):
+                return [(choice, self.dataset(choice, is_portable=True, **options))]
+        choices = [{**choice, **each} for each in choices_in(part)]
+        return [(each, self.dataset(each, is_portable=True, **options)) for each in choices]
 
     def stats(self, *, on_attractor: bool = False) -> "pd.DataFrame":
         from stallwart.storage.files.export import whole_numbers
@@ -66,7 +104,9 @@ class Results:
     def replay(self, cell: Any, run: Any) -> "xr.Dataset":
         return _labelled(self.kind.replay(self._store, self._sweep, cell, run))
 
-    def export(self, path: Path, *, runs: bool) -> None:
+    def export(self, path: Path, choice: Choice, *, runs: bool) -> None:
+        import xarray as xr
+
         from stallwart.storage.datasets.cells import attributes
         from stallwart.storage.files import export
 
@@ -74,14 +114,24 @@ class Results:
         if (database := self._store.location.path) and path.resolve() == database.resolve():
             raise InputError("this is the database itself; export to another name", file=str(path))
         self._require(runs=runs)
-        if suffix in export.DATASET_FORMATS:
-            export.write_dataset(
-                self.dataset(runs=runs, points="points" in self.kind.options, chunks="auto"), path
-            )
-        else:
-            export.write_tables(
-                self.kind.tables(self._store, self._sweep, runs=runs), path, attributes(self._sweep)
-            )
+        part = part_of(self._sweep, choice)
+        if suffix in export.TABLE_FORMATS:
+            export.write_tables(self.kind.tables(self._store, part, runs=runs), path, attributes(part))
+            return
+        found = self.datasets(choice, runs=runs, points="points" in self.kind.options, chunks="auto")
+        if len(found) == 1:
+            export.write_dataset(found[0][1], path)
+            return
+        names = export.group_names(
+            " ".join(each[axis] for axis in each if axis not in choice) for each, _ in found
+        )
+        root = xr.Dataset(attrs=attributes(part) | {"groups": " ".join(names)})
+        export.write_dataset(root, path, zip(names, (dataset for _, dataset in found), strict=True))
+        text = (
+            f"it is too wide for one dataset, so {path.name} has a group for each map and method: "
+            f"{', '.join(names)}. Read it with xarray.open_datatree"
+        )
+        warnings.warn(self._sentence(text), Caution, stacklevel=3)
 
     def _sentence(self, text: str) -> str:
         return f"Sweep {self._sweep.definition.name!r}: {text}."
@@ -171,6 +221,19 @@ def _without_units(sweep: StoredSweep) -> Iterator[str]:
         }
         if any(units != STANDARD for units in measure_units(map, sorted(sample))):
             yield f"it was computed without regard to the scale or the slow transient of {map.name}"
+
+
+def _smaller(sweep: StoredSweep, *, lazily: bool) -> str:
+    """What to ask for instead of a dataset that is too large."""
+    ways = ['read the runs lazily, with chunks="auto"'] * lazily
+    if len(choices := choices_in(sweep)) > 1:
+        choice = sweep.description.get("choice", {}) | choices[0]
+        keywords = ", ".join(f"{axis}={name!r}" for axis, name in choice.items())
+        flags = " ".join(f"--{axis} {shlex.quote(name)}" for axis, name in choice.items())
+        ways.append(
+            f"select a part, as with db.dataset({sweep.definition.name!r}, {keywords}) or `export {flags}`"
+        )
+    return "Instead, " + "; or ".join([*ways, "read rows, with `stats`, SQL or an export to .parquet"])
 
 
 def _labelled(dataset: "xr.Dataset") -> "xr.Dataset":

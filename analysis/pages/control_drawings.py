@@ -32,8 +32,8 @@ _FINEST_GRID, _COARSEST_GRID = 160, 24
 _LONGEST_REPLAY = 100_000
 
 
-def control_parts(cells: xr.Dataset) -> Iterator[Drawing | Table | str]:
-    every = list(blocks(cells))
+def control_parts(*cells: xr.Dataset) -> Iterator[Drawing | Table | str]:
+    every = list(blocks(*cells))
     masks = [block.data["reliability"].notnull().any(_drawn_axes(block)) for block in every]
     yield from left_out(masks)
     for block, places in zip(every, spread(masks), strict=True):

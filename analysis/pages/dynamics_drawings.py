@@ -11,14 +11,14 @@ from stallwart.analysis.pages.slices import MOST_CLOSE_UPS, Block, blocks, left_
 _COLUMNS = ("cell", "regime", "lyapunov", "lyapunov_error", "attractor_period")
 
 
-def dynamics_parts(dynamics: xr.Dataset) -> Iterator[Drawing | str]:
-    every = list(blocks(dynamics))
+def dynamics_parts(*dynamics: xr.Dataset) -> Iterator[Drawing | str]:
+    every = list(blocks(*dynamics))
     masks = [block.data["lyapunov"].notnull().any(_drawn_axes(block)) for block in every]
     yield from left_out(masks)
     for block, places in zip(every, spread(masks), strict=True):
         for place in places:
             yield from _overviews(block, place)
-    if "sample" not in dynamics.dims:
+    if "sample" not in dynamics[0].dims:
         yield "For the attractor and the bifurcation diagram, give the sweep some samples, such as samples = 200."
         return
     for block in [block for block, mask in zip(every, masks, strict=True) if mask.any()][:MOST_CLOSE_UPS]:

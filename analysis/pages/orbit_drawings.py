@@ -18,11 +18,12 @@ _FEW_ORBITS = 6
 _MOST_COORDINATES = 2e7
 
 
-def orbit_parts(orbits: xr.Dataset) -> Iterator[Drawing | str]:
-    every = list(blocks(orbits))
+def orbit_parts(*orbits: xr.Dataset) -> Iterator[Drawing | str]:
+    every = list(blocks(*orbits))
     masks = [block.data["orbits"].notnull().any("period") for block in every]
     yield from left_out(masks)
-    if cut_short := len(np.unique(orbits["cell"].to_numpy()[orbits["saturated"].to_numpy() == 0])):
+    unsaturated = [each["cell"].to_numpy()[each["saturated"].to_numpy() == 0] for each in orbits]
+    if cut_short := len(np.unique(np.concatenate(unsaturated))):
         yield (
             f"Searches that are not saturated: {cut_short:,}. Their counts are lower bounds; raise the effort, or "
             "give a box if the orbits go on for ever."
@@ -43,15 +44,15 @@ def orbit_parts(orbits: xr.Dataset) -> Iterator[Drawing | str]:
         )
     if len(with_orbits) > MOST_CLOSE_UPS:
         yield f"The closer looks below are at the first {MOST_CLOSE_UPS} of these {len(with_orbits)} systems."
-    coordinates = orbits["multiplier_re"].size * int(orbits["period"].max())
+    coordinates = max(each["multiplier_re"].size * int(each["period"].max()) for each in orbits)
     for block, place in with_orbits[:MOST_CLOSE_UPS]:
         yield from _times(block, place)
         yield from _close_up(block, place, points=coordinates <= _MOST_COORDINATES)
 
 
-def tune_parts(tuned: xr.Dataset) -> Iterator[Drawing | str]:
-    every, gain = list(blocks(tuned)), gain_of(tuned)
-    drawn = [axis for axis in ("period", "alpha") if axis in tuned.dims]
+def tune_parts(*tuned: xr.Dataset) -> Iterator[Drawing | str]:
+    every, gain = list(blocks(*tuned)), gain_of(tuned[0])
+    drawn = [axis for axis in ("period", "alpha") if axis in tuned[0].dims]
     masks = [xr.ones_like(block.data[gain].count(drawn), dtype=bool) for block in every]
     yield from left_out(masks)
     for block, places in zip(every, spread(masks), strict=True):

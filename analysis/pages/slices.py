@@ -46,7 +46,12 @@ def symbol(axis: str) -> str:
     return _SYMBOLS.get(axis, axis.removeprefix(prefix))
 
 
-def blocks(dataset: xr.Dataset) -> Iterator[Block]:
+def blocks(*datasets: xr.Dataset) -> Iterator[Block]:
+    """Of a sweep's whole dataset, or of those of its parts."""
+    return (block for dataset in datasets for block in _blocks_of(dataset))
+
+
+def _blocks_of(dataset: xr.Dataset) -> Iterator[Block]:
     swept = [str(dim) for dim in dataset.dims if str(dim).startswith(PARAMETER_PREFIX)]
     choices = {
         axis: dataset[axis].to_numpy().tolist() for axis in ("law", "adaptation") if axis in dataset.dims

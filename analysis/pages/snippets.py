@@ -1,28 +1,37 @@
 """Python and SQL for a report's reader to run. Names enter them only as quoted literals."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 from stallwart.analysis.pages.drawing import Drawing
 
 
-def python_for_sweep(database: Path | None, sweep: str) -> str:
-    return _program(database, f"table = db.stats({sweep!r})", f"data = db.dataset({sweep!r})")
+def python_for_sweep(database: Path | None, sweep: str, choice: Mapping[str, str]) -> str:
+    return _program(
+        database, f"table = db.stats({sweep!r})", f"data = db.dataset({sweep!r}{_keywords(choice)})"
+    )
 
 
-def python_for_drawing(database: Path | None, sweep: str, drawing: Drawing) -> str:
+def python_for_drawing(database: Path | None, sweep: str, choice: Mapping[str, str], drawing: Drawing) -> str:
     points = ", points=True" if drawing.source == "points" else ""
-    lines = [f"data = db.dataset({sweep!r}{points})", f"data = data.sel({drawing.where!r})"]
+    lines = [
+        f"data = db.dataset({sweep!r}{_keywords(choice)}{points})",
+        f"data = data.sel({drawing.where!r})",
+    ]
     if drawing.source == "replay":
         lines.append(f"data = sw.replay(db, {sweep!r}, cell=data.cell, run=0)")
     elif drawing.source == "multipliers":
         lines.append("data = sw.analysis.multipliers(data)")
-    options = "".join(f", {name}={value!r}" for name, value in drawing.options.items())
-    return f"{_program(database, *lines)}\nax = sw.plots.{drawing.plot}(data{options})\n"
+    return f"{_program(database, *lines)}\nax = sw.plots.{drawing.plot}(data{_keywords(drawing.options)})\n"
 
 
 def sql_for_sweep(sweep: str, view: str) -> str:
     literal = "'" + sweep.replace("'", "''") + "'"
     return f"SELECT * FROM {view}\nWHERE sweep = {literal}\nORDER BY point\n"
+
+
+def _keywords(values: Mapping[str, object]) -> str:
+    return "".join(f", {name}={value!r}" for name, value in values.items())
 
 
 def _program(database: Path | None, *lines: str) -> str:

@@ -272,7 +272,7 @@ def _wider_range(cells: xr.Dataset, claim: str, paper: str) -> Claim:
 def _one_nu0(results: Results) -> Iterator[Claim]:
     cells = results.with_orbits(results.rules_at(STRICT).sel(adaptation="gradient"))
     for alpha in STALLED:
-        shares = cells["reliability"].sel(alpha=alpha).sel(nu0=PAPERS_NU0, method="nearest")
+        shares = cells["reliability"].sel(alpha=alpha).sel(nu0=PAPERS_NU0, method="nearest", tolerance=1e-9)
         reliable, best = shares >= RELIABLE, best_nu0(cells.sel(alpha=alpha))
         yield Claim(
             f"Gradient adaptation with ν₀ = 10^−3.5 is reliable at every period, for α = {alpha}",

@@ -1,7 +1,8 @@
 """A sweep as an xarray dataset."""
 
 import json
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from stallwart.storage.catalogue import StoredSweep
 from stallwart.storage.database import schema
 from stallwart.storage.database.store import Store
 from stallwart.storage.datasets.frames import point_frame
-from stallwart.storage.datasets.run_arrays import Chunks, run_variables
+from stallwart.storage.datasets.layout import dimensions_of, require_room, row_at_each_place
+from stallwart.storage.datasets.run_arrays import Chunks, run_shapes, run_variables
 
 _VARIABLES = (
     *schema.STATISTIC_COLUMNS,
@@ -38,15 +40,17 @@ def control_dataset(
     store: Store, sweep: StoredSweep, frame: pd.DataFrame, *further: str, runs: bool, chunks: Chunks
 ) -> xr.Dataset:
     """`further` names columns of the frame that are variables too."""
-    dataset, axes = on_grid(sweep, frame, (*further, *_VARIABLES)), sweep.description["axes"]
+    axes = sweep.description["axes"]
     # Where the methods differ in these, they are neither axes nor constants.
-    for name in ("tolerance", "max_iterations"):
-        if name not in (*dataset.coords, *dataset.attrs):
-            dataset.coords[name] = on_grid(sweep, frame, [name])[name].variable
+    known = (*axes, *sweep.description["constants"], *sweep.description["settings"])
+    differing = [name for name in ("tolerance", "max_iterations") if name not in known]
+    inner = run_shapes(sweep, chunks) if runs else []
+    dataset = on_grid(sweep, frame, (*further, *_VARIABLES, *differing), inner).set_coords(differing)
     stalling = frame[frame["alpha"].notna()].drop_duplicates(["period", "alpha"])
+    dims = ("period", "alpha")
     for count in ("m", "n") if "alpha" in axes else ():
-        rows = _row_at_each_place(stalling, {axis: axes[axis] for axis in ("period", "alpha")})
-        dataset.coords[count] = (("period", "alpha"), _pick(stalling[count].astype(int), rows))
+        rows = row_at_each_place(stalling, {axis: axes[axis] for axis in dims}, dims)
+        dataset.coords[count] = (dims, _pick(stalling[count].astype(int), rows))
     if runs:
         dataset = dataset.assign(run_variables(store, sweep, dataset["cell"], chunks))
         dataset.coords["run"] = np.arange(sweep.definition.runs)
@@ -65,16 +69,24 @@ def with_coordinates(dataset: xr.Dataset, sweep: StoredSweep) -> xr.Dataset:
     )
 
 
-def on_grid(sweep: StoredSweep, frame: pd.DataFrame, variables: Sequence[str]) -> xr.Dataset:
-    """Lay one row for each grid point out along the sweep's axes."""
-    axes = sweep.description["axes"]
-    rows = _row_at_each_place(frame, axes)
+def on_grid(
+    sweep: StoredSweep, frame: pd.DataFrame, variables: Sequence[str], inner: Sequence[Sequence[int]]
+) -> xr.Dataset:
+    """Lay one row for each grid point out along the sweep's axes.
+
+    `inner` has a shape for each array of floats that the caller will add at every place, to see that they fit too.
+    """
+    axes, dims = sweep.description["axes"], list(dimensions_of(sweep, max(map(len, inner), default=0)))
+    # An empty pick has the type of a full one. The rows and the cells take a number each as well.
+    width = sum(_pick(frame[name], np.empty(0, np.intp)).itemsize for name in variables)
+    require_room(sweep, width + 8 * (2 + sum(map(math.prod, inner))))
+    rows = row_at_each_place(frame, axes, dims)
     return xr.Dataset(
-        {name: (list(axes), _pick(frame[name], rows)) for name in variables},
+        {name: (dims, _pick(frame[name], rows)) for name in variables},
         coords={
-            **axes,
+            **{axis: labels if axis in dims else labels[0] for axis, labels in axes.items()},
             **sweep.description["constants"],
-            "cell": (list(axes), np.append(frame["cell"].to_numpy(np.int64), 0)[rows]),
+            "cell": (dims, np.append(frame["cell"].to_numpy(np.int64), 0)[rows]),
         },
         attrs=attributes(sweep),
     )
@@ -89,21 +101,6 @@ def attributes(sweep: StoredSweep) -> dict[str, Any]:
         "maps": json.dumps(sweep.description["maps"], ensure_ascii=False),
         **provenance,
     }
-
-
-def _row_at_each_place(frame: pd.DataFrame, axes: Mapping[str, Sequence[Any]]) -> NDArray[np.intp]:
-    """A row fills the whole of an axis that does not apply to it, as ν₀ does not to a fixed μ. None is -1."""
-    places = np.column_stack(
-        [pd.Index(labels).get_indexer(pd.Index(frame[axis])) for axis, labels in axes.items()]
-    )
-    rows = np.full([len(labels) for labels in axes.values()], -1, dtype=np.intp)
-    patterns = (places < 0) @ (1 << np.arange(len(axes)))
-    for pattern in np.unique(patterns):
-        members = np.flatnonzero(patterns == pattern)
-        applies = np.flatnonzero(places[members[0]] >= 0)
-        leading = np.moveaxis(rows, applies.tolist(), range(len(applies)))
-        leading[tuple(places[members][:, applies].T)] = members.reshape(-1, *[1] * (len(axes) - len(applies)))
-    return rows
 
 
 def _pick(column: "pd.Series[Any]", rows: NDArray[np.intp]) -> NDArray[Any]:

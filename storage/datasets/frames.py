@@ -22,10 +22,13 @@ def read_frame(connection: sa.Connection, sql: str, **parameters: Any) -> pd.Dat
 def point_frame(connection: sa.Connection, sweep: StoredSweep, view: str = "cells") -> pd.DataFrame:
     """The view's row for each grid point, in the grid's order, with the swept parameters and any own settings."""
     name, grid = sweep.definition.name, sweep.definition.grid
-    frame = read_frame(connection, f"SELECT * FROM {view} WHERE sweep = :name", name=name)
+    wanted = {"sweep": name, **sweep.description.get("choice", {})}
+    condition = " AND ".join(f"{column} = :{column}" for column in wanted)
+    frame = read_frame(connection, f"SELECT * FROM {view} WHERE {condition}", **wanted)
     frame = frame.sort_values("point", ignore_index=True).drop(columns="point")
     swept = [axis for axis in sweep.description["axes"] if axis.startswith(PARAMETER_PREFIX)]
-    for place, axis in enumerate(swept, list(frame.columns).index("map") + 1):
+    parameters = {}
+    for axis in swept:
         values = read_frame(
             connection,
             """SELECT DISTINCT p.cell, v.value FROM sw_points p JOIN sw_cells c ON c.id = p.cell
@@ -33,10 +36,10 @@ def point_frame(connection: sa.Connection, sweep: StoredSweep, view: str = "cell
             name=axis.removeprefix(PARAMETER_PREFIX),
             grid=grid,
         )
-        frame.insert(place, axis, frame["cell"].map(values.set_index("cell")["value"]).astype(float))
-    for axis, by_cell in _setting_columns(connection, sweep).items():
-        frame[axis] = frame["cell"].map(by_cell)
-    return _typed(frame)
+        parameters[axis] = frame["cell"].map(values.set_index("cell")["value"]).astype(float)
+    settings = {axis: frame["cell"].map(each) for axis, each in _setting_columns(connection, sweep).items()}
+    before = dict(frame.loc[:, :"map"].items())
+    return _typed(pd.DataFrame(before | parameters | dict(frame.items()) | settings))
 
 
 def _setting_columns(connection: sa.Connection, sweep: StoredSweep) -> "dict[str, pd.Series[Any]]":

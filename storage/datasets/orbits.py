@@ -29,17 +29,18 @@ def orbit_dataset(
     """The orbits of a cell lie along `orbit`, padded with NaN. `only` names the columns wanted, if not all."""
     frame, size = point_frame(connection, sweep, "censuses"), state_size(sweep)
     frame["saturated"] = frame["saturated"].astype(float)
-    dataset = on_grid(sweep, frame, ("orbits", *EVIDENCE, "regime", "lyapunov", "lyapunov_error"))
     most, longest = int(frame["orbits"].fillna(0).max()), int(frame["period"].max())
     shapes: dict[str, dict[str, int]] = {name: {} for name in only or _COLUMNS}
     if not only:
         shapes |= {name: {"rank": size} for name in ("multiplier_re", "multiplier_im")}
     if points:
         shapes["points"] = {"step": longest, "coordinate": size}
+    inner = {name: (max(most, 1), *shape.values()) for name, shape in shapes.items()}
+    variables = ("orbits", *EVIDENCE, "regime", "lyapunov", "lyapunov_error")
+    # The statistics over the orbits need about three more arrays on their way.
+    dataset = on_grid(sweep, frame, variables, [*inner.values(), (3 * most,)])
     grid = dataset["cell"]
-    arrays = {
-        name: np.full((*grid.shape, max(most, 1), *shape.values()), np.nan) for name, shape in shapes.items()
-    }
+    arrays = {name: np.full((*grid.shape, *shape), np.nan) for name, shape in inner.items()}
     for place in np.argwhere(dataset["orbits"].to_numpy() > 0):
         cell, period = int(grid.to_numpy()[*place]), sweep.description["axes"]["period"][place[-1]]
         for name, values in _read_cell(connection, cell, period, shapes).items():

@@ -14,19 +14,21 @@ from stallwart.storage.results.overviews import read_samples
 
 def dynamics_dataset(connection: sa.Connection, sweep: StoredSweep) -> xr.Dataset:
     frame, size = point_frame(connection, sweep, "dynamics"), state_size(sweep)
-    dataset = on_grid(sweep, frame, ("regime", "lyapunov", "lyapunov_error", "attractor_period"))
+    count = sweep.description["settings"]["samples"]
+    # Each is read by cell, and then copied to the places.
+    inner = 2 * [(size,), *([(count, size)] if count else [])]
+    dataset = on_grid(sweep, frame, ("regime", "lyapunov", "lyapunov_error", "attractor_period"), inner)
     cells, dims = dataset["cell"].to_numpy(), dataset["cell"].dims
     distinct, places = np.unique(cells, return_inverse=True)
     query = f"""SELECT p.cell, l.rank, l.value FROM sw_points p JOIN sw_cells c ON c.id = p.cell
         JOIN sw_exponents l ON l.system = c.system WHERE p.grid = {sweep.definition.grid:d}"""
-    (cell, rank, value), exponents = (
-        select_numbers(connection, query, 3).T,
-        np.full((len(distinct), size), np.nan),
-    )
+    rows, exponents = select_numbers(connection, query, 3), np.full((len(distinct), size), np.nan)
+    # The grid has further cells if only one map is chosen.
+    cell, rank, value = rows[np.isin(rows[:, 0], distinct)].T
     exponents[np.searchsorted(distinct, cell), rank.astype(int) - 1] = value
     dataset["exponents"] = ((*dims, "rank"), exponents[places.reshape(cells.shape)])
     dataset.coords["rank"] = np.arange(1, size + 1)
-    if count := sweep.description["settings"]["samples"]:
+    if count:
         dataset["state"] = ((*dims, "sample", "coordinate"), read_samples(connection, cells, count, size))
         dataset = with_coordinates(dataset.assign_coords(sample=np.arange(count)), sweep)
     return dataset

@@ -29,6 +29,13 @@ def outcome_names(codes: NDArray[np.float64]) -> NDArray[np.str_]:
     return np.array([*OUTCOMES, ""])[np.nan_to_num(codes, nan=-1).astype(np.int8)]
 
 
+def run_shapes(sweep: StoredSweep, chunks: Chunks) -> list[tuple[int, int]]:
+    """How many floats `run_variables` holds at its peak, for each place."""
+    runs = sweep.definition.runs if chunks is None else 0
+    # The table is read by cell and then copied to the places. The text of an outcome takes the room of six floats.
+    return [(runs, 2 * (len(RUN_FIELDS) + state_size(sweep))), (runs, 6)]
+
+
 def run_variables(store: Store, sweep: StoredSweep, cells: xr.DataArray, chunks: Chunks) -> dict[str, Any]:
     dims, size = [*map(str, cells.dims), "run"], state_size(sweep)
     runs = np.arange(sweep.definition.runs)

@@ -1,5 +1,10 @@
+import json
+import sqlite3
+from contextlib import closing
+
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 import xarray as xr
 
@@ -47,6 +52,26 @@ def test_a_ragged_sweep_has_no_duplicate_cell_and_no_hole(db, run):
     assert dataset.converged.sel(map="henon", param_a=2.5).isnull().all()
 
 
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (
+            "sw_parameters SET value = 1.05804593782912 WHERE value BETWEEN 1 AND 1.1",
+            "param_a = 1.05804593782912, ",
+        ),
+        ("sw_cells SET mu = 0.1000001 WHERE mu = 0.1", "mu = 0.1000001, which is not on that axis"),
+        ("sw_cells SET mu = 0.3 WHERE mu = 0.1", "several cells lie at one place"),
+        ("sw_cells SET mu = NULL WHERE mu = 0.1", "several cells lie at one place"),
+    ],
+)
+def test_a_stored_value_that_misses_its_axis_is_an_error(lite, run, tmp_path, change, message):
+    run(scan(map="henon", period=1, parameters={"a": [1.0580459378291235, 1.4]}, mu=[0.1, 0.3], runs=1), lite)
+    with closing(sqlite3.connect(tmp_path / "lite.db")) as file, file:
+        assert file.execute(f"UPDATE {change}").rowcount
+    with pytest.raises(sw.StallwartError, match=message):
+        lite.dataset("scan")
+
+
 @pytest.mark.parametrize("chunks", [None, "auto", 2, {"run": 7, "mu": -1}])
 def test_runs_add_a_dimension(db, run, chunks):
     run(scan(), db)
@@ -89,6 +114,7 @@ def test_tables_read_back_with_every_digit(db, run, tmp_path, name, runs):
     else:
         found = pd.read_parquet(tmp_path / name)
         assert found.attrs["sweep"] == "scan"
+        assert json.loads(pq.read_schema(tmp_path / name).metadata[b"PANDAS_ATTRS"]) == found.attrs
     expected = contents(db)[runs]
     for column in ("residual", "x1", "x2", "iterations") if runs else ("mu", "reliability_low", "converged"):
         np.testing.assert_array_equal(found[column].astype(float), expected[column].astype(float))

@@ -77,10 +77,10 @@ class ControlKind(Kind):
         points = store.read(point_frame, sweep)
         return run_frames(store, sweep, points) if runs else iter([points])
 
-    def report_parts(self, dataset: "xr.Dataset") -> Iterator[Any]:
+    def report_parts(self, *datasets: "xr.Dataset") -> Iterator[Any]:
         from stallwart.analysis.pages.control_drawings import control_parts
 
-        return control_parts(dataset)
+        return control_parts(*datasets)
 
     def copy_results(
         self, source: "Store", target: "Store", sweep: "StoredSweep", new: "Definition"

@@ -1,18 +1,11 @@
-"""The methods of a stored control sweep."""
+"""Which methods of a stored control sweep have changed since."""
 
 import json
 from collections.abc import Mapping
-from itertools import product
 from typing import Any
 
-from stallwart.engine.methods.finding import stored_method
-from stallwart.engine.methods.method import DEFAULT_LAW, Method
-
-
-def methods_in(description: Mapping[str, Any]) -> list[Method]:
-    axes, constants = description["axes"], {"law": DEFAULT_LAW} | description["constants"]
-    pairs = product(*(axes.get(name) or [constants[name]] for name in ("law", "adaptation")))
-    return [method for pair in pairs if (method := stored_method(description["settings"], *pair))]
+from stallwart.engine.methods.method import Method
+from stallwart.sweeps.parts import methods_in
 
 
 def outdated(description: Mapping[str, Any], method: Method | None = None) -> list[str]:

@@ -66,10 +66,10 @@ class DynamicsKind(Kind):
 
         return iter([store.read(point_frame, sweep, self.view).astype({"is_settled": "boolean"})])
 
-    def report_parts(self, dataset: "xr.Dataset") -> Iterator[Any]:
+    def report_parts(self, *datasets: "xr.Dataset") -> Iterator[Any]:
         from stallwart.analysis.pages.dynamics_drawings import dynamics_parts
 
-        return dynamics_parts(dataset)
+        return dynamics_parts(*datasets)
 
     def copy_results(
         self, source: "Store", target: "Store", sweep: "StoredSweep", new: "Definition"

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from stallwart.sweeps.kind import Kind, Plan
 from stallwart.sweeps.kinds.orbits.keys import OrbitKeys
+from stallwart.sweeps.parts import choices_in, part_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,14 +59,18 @@ class OrbitKind(Kind):
         from stallwart.analysis.orbits import orbit_statistics
         from stallwart.analysis.tables import census_table
         from stallwart.storage.datasets.frames import point_frame
+        from stallwart.storage.datasets.layout import portable
         from stallwart.storage.datasets.orbits import EVIDENCE, orbit_dataset
 
+        only = ("on_attractor", "pfc_radius", "spfc_radius")
         with store.reading() as connection:
-            dataset = orbit_dataset(
-                connection, sweep, points=False, only=("on_attractor", "pfc_radius", "spfc_radius")
+            datasets = (
+                orbit_dataset(connection, portable(part_of(sweep, choice)), points=False, only=only)
+                for choice in choices_in(sweep)
             )
+            statistics = [orbit_statistics(each, on_attractor=on_attractor) for each in datasets]
             frame = point_frame(connection, sweep, self.view)
-        return census_table(frame, orbit_statistics(dataset, on_attractor=on_attractor), EVIDENCE)
+        return census_table(frame, sweep.description["axes"], statistics, EVIDENCE)
 
     def at_a_glance(self, stats: "pd.DataFrame") -> "tuple[str, pd.DataFrame]":
         from stallwart.analysis.tables import census_at_a_glance
@@ -78,10 +83,10 @@ class OrbitKind(Kind):
         with store.reading() as connection:
             yield from orbit_frames(connection, sweep)
 
-    def report_parts(self, dataset: "xr.Dataset") -> Iterator[Any]:
+    def report_parts(self, *datasets: "xr.Dataset") -> Iterator[Any]:
         from stallwart.analysis.pages.orbit_drawings import orbit_parts
 
-        return orbit_parts(dataset)
+        return orbit_parts(*datasets)
 
     def copy_results(
         self, source: "Store", target: "Store", sweep: "StoredSweep", new: "Definition"

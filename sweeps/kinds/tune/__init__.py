@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from stallwart.sweeps.kind import Plan
 from stallwart.sweeps.kinds.control import ControlKind
 from stallwart.sweeps.kinds.tune.keys import TuneKeys, companions_of
+from stallwart.sweeps.parts import lean_parts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,16 +47,18 @@ class TuneKind(ControlKind):
 
     def stats(self, store: "Store", sweep: "StoredSweep", *, on_attractor: bool) -> "pd.DataFrame":
         from stallwart.analysis.tables import tuning_table
+        from stallwart.storage.datasets.layout import portable
         from stallwart.sweeps.kinds.control.remarks import with_remarks, without_orbits
 
-        table = tuning_table(self.dataset(store, sweep, runs=False, points=False, chunks=None))
-        table = with_remarks(store, sweep, table)
+        parts = map(portable, lean_parts(sweep))
+        datasets = [self.dataset(store, part, runs=False, points=False, chunks=None) for part in parts]
+        table = with_remarks(store, sweep, tuning_table(datasets, list(sweep.description["axes"])))
         return without_orbits(store, companions_of(sweep.definition.name)[0], table)
 
-    def report_parts(self, dataset: "xr.Dataset") -> Iterator[Any]:
+    def report_parts(self, *datasets: "xr.Dataset") -> Iterator[Any]:
         from stallwart.analysis.pages.orbit_drawings import tune_parts
 
-        return tune_parts(dataset)
+        return tune_parts(*datasets)
 
 
 class TrialsKind(ControlKind):
@@ -78,7 +81,7 @@ class TrialsKind(ControlKind):
         # A search tries many gains that creep towards the orbit and time out on it.
         return []
 
-    def report_parts(self, dataset: "xr.Dataset") -> Iterator[Any]:
+    def report_parts(self, *datasets: "xr.Dataset") -> Iterator[Any]:
         return iter(())
 
     def _axes(self, sweep: "StoredSweep") -> list[str]:
