@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stallwart._base.errors import InputError, StallwartError
+from stallwart._base.errors import InputError, StallwartError, brief
 from stallwart._base.outcomes import OUTCOMES
 from stallwart.storage.catalogue import StoredSweep
 from stallwart.storage.database import schema
@@ -25,6 +25,8 @@ from stallwart.storage.results.run_rows import RUN_FIELDS, read_runs
 
 DATASET_FORMATS = (".nc", ".zarr")
 TABLE_FORMATS = (".parquet", ".csv")
+# In bytes. Zarr makes a folder of each name, and netCDF allows no more.
+_LONGEST_NAME = 255
 _RUNS_AT_ONCE = 100_000
 _WHOLE_COLUMNS = (
     "runs",
@@ -75,8 +77,8 @@ def write_dataset(dataset: xr.Dataset, path: Path, groups: Iterable[tuple[str, x
     write = _write_zarr if path.suffix.lower() == ".zarr" else _write_netcdf
     # Not on a cluster that the user has open: its workers may see neither database nor folder.
     with _draft_of(path) as draft, dask.config.set(scheduler="synchronous"):
-        write(dataset, draft, None)
-        for name, group in groups:
+        for name, group in chain([(None, dataset)], groups):
+            _check_names(group, path)
             write(group, draft, name)
 
 
@@ -116,6 +118,16 @@ def run_frames(store: Store, sweep: StoredSweep, points: pd.DataFrame) -> Iterat
             values = pd.DataFrame(table[point, run], columns=columns)
             values["outcome"] = pd.array(outcome_names(table[point, run, 0]), dtype="string")
             yield labels.iloc[point].reset_index(drop=True).assign(run=runs[run]).join(values)
+
+
+def _check_names(dataset: xr.Dataset, path: Path) -> None:
+    for name in dataset.variables:
+        if (length := len(str(name).encode())) > _LONGEST_NAME:
+            raise InputError(
+                f"the name {brief(name)} has {length} bytes, and this format allows {_LONGEST_NAME}; "
+                "shorten it, or export to .parquet or .csv",
+                file=str(path),
+            )
 
 
 def _write_zarr(dataset: xr.Dataset, path: Path, group: str | None) -> None:
