@@ -72,6 +72,8 @@ definitions = _table(
     {"effort": sa.Double},
 )
 sweeps = _table("sw_sweeps", {"name": sa.Text}, {"definition": _ID}, {})
+# Grids that a run or a copy needs, and that no sweep shows yet. The time is in seconds since 1970.
+claims = _table("sw_claims", {"holder": sa.Text, "grid": _ID}, {"renewed_at": sa.BigInteger}, {})
 
 # A row for each parameter set: a map with one value for each parameter.
 systems = _table(
@@ -99,6 +101,8 @@ cells = _table(
     | {"seed": sa.BigInteger, "q": sa.Integer, "k": sa.Integer, "matrix": sa.Text}
     | dict.fromkeys(["epsilon", "max_perturbation"], sa.Double),
 )
+# A census has no law, so this leads from runs to their censuses, and back.
+sa.Index("ix_sw_cells_system", cells.c.system, cells.c.period, cells.c.law)
 SETTING_COLUMNS = tuple(column.name for column in cells.c)[3:]
 # The settings that are no columns of the cells, which is where any new one goes.
 settings = _table("sw_settings", {"cell": _ID, "axis": sa.Text}, {}, {"value": sa.Double, "text": sa.Text})

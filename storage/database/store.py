@@ -143,6 +143,12 @@ class Store:
         with self.reading() as connection:
             return function(connection, *arguments)
 
+    @retried
+    def write(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """As `read`, in a writing transaction. The function must be safe to repeat."""
+        with self.writing() as connection:
+            return function(connection, *arguments)
+
     def pages(self, page_after: Callable[[sa.Connection, int], list[Any]]) -> Iterator[list[Any]]:
         """Pages of rows that have a `cell`, each read by `page_after(connection, the last cell so far)`."""
         page = self.read(page_after, 0)
