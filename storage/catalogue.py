@@ -1,7 +1,7 @@
 """Which sweeps a database holds, and which cells make them up."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
@@ -9,9 +9,11 @@ import sqlalchemy as sa
 from stallwart._base.errors import StallwartError
 from stallwart.storage.database import schema
 from stallwart.storage.database.bulk import batches, insert_rows, next_id, select_among
+from stallwart.storage.database.claims import Claims
 from stallwart.storage.database.store import Store, retried
 
 POINTS_AT_ONCE = 20_000
+PRUNED = "the sweep was pruned from the database while it ran"
 
 
 class ParameterSet(NamedTuple):
@@ -53,48 +55,64 @@ class StoredSweep(NamedTuple):
     provenance: Provenance
 
     def map_keys(self, name: str) -> dict[str, Any]:
-        """What builds one of its maps."""
-        return next(dict(keys) for keys in self.description["maps"] if keys["name"] == name)
+        return map_keys(self.description, name)
 
 
-def register_grid(store: Store, key: bytes, description: str, points: Iterable[PointEntry]) -> int:
+def map_keys(description: Mapping[str, Any], name: str) -> dict[str, Any]:
+    """What builds one of a grid's maps."""
+    return next(dict(keys) for keys in description["maps"] if keys["name"] == name)
+
+
+def register_grid(
+    store: Store, key: bytes, description: str, points: Iterable[PointEntry], claims: Claims | None = None
+) -> int:
     """Store a grid's points, and those of its cells that are new. Safe to interrupt and to repeat."""
-    grid, is_whole = _open_grid(store, key, description)
+    claims = claims or Claims()
+    grid, is_whole = store.write(_open_grid, key, description, claims)
     if not is_whole:
         for batch in batches(enumerate(points), POINTS_AT_ONCE):
-            _store_points(store, grid, batch)
+            store.write(_store_points, grid, batch, claims)
         _close_grid(store, grid)
     return grid
 
 
-def require_grid(connection: sa.Connection, grid: int) -> None:
+def grid_description(connection: sa.Connection, grid: int) -> dict[str, Any] | None:
+    text = connection.scalar(sa.select(schema.grids.c.description).where(schema.grids.c.id == grid))
+    return None if text is None else json.loads(text)
+
+
+def has_grid(connection: sa.Connection, grid: int) -> bool:
     """While a grid is there, so are its cells."""
-    if connection.scalar(sa.select(schema.grids.c.id).where(schema.grids.c.id == grid)) is None:
-        raise StallwartError("the sweep was pruned from the database while it ran")
+    return connection.scalar(sa.select(schema.grids.c.id).where(schema.grids.c.id == grid)) is not None
 
 
-@retried
-def _open_grid(store: Store, key: bytes, description: str) -> tuple[int, bool]:
+def require_grid(connection: sa.Connection, grid: int) -> None:
+    if not has_grid(connection, grid):
+        raise StallwartError(PRUNED)
+
+
+def _open_grid(connection: sa.Connection, key: bytes, description: str, claims: Claims) -> tuple[int, bool]:
     grids = schema.grids
-    with store.writing() as connection:
-        known = connection.execute(sa.select(grids.c.id, grids.c.cells).where(grids.c.key == key)).first()
-        if known:
-            return known.id, known.cells is not None
-        grid = next_id(connection, grids)
+    known = connection.execute(sa.select(grids.c.id, grids.c.cells).where(grids.c.key == key)).first()
+    grid = known.id if known else next_id(connection, grids)
+    if not known:
         connection.execute(grids.insert().values(id=grid, key=key, description=description))
-        return grid, False
+    claims.renew(connection, grid)
+    return grid, known is not None and known.cells is not None
 
 
-@retried
-def _store_points(store: Store, grid: int, batch: list[tuple[int, PointEntry]]) -> None:
-    with store.writing() as connection:
-        require_grid(connection, grid)
-        _add_points(connection, grid, batch)
+def _store_points(
+    connection: sa.Connection, grid: int, batch: list[tuple[int, PointEntry]], claims: Claims
+) -> None:
+    require_grid(connection, grid)
+    _add_points(connection, grid, batch)
+    claims.renew(connection, grid)
 
 
 @retried
 def _close_grid(store: Store, grid: int) -> None:
     with store.writing() as connection:
+        require_grid(connection, grid)
         query = sa.select(sa.func.count(schema.points.c.cell.distinct())).where(schema.points.c.grid == grid)
         count = connection.execute(query).scalar_one()
         connection.execute(schema.grids.update().where(schema.grids.c.id == grid).values(cells=count))
@@ -103,35 +121,52 @@ def _close_grid(store: Store, grid: int) -> None:
             connection.exec_driver_sql("ANALYZE sw_points, sw_cells, sw_settings")
 
 
-@retried
-def record_submission(
-    store: Store, provenance: Provenance, definitions: Sequence[Definition], hidden: Sequence[str] = ()
-) -> int:
-    """Record a submission, and make the views show its sweeps, and nothing under the `hidden` names."""
-    with store.writing() as connection:
-        submission = next_id(connection, schema.submissions)
-        connection.execute(schema.submissions.insert().values(id=submission, **provenance._asdict()))
-        connection.execute(schema.sweeps.delete().where(schema.sweeps.c.name.in_(hidden)))
-        for definition in definitions:
-            _define(connection, submission, definition)
+def add_submission(connection: sa.Connection, provenance: Provenance) -> int:
+    submission = next_id(connection, schema.submissions)
+    connection.execute(schema.submissions.insert().values(id=submission, **provenance._asdict()))
     return submission
 
 
-@retried
-def define_sweep(store: Store, submission: int, definition: Definition) -> None:
-    """Add a sweep whose grid was not known when its submission began."""
-    with store.writing() as connection:
-        _define(connection, submission, definition)
+def submission_like(connection: sa.Connection, provenance: Provenance) -> int:
+    """The submission with this provenance, which is added if there is none."""
+    query = sa.select(schema.submissions.c.id).filter_by(**provenance._asdict()).limit(1)
+    return connection.scalar(query) or add_submission(connection, provenance)
 
 
-def _define(connection: sa.Connection, submission: int, definition: Definition) -> None:
+def define(connection: sa.Connection, submission: int, definition: Definition, claims: Claims) -> None:
+    """Make the views show a sweep, which from now on keeps its grid in place of the claim."""
     require_grid(connection, definition.grid)
+    claims.drop(connection, definition.grid)
+    if shown_as(connection, definition.name) == (submission, definition):
+        return
     number = next_id(connection, schema.definitions)
     connection.execute(
         schema.definitions.insert().values(id=number, submission=submission, **definition._asdict())
     )
-    connection.execute(schema.sweeps.delete().where(schema.sweeps.c.name == definition.name))
+    hide(connection, [definition.name])
     connection.execute(schema.sweeps.insert().values(name=definition.name, definition=number))
+
+
+def hide(connection: sa.Connection, names: Iterable[str]) -> None:
+    for batch in batches(names):
+        connection.execute(schema.sweeps.delete().where(schema.sweeps.c.name.in_(batch)))
+
+
+def shown_as(connection: sa.Connection, name: str) -> tuple[int, Definition] | None:
+    """The submission that holds a name, and how it defines it."""
+    definitions = schema.definitions
+    row = connection.execute(
+        sa.select(definitions.c.submission, *definitions.c[Definition._fields])
+        .join_from(schema.sweeps, definitions, definitions.c.id == schema.sweeps.c.definition)
+        .where(schema.sweeps.c.name == str(name))
+    ).first()
+    return None if row is None else (row[0], Definition(*row[1:]))
+
+
+def kind_named(connection: sa.Connection, name: str) -> str | None:
+    shown = shown_as(connection, name)
+    description = grid_description(connection, shown[1].grid) if shown else None
+    return description["kind"] if description else None
 
 
 def sweep_names(connection: sa.Connection) -> list[str]:
@@ -139,23 +174,26 @@ def sweep_names(connection: sa.Connection) -> list[str]:
 
 
 def look_up_sweep(connection: sa.Connection, name: str) -> StoredSweep | None:
-    definitions, submissions = schema.definitions, schema.submissions
-    row = connection.execute(
-        sa.select(
-            schema.grids.c.description, *definitions.c[Definition._fields], *submissions.c[Provenance._fields]
-        )
-        .join_from(schema.sweeps, definitions, definitions.c.id == schema.sweeps.c.definition)
-        .join(schema.grids, schema.grids.c.id == definitions.c.grid)
-        .join(submissions, submissions.c.id == definitions.c.submission)
-        .where(schema.sweeps.c.name == str(name))
-    ).first()
-    if row is None:
-        return None
-    split = 1 + len(Definition._fields)
-    return StoredSweep(Definition(*row[1:split]), json.loads(row[0]), Provenance(*row[split:]))
+    return look_up_sweeps(connection, [name]).get(name)
+
+
+def look_up_sweeps(connection: sa.Connection, names: Iterable[str]) -> dict[str, StoredSweep]:
+    """Those that exist. A study, which may be long and have thousands of sweeps, is read once."""
+    submissions, provenances, sweeps = schema.submissions, {}, {}
+    for name in names:
+        if shown := shown_as(connection, name):
+            submission, definition = shown
+            if submission not in provenances:
+                query = sa.select(*submissions.c[Provenance._fields]).where(submissions.c.id == submission)
+                provenances[submission] = Provenance(*connection.execute(query).one())
+            description = grid_description(connection, definition.grid)
+            assert description is not None
+            sweeps[name] = StoredSweep(definition, description, provenances[submission])
+    return sweeps
 
 
 def count_cells(connection: sa.Connection, grid: int) -> int:
+    require_grid(connection, grid)
     return int(connection.scalar(sa.select(schema.grids.c.cells).where(schema.grids.c.id == grid)) or 0)
 
 

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from stallwart.storage.catalogue import Definition, StoredSweep
-    from stallwart.storage.database.store import Store
+    from stallwart.storage.database.store import Connection, Store
     from stallwart.sweeps.cluster.work import Work
     from stallwart.sweeps.grid import Grid
     from stallwart.sweeps.keys import SweepKeys
@@ -36,9 +36,13 @@ class Plan(ABC):
     def survey(self, store: "Store | None", planned: dict[bytes, Any]) -> tuple[int, int]:
         """Count new and reused cells, writing nothing. `planned` gathers what a study's sweeps would add."""
 
-    def submitted(self, store: "Store") -> "tuple[list[Grid], list[str]]":
-        """What the views show from the submission on: these grids, and nothing under these names."""
-        return [self.first.grid], []
+    def submitted(self, store: "Store") -> "list[Grid]":
+        """What the views show from the submission on."""
+        return [self.first.grid]
+
+    def begun(self, connection: "Connection") -> "tuple[int | None, list[Definition]]":
+        """If the views show later stages of this very plan: the submission that holds them, and their sweeps."""
+        return None, []
 
     def stages(self, store: "Store") -> Iterator[Stage]:
         """Each is run to its end before the next is asked for."""
@@ -70,8 +74,12 @@ class Kind(ABC):
         """If a sweep of this kind and name has begun but is not shown yet, a message that says so."""
         return None
 
-    def after_storing(self, store: "Store") -> None:  # noqa: B027
-        """Bring up to date what it derives from sweeps of any kind."""
+    def bound_to(self, name: str, kinds: "Callable[[str], str | None]") -> tuple[str, ...]:
+        """If the name belongs to a stored sweep of this kind that has parts, the names of it and them."""
+        return ()
+
+    def after_storing(self, store: "Store", sweep: "Definition") -> None:  # noqa: B027
+        """Bring up to date what it derives from the cells of a sweep of any kind."""
 
     def outdated(self, store: "Store", sweep: "StoredSweep") -> list[str]:
         """Why some of the sweep's cells would be computed anew today, if they would."""

@@ -16,7 +16,7 @@ from stallwart._base.errors import InputError, brief
 from stallwart.engine.native import stopwatch
 from stallwart.engine.systems.attractor import some_stay
 from stallwart.storage import catalogue
-from stallwart.storage.catalogue import Definition, Provenance
+from stallwart.storage.catalogue import Provenance
 from stallwart.storage.database.store import Store
 from stallwart.sweeps.cluster.connection import Cluster
 from stallwart.sweeps.cluster.dispatch import Dispatcher
@@ -25,11 +25,16 @@ from stallwart.sweeps.grid import Grid, ParameterSets
 from stallwart.sweeps.identity import NUMERICS_VERSION
 from stallwart.sweeps.kind import Plan, Stage
 from stallwart.sweeps.kinds import KINDS
-from stallwart.sweeps.stored import Results
+from stallwart.sweeps.stored import Results, after_storing
 from stallwart.sweeps.study import Study
+from stallwart.sweeps.submission import Submission
 from stallwart.sweeps.sweep import Sweep, keys_of
 
 _SETS_AT_ONCE = 64
+_OVERTAKEN = (
+    "its name was taken or removed while it ran, so these results are not shown. "
+    "They are stored, and running the study again shows them"
+)
 _RECORDED_PACKAGES = ("stallwart", "numpy", "numba", "llvmlite", "dask", "distributed", "sqlalchemy")
 
 
@@ -57,6 +62,7 @@ class Runner:
         self._plans: dict[str, Plan] = {
             sweep.name: KINDS[sweep.kind].plan(keys_of(sweep)) for sweep in self._study.sweeps
         }
+        self._overtaken: set[str] = set()
         for sweep in self._study.sweeps:
             with stopwatch.watching(partial(say, sweep.name, COMPILING, shown=progress)):
                 self._check_some_map_stays(sweep, self._plans[sweep.name].first.grid)
@@ -71,52 +77,51 @@ class Runner:
         )
 
     def execute(self, store: Store, cluster: Cluster) -> Report:
-        shown = [plan.submitted(store) for plan in self._plans.values()]
-        definitions = {grid: _register(store, grid) for grids, _ in shown for grid in grids}
-        hidden = [name for _, names in shown for name in names]
-        submission = catalogue.record_submission(
-            store, _provenance(self._study), list(definitions.values()), hidden
-        )
+        submission = Submission(store, self._plans)
+        submission.record(_provenance(self._study))
 
-        def complete(stage: Stage) -> Report:
+        def complete(name: str, stage: Stage) -> Report:
             grid = stage.grid
-            definition = definitions.get(grid) or _register(store, grid)
+            definition = submission.first.get(grid) or submission.register(grid)
             work, left = stage.work(store, definition, grid), 0
-            if grid not in definitions and (work.unfinished or not grid.interim):
-                catalogue.define_sweep(store, submission, definition)
+            is_new = grid not in submission.first and (work.unfinished or not grid.interim)
+            if is_new and not submission.extend(self._plans[name], definition):
+                self._overtaken.add(name)
             if work.unfinished:
                 with closing(Progress(definition.name, work.unfinished, shown=self._progress)) as bar:
                     Dispatcher(cluster.client, work, bar).run()
                 left = work.count_unfinished()
-            if stage.amended and (final := stage.amended(store)) is not grid:
-                catalogue.define_sweep(store, submission, _register(store, final))
             cells, lacked = (
                 store.read(catalogue.count_cells, definition.grid),
                 work.unfinished - work.confirmed,
             )
+            if stage.amended and (final := stage.amended(store)) is not grid:
+                first, definition = definition, submission.register(final)
+                submission.amend(first, definition)
+            after_storing(store, definition)
             return Report(lacked - left, cells - lacked, left)
 
-        def follow(plan: Plan) -> Report:
+        def follow(name: str) -> Report:
             # A later stage of one name includes the cells of the earlier.
             computed, cells = 0, {}
-            for stage in plan.stages(store):
-                done = complete(stage)
+            for stage in self._plans[name].stages(store):
+                done = complete(name, stage)
                 computed, cells[stage.grid.name] = computed + done.computed, done.computed + done.reused
                 if done.failed:
                     break
             return Report(computed, sum(cells.values()) - computed, done.failed)
 
-        reports = {}
-        for name, plan in self._plans.items():
-            reports[name] = follow(plan)
-            for kind in KINDS.values():
-                kind.after_storing(store)
+        reports = {name: follow(name) for name in self._plans}
+        submission.finish()
         return Report.total(reports)
 
     def notes(self, store: Store) -> list[str]:
         """What could mislead in the results, as they now are."""
-        names = store.read(catalogue.sweep_names)
-        return [note for name in self._plans if name in names for note in Results(store, name).notes()]
+        shown = set(store.read(catalogue.sweep_names)) - self._overtaken
+        return [
+            *(f"Sweep {name!r}: {_OVERTAKEN}." for name in sorted(self._overtaken)),
+            *(note for name in self._plans if name in shown for note in Results(store, name).notes()),
+        ]
 
     def _check_some_map_stays(self, sweep: Sweep, grid: Grid) -> None:
         if grid.instead_of_an_attractor and not any(map(_some_stay, grid.parameter_sets)):
@@ -142,10 +147,6 @@ def _study_of(given: Sweep | Iterable[Sweep]) -> Study:
     if len({sweep.name for sweep in sweeps}) < len(sweeps):
         raise InputError("two sweeps have the same name; rename one")
     return Study(sweeps, json.dumps([keys_of(sweep).as_given() for sweep in sweeps], ensure_ascii=False))
-
-
-def _register(store: Store, grid: Grid) -> Definition:
-    return grid.definition(catalogue.register_grid(store, grid.key, grid.description, grid.entries()))
 
 
 def _provenance(study: Study) -> Provenance:

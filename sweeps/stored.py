@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from stallwart._base.axes import PARAMETER_PREFIX
 from stallwart._base.dynamics import COLLAPSED, UNSETTLED
@@ -14,7 +14,14 @@ from stallwart._base.errors import Caution, InputError, unknown
 from stallwart.engine.methods.method import BOUND, KEYED_SETTINGS, TOLERANCE
 from stallwart.engine.systems.maps import Map
 from stallwart.engine.systems.system import STANDARD
-from stallwart.storage.catalogue import StoredSweep, look_up_sweep, sweep_names
+from stallwart.storage.catalogue import (
+    Definition,
+    StoredSweep,
+    kind_named,
+    look_up_sweep,
+    look_up_sweeps,
+    sweep_names,
+)
 from stallwart.storage.database.store import Connection, Store
 from stallwart.storage.results.remarks import collapsed_maps, unsettled_maps
 from stallwart.sweeps.kind import Kind
@@ -150,8 +157,10 @@ def kind_of(sweep: StoredSweep) -> Kind:
 
 
 def find_sweep(connection: Connection, name: str) -> StoredSweep:
-    if sweep := look_up_sweep(connection, name):
-        return sweep
+    return look_up_sweep(connection, name) or _refuse(connection, name)
+
+
+def _refuse(connection: Connection, name: str) -> NoReturn:
     unfinished = _unfinished(connection, name)
     raise InputError(unfinished[1] if unfinished else unknown("sweep", name, sweep_names(connection)))
 
@@ -161,7 +170,9 @@ def with_companions(connection: Connection, names: Iterable[str]) -> list[str]:
     known, chosen = set(sweep_names(connection)), []
     for name in names:
         unfinished = None if name in known else _unfinished(connection, name)
-        kind = unfinished[0] if unfinished else kind_of(find_sweep(connection, name))
+        kind = (
+            unfinished[0] if unfinished else KINDS[kind_named(connection, name) or _refuse(connection, name)]
+        )
         chosen += [other for other in (*kind.companions(name), name) if other in known]
     return list(dict.fromkeys(chosen))
 
@@ -181,27 +192,33 @@ def remove(store: Store, names: Sequence[str], *, dry_run: bool) -> list[str]:
 def copy(source: Store, target: Store, names: Sequence[str], *, replace: bool) -> "dict[str, Copied]":
     """Copy the sweeps named, or all."""
     from stallwart.storage.housekeeping.copying import copy_sweeps
+    from stallwart.storage.housekeeping.snapshot import snapshot
 
-    with source.reading() as connection:
+    with snapshot(source) as moment:
+        chosen = moment.read(with_companions, names or moment.read(sweep_names))
         sweeps = [
-            find_sweep(connection, name)
-            for name in with_companions(connection, names or sweep_names(connection))
+            (sweep, kind_of(sweep).copy_results) for sweep in moment.read(look_up_sweeps, chosen).values()
         ]
-    copied = copy_sweeps(
-        source, target, [(sweep, kind_of(sweep).copy_results) for sweep in sweeps], replace=replace
-    )
+        copied = copy_sweeps(moment, target, sweeps, bound_to, replace=replace)
+    for definition in copied:
+        after_storing(target, definition)
+    return {definition.name: counts for definition, counts in copied.items()}
+
+
+def bound_to(connection: Connection, names: Iterable[str]) -> set[str]:
+    """The names that stand or fall with these, since a sweep and its parts come from one submission."""
+    kinds = partial(kind_named, connection)
+    return {other for name in names for kind in KINDS.values() for other in kind.bound_to(name, kinds)}
+
+
+def after_storing(store: Store, sweep: Definition) -> None:
     for kind in KINDS.values():
-        kind.after_storing(target)
-    return copied
+        kind.after_storing(store, sweep)
 
 
 def _unfinished(connection: Connection, name: str) -> tuple[Kind, str] | None:
-    def kind_named(other: str) -> str | None:
-        return sweep.description["kind"] if (sweep := look_up_sweep(connection, other)) else None
-
-    return next(
-        ((kind, text) for kind in KINDS.values() if (text := kind.unfinished(name, kind_named))), None
-    )
+    kinds = partial(kind_named, connection)
+    return next(((kind, text) for kind in KINDS.values() if (text := kind.unfinished(name, kinds))), None)
 
 
 def _without_units(sweep: StoredSweep) -> Iterator[str]:

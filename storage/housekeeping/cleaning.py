@@ -1,18 +1,27 @@
 """Removing sweeps, and freeing what no sweep uses."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
 from stallwart.storage.database import schema
 from stallwart.storage.database.bulk import next_id
+from stallwart.storage.database.claims import live_holders
 from stallwart.storage.database.store import Store
 
-_CURRENT_GRIDS = "SELECT d.grid FROM sw_sweeps s JOIN sw_definitions d ON d.id = s.definition"
+# Those that a sweep shows, and those that a run or a copy has claimed. `{holders}` is filled in by `prune`.
+_USED_GRIDS = """
+    SELECT d.grid FROM sw_sweeps s JOIN sw_definitions d ON d.id = s.definition
+    UNION SELECT grid FROM sw_claims WHERE holder IN ({holders})
+"""
+# A correction is on no grid until its sweep's last search is over, so it stays while its search does.
 _UNUSED_CELLS = f"""
-    SELECT c.id FROM sw_cells c
-    WHERE NOT EXISTS (SELECT 1 FROM sw_points p WHERE p.cell = c.id AND p.grid IN ({_CURRENT_GRIDS}))
+    SELECT id FROM sw_cells
+    EXCEPT SELECT cell FROM sw_points WHERE grid IN ({_USED_GRIDS})
+    EXCEPT SELECT t.id FROM sw_censuses u JOIN sw_cells k ON k.id = u.cell
+        JOIN sw_cells t ON t.system = k.system AND t.period = k.period AND t.law IS NULL AND t.seed = k.seed
+        WHERE u.is_corrected AND EXISTS (SELECT 1 FROM sw_points p WHERE p.cell = u.cell AND p.grid IN ({_USED_GRIDS}))
 """
 _UNUSED_ORBITS = f"SELECT id FROM sw_orbits WHERE cell IN ({_UNUSED_CELLS})"
 _UNUSED_SYSTEMS = "SELECT id FROM sw_systems EXCEPT SELECT system FROM sw_cells"
@@ -42,8 +51,9 @@ _DELETIONS = (
     f"sw_cells WHERE id IN ({_UNUSED_CELLS})",
     *(f"{table} WHERE system IN ({_UNUSED_SYSTEMS})" for table in ("sw_parameters", "sw_exponents")),
     f"sw_systems WHERE id IN ({_UNUSED_SYSTEMS})",
-    f"sw_points WHERE grid NOT IN ({_CURRENT_GRIDS})",
-    f"sw_grids WHERE id NOT IN ({_CURRENT_GRIDS})",
+    f"sw_points WHERE grid NOT IN ({_USED_GRIDS})",
+    f"sw_grids WHERE id NOT IN ({_USED_GRIDS})",
+    "sw_claims WHERE holder NOT IN ({holders})",
 )
 
 
@@ -69,18 +79,23 @@ def remove_sweeps(store: Store, choose: Callable[[sa.Connection], list[str]], *,
 
 
 def prune(store: Store, *, dry_run: bool) -> Freed:
-    """Delete the cells that belong to no sweep as it is now defined, with all their results."""
+    """Delete the cells that no sweep uses as it is now defined or being registered, with all their results."""
     counts = (
         f"({_UNUSED_CELLS}) unused",
         f"sw_runs WHERE cell IN ({_UNUSED_CELLS})",
         f"sw_orbits o JOIN sw_cells k ON k.id = o.cell AND k.period = o.period WHERE o.cell IN ({_UNUSED_CELLS})",
     )
     with store.reading() if dry_run else store.writing() as connection:
-        freed = Freed._make(connection.scalar(sa.text(f"SELECT count(*) FROM {rows}")) for rows in counts)
+        holders = live_holders()
+
+        def execute(statement: str) -> sa.CursorResult[Any]:
+            return connection.execute(sa.text(statement.format(holders=holders)))
+
+        freed = Freed._make(execute(f"SELECT count(*) FROM {rows}").scalar_one() for rows in counts)
         if not dry_run:
             _retire_ids(connection, schema.grids, schema.cells, schema.systems)
             for deletion in _DELETIONS:
-                connection.execute(sa.text(f"DELETE FROM {deletion}"))
+                execute(f"DELETE FROM {deletion}")
     if freed.cells and not dry_run:
         store.shrink()
     return freed

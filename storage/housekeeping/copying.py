@@ -1,18 +1,20 @@
 """Copying sweeps between databases. Cells are matched by key, and results go in as a worker's would."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import sqlalchemy as sa
 
 from stallwart._base.dynamics import Dynamics
-from stallwart._base.errors import InputError
+from stallwart._base.errors import InputError, StallwartError
 from stallwart._base.outcomes import Orbits, Runs
 from stallwart.storage import catalogue
 from stallwart.storage.catalogue import Definition, ParameterSet, PointEntry, StoredSweep
 from stallwart.storage.database import schema
 from stallwart.storage.database.bulk import batches, select_among, select_numbers
+from stallwart.storage.database.claims import Claims
 from stallwart.storage.database.store import Store
 from stallwart.storage.results import censuses, control_runs, overviews
 from stallwart.storage.results.control_runs import Computed
@@ -23,6 +25,8 @@ from stallwart.storage.results.tally import Span, Tally, cover
 _RUNS_AT_ONCE = 100_000
 # Copies the results of a sweep into its definition in the target. Returns the cells unfinished before and after.
 Copier = Callable[[Store, Store, StoredSweep, Definition], tuple[int, int]]
+# The names of the sweeps that cannot stay when these names are defined anew.
+Bound = Callable[[sa.Connection, Iterable[str]], set[str]]
 
 
 class Copied(NamedTuple):
@@ -40,18 +44,46 @@ class _Origin(NamedTuple):
 
 
 def copy_sweeps(
-    source: Store, target: Store, sweeps: Sequence[tuple[StoredSweep, Copier]], *, replace: bool
-) -> dict[str, Copied]:
-    """Copy sweeps, each with what copies its kind's results. It is safe to interrupt and to repeat."""
-    names = [sweep.definition.name for sweep, _ in sweeps]
-    with target.reading() as connection:
-        there = {name: catalogue.look_up_sweep(connection, name) for name in names}
-    for name, (sweep, _) in zip(names, sweeps, strict=True):
-        if (other := there[name]) and not replace and not _alike(sweep, other):
-            raise InputError(
-                f"{target.location} has another sweep called {name!r}; to redefine it, add --replace"
-            )
-    return {name: _copy(source, target, *pair, there[name]) for name, pair in zip(names, sweeps, strict=True)}
+    source: Store, target: Store, sweeps: Sequence[tuple[StoredSweep, Copier]], bound: Bound, *, replace: bool
+) -> dict[Definition, Copied]:
+    """Copy sweeps from a snapshot, each with what copies its kind's results. Safe to interrupt and to repeat."""
+    originals, claims = [sweep for sweep, _ in sweeps], Claims()
+
+    def refuse_others(connection: sa.Connection) -> None:
+        there = catalogue.look_up_sweeps(connection, (sweep.definition.name for sweep in originals))
+        for sweep in originals:
+            if (other := there.get(sweep.definition.name)) and not _alike(sweep, other):
+                raise _taken(target, other.definition.name)
+
+    def define(connection: sa.Connection) -> None:
+        shown = {new.name: catalogue.shown_as(connection, new.name) for new in definitions}
+        changed = {new.name for new in definitions if not (old := shown[new.name]) or old[1] != new}
+        displaced = changed | bound(connection, changed)
+        if not replace:
+            # Once more, since a rival may have taken a name meanwhile.
+            refuse_others(connection)
+            for name in sorted(displaced.difference(shown).intersection(catalogue.sweep_names(connection))):
+                raise _taken(target, name)
+        catalogue.hide(connection, displaced)
+        submission_like = cache(partial(catalogue.submission_like, connection))
+        for sweep, new in zip(originals, definitions, strict=True):
+            if new.name in displaced:
+                catalogue.define(connection, submission_like(sweep.provenance), new, claims)
+
+    if not replace:
+        target.read(refuse_others)
+    definitions = [_register(source, target, sweep.definition, claims) for sweep in originals]
+    target.write(define)
+    claims.drop_all(target)
+    copied = {}
+    for (sweep, copier), new in zip(sweeps, definitions, strict=True):
+        before, after = copier(source, target, sweep, new)
+        copied[new] = Copied(before - after, target.read(catalogue.count_cells, new.grid) - before, after)
+    return copied
+
+
+def _taken(target: Store, name: str) -> InputError:
+    return InputError(f"{target.location} has another sweep called {name!r}; to redefine it, add --replace")
 
 
 def _alike(one: StoredSweep, other: StoredSweep) -> bool:
@@ -63,21 +95,13 @@ def _alike(one: StoredSweep, other: StoredSweep) -> bool:
     return mine == theirs and one.definition._replace(grid=0) == other.definition._replace(grid=0)
 
 
-def _copy(
-    source: Store, target: Store, sweep: StoredSweep, copier: Copier, there: StoredSweep | None
-) -> Copied:
-    grids, old = schema.grids, sweep.definition
+def _register(source: Store, target: Store, old: Definition, claims: Claims) -> Definition:
+    grids = schema.grids
     with source.reading() as connection:
-        key, description, cells = connection.execute(
-            sa.select(*grids.c["key", "description", "cells"]).where(grids.c.id == old.grid)
-        ).one()
-        new = old._replace(
-            grid=catalogue.register_grid(target, key, description, _entries(connection, old.grid))
-        )
-    if there is None or there.definition != new:
-        catalogue.record_submission(target, sweep.provenance, [new])
-    before, after = copier(source, target, sweep, new)
-    return Copied(before - after, cells - before, after)
+        query = sa.select(*grids.c["key", "description"]).where(grids.c.id == old.grid)
+        key, description = connection.execute(query).one()
+        entries = _entries(connection, old.grid)
+        return old._replace(grid=catalogue.register_grid(target, key, description, entries, claims))
 
 
 def _entries(connection: sa.Connection, grid: int) -> Iterator[PointEntry]:
@@ -118,6 +142,8 @@ def _origins(
         by_key = dict(
             select_among(connection, "SELECT key, id FROM sw_cells WHERE id", (cell.cell for cell in cells))
         )
+    if len(by_key) < len(cells):
+        raise StallwartError(catalogue.PRUNED)
     with source.reading() as connection:
         query = f"""SELECT c.key, c.id, c.system, p.map FROM sw_cells c JOIN sw_points p ON p.cell = c.id
             WHERE p.grid = {grid:d} AND c.key"""

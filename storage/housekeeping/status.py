@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from stallwart.storage.catalogue import look_up_sweep
+from stallwart.storage.catalogue import kind_named
 from stallwart.storage.database.store import Store
 from stallwart.storage.datasets.frames import read_frame
 
@@ -31,5 +31,4 @@ def sweep_status(store: Store, views: Iterable[str]) -> pd.DataFrame:
     points = " UNION ALL ".join(f"SELECT sweep, cell, status, error FROM {view}" for view in views)
     with store.reading() as connection:
         table = read_frame(connection, _STATUS.format(points=points))
-        sweeps = [look_up_sweep(connection, name) for name in table["sweep"]]
-    return table.assign(kind=[sweep.description["kind"] for sweep in sweeps if sweep])
+        return table.assign(kind=[kind_named(connection, name) for name in table["sweep"]])

@@ -5,11 +5,16 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from stallwart._base.errors import StallwartError
+from stallwart.storage.catalogue import PRUNED
+
 _POINTS = "sw_grids g JOIN sw_points p ON p.grid = g.id"
 
 
 def multipliers_at(connection: sa.Connection, grid: bytes, point: int) -> Sequence[Any]:
     """Real and imaginary parts, by orbit and rank, for the census at one point. Degenerate orbits are left out."""
+    if connection.scalar(sa.text("SELECT id FROM sw_grids WHERE key = :grid"), {"grid": grid}) is None:
+        raise StallwartError(PRUNED)
     query = sa.text(f"""
         SELECT m.re, m.im FROM {_POINTS}
         JOIN sw_cells c ON c.id = p.cell

@@ -40,10 +40,10 @@ class OrbitKind(Kind):
         count, why = store.read(unsearched, sweep)
         return [f"{count:,} of its censuses could not search: {why}"] if count else []
 
-    def after_storing(self, store: "Store") -> None:
+    def after_storing(self, store: "Store", sweep: "Definition") -> None:
         from stallwart.sweeps.kinds.orbits.linking import link_runs
 
-        link_runs(store)
+        link_runs(store, sweep)
 
     def dataset(
         self, store: "Store", sweep: "StoredSweep", *, runs: bool, points: bool, chunks: Any

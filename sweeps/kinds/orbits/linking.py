@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stallwart._base.errors import StallwartError
 from stallwart._base.outcomes import Outcome
 from stallwart.engine.systems.maps import Map, with_moduli_at
 from stallwart.engine.systems.stepping import distances, images
 from stallwart.engine.systems.units import units_of
-from stallwart.storage.catalogue import look_up_sweep
+from stallwart.storage.catalogue import Definition
 from stallwart.storage.database.bulk import batches
 from stallwart.storage.database.store import Store, retried
 from stallwart.storage.results import links
-from stallwart.storage.results.links import FinishedCensus, Unlinked
+from stallwart.storage.results.links import Contents, Unlinked
 from stallwart.storage.results.run_rows import RUN_FIELDS, read_runs
 
 _RUNS_AT_ONCE = 100_000
@@ -24,24 +23,23 @@ _RUNS_AT_ONCE = 100_000
 _GAPS_ALLOWED, _LEAST_ALLOWANCE, _GREATEST_ALLOWANCE = 1e3, 1e-9, 1e-4
 
 
-def link_runs(store: Store) -> None:
-    """Link all runs that are new since the last time, or whose census is. Safe to interrupt and to repeat."""
-    for census, cells in store.read(links.unlinked).items():
-        index = _OrbitIndex(store, census)
-        for lot in _lots(cells):
-            links.store_links(store, census, lot, _links_of(store, index, lot))
+def link_runs(store: Store, sweep: Definition) -> None:
+    """Link a sweep's runs to all censuses, or all runs to its censuses. Safe to interrupt and to repeat."""
+    for census, cells in store.read(links.unlinked, sweep).items():
+        if contents := store.read(links.census_contents, census):
+            index = _OrbitIndex(contents, census.period)
+            for lot in _lots(cells):
+                links.store_links(store, census, lot, _links_of(store, index, lot))
 
 
 class _OrbitIndex:
     """The points of one census, ready to be searched."""
 
-    def __init__(self, store: Store, census: FinishedCensus) -> None:
+    def __init__(self, contents: Contents, period: int) -> None:
         from scipy.spatial import KDTree
 
-        if (sweep := store.read(look_up_sweep, census.sweep)) is None:
-            raise StallwartError(f"the sweep {census.sweep!r} was removed while runs were compared with it")
-        self.map, self._period = Map(**sweep.map_keys(census.map)), census.period
-        parameters, self._ids, points = store.read(links.census_contents, census)
+        keys, parameters, self._ids, points = contents
+        self.map, self._period = Map(**keys), period
         self._parameters = self.map.parameter_values(parameters)
         self.map = with_moduli_at(self.map, self._parameters)
         self._scale = np.array(units_of(self.map, self._parameters).scale or 1.0)

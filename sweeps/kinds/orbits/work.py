@@ -2,12 +2,13 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
+from stallwart._base.errors import StallwartError
 from stallwart.engine.orbits.census import Census
 from stallwart.engine.orbits.search_space import Finds
-from stallwart.storage.catalogue import POINTS_AT_ONCE, Definition, cell_ids
+from stallwart.storage.catalogue import POINTS_AT_ONCE, PRUNED, Definition, cell_ids
 from stallwart.storage.database.bulk import batches
 from stallwart.storage.database.store import Store
 from stallwart.storage.results import censuses
@@ -34,26 +35,24 @@ class OrbitPlan(Plan):
     """A search that its review corrects keeps its cell, and the sweep shows the correction's cell instead."""
 
     def __init__(self, keys: OrbitKeys) -> None:
-        self._grid = OrbitGrid(keys)
-        self.first = Stage(self._grid, OrbitWork)
+        self.grid = OrbitGrid(keys)
+        self.first = Stage(self.grid, OrbitWork)
 
-    def grid(self, store: Store) -> OrbitGrid:
-        """With the corrections that the database has by now."""
-        grid = self._grid
-        keys = batches(map(grid.correction_key, range(len(grid))), POINTS_AT_ONCE)
-        corrected = frozenset(key for batch in keys for key in store.read(censuses.finished_among, batch))
-        if corrected != grid.corrected:
-            self._grid = OrbitGrid(grid.keys, corrected)
-        return self._grid
+    def _corrected(self, store: Store) -> OrbitGrid:
+        """Take in the corrections that the database has by now."""
+        corrected = _finished(store, map(self.grid.correction_key, range(len(self.grid))))
+        if corrected != self.grid.corrected:
+            self.grid = OrbitGrid(self.grid.keys, corrected)
+        return self.grid
 
-    def submitted(self, store: Store) -> tuple[list[Grid], list[str]]:
-        return [self.grid(store)], []
+    def submitted(self, store: Store) -> list[Grid]:
+        return [self._corrected(store)]
 
     def stages(self, store: Store) -> Iterator[Stage]:
-        yield Stage(self.grid(store), OrbitWork, self.grid)
+        yield Stage(self.grid, OrbitWork, self._corrected)
 
     def survey(self, store: Store | None, planned: dict[bytes, Any]) -> tuple[int, int]:
-        grid = self.grid(store) if store else self._grid
+        grid = self._corrected(store) if store else self.grid
         efforts = {entry.cell_key: planned.get(entry.cell_key, 0.0) for entry in grid.entries()}
         for batch in batches(efforts, POINTS_AT_ONCE) if store else ():
             assert store is not None
@@ -69,19 +68,28 @@ class OrbitPlan(Plan):
 class OrbitWork:
     def __init__(self, store: Store, sweep: Definition, grid: OrbitGrid) -> None:
         self._store, self._sweep, self._grid = store, sweep, grid
-        self._corrected: set[int] = set()
+        # A correction that was pruned before its grid was registered must not be taken for a new search.
+        if _finished(store, grid.corrected) != grid.corrected:
+            raise StallwartError(PRUNED)
+        # An earlier sweep of the study may have corrected searches since the grid was made.
+        cells = censuses.unfinished_censuses(store, sweep, or_unconfirmed=True)
+        reviewed = {grid.correction_key(cell.point): cell.cell for cell in cells if cell.reviewed_at}
+        self._corrected = {reviewed[key] for key in _finished(store, reviewed)}
         self.unfinished = self.count_unfinished()
         self.failed: set[int] = set()
         self.confirmed = 0
-        self._unbegun = censuses.unfinished_censuses(store, sweep, or_unconfirmed=True)
+        self._unbegun = self._lacking()
         self._finished_before: set[int] = set()
         self._ready: deque[OrbitShard] = deque()
         # For each cell in a shared round, the finds by first batch; None while that part is out.
         self._parts: dict[int, dict[int, Finds | None]] = {}
 
     def count_unfinished(self) -> int:
+        return sum(1 for _ in self._lacking())
+
+    def _lacking(self) -> Iterator[UnfinishedCensus]:
         cells = censuses.unfinished_censuses(self._store, self._sweep, or_unconfirmed=True)
-        return sum(cell.cell not in self._corrected for cell in cells)
+        return (cell for cell in cells if cell.cell not in self._corrected)
 
     def next_shard(self) -> OrbitShard | None:
         if not self._ready and (cell := next(self._unbegun, None)):
@@ -164,6 +172,11 @@ class OrbitWork:
         elif evidence.effort and state.cell in self._finished_before:
             self.confirmed += 1
         return int(evidence.reviewed_at is not None)
+
+
+def _finished(store: Store, keys: Iterable[bytes]) -> frozenset[bytes]:
+    lots = batches(keys, POINTS_AT_ONCE)
+    return frozenset(key for lot in lots for key in store.read(censuses.finished_among, lot))
 
 
 def _evidence(census: Census) -> Evidence:

@@ -29,6 +29,15 @@ class TuneKind(ControlKind):
     def companions(self, name: str) -> tuple[str, ...]:
         return companions_of(name)
 
+    def bound_to(self, name: str, kinds: Callable[[str], str | None]) -> tuple[str, ...]:
+        for search in dict.fromkeys((name, name.rpartition("/")[0])):
+            parts = companions_of(search)
+            if name in (search, *parts) and (
+                kinds(parts[1]) == TrialsKind.name or kinds(search) == self.name
+            ):
+                return search, *parts
+        return ()
+
     def unfinished(self, name: str, kinds: Callable[[str], str | None]) -> str | None:
         trials = companions_of(name)[1]
         if kinds(trials) != TrialsKind.name:

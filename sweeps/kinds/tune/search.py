@@ -10,8 +10,8 @@ import numpy as np
 from stallwart._base import limits
 from stallwart._base.errors import StallwartError
 from stallwart.engine.methods.stalling import Stalling
-from stallwart.storage.catalogue import Definition, count_cells, look_up_sweep
-from stallwart.storage.database.store import Store
+from stallwart.storage.catalogue import PRUNED, Definition, count_cells, grid_description, shown_as
+from stallwart.storage.database.store import Connection, Store
 from stallwart.storage.results.control_runs import count_unfinished
 from stallwart.storage.results.trials import multipliers_at, scores_of
 from stallwart.sweeps import identity
@@ -90,18 +90,19 @@ class Tuner(Plan):
         """The trials are not known before they are run, so this counts their greatest number."""
         new, reused = self._census.survey(store, planned)
         if store and not new:
-            own = [
-                found for name in (self._keys.name, self._trials_name) if (found := self._own(store, name))
-            ]
+            _, own = store.read(self.begun)
             if len(own) == 2 and not any(store.read(count_unfinished, each) for each in own):
                 return 0, reused + sum(store.read(count_cells, each.grid) for each in own)
         return new + len(self._cases) * (self._search.most_trials + 1), reused
 
-    def submitted(self, store: Store) -> tuple[list[Grid], list[str]]:
-        if self._own(store, self._trials_name):
-            return [self._census.grid(store)], []
-        # A search that starts anew has no trials and no verdict yet, whatever its names stood for before.
-        return [self._census.grid(store), self._trials({}, interim=False)], [self._keys.name]
+    def submitted(self, store: Store) -> list[Grid]:
+        return [*self._census.submitted(store), self._trials({}, interim=False)]
+
+    def begun(self, connection: Connection) -> tuple[int | None, list[Definition]]:
+        trials, verdict = (self._own(connection, name) for name in (self._trials_name, self._keys.name))
+        if trials is None:
+            return None, []
+        return trials[0], [each[1] for each in (trials, verdict) if each]
 
     def stages(self, store: Store) -> Iterator[Stage]:
         yield from self._census.stages(store)
@@ -121,12 +122,11 @@ class Tuner(Plan):
             ControlWork,
         )
 
-    def _own(self, store: Store, name: str) -> Definition | None:
+    def _own(self, connection: Connection, name: str) -> tuple[int, Definition] | None:
         """What the name stands for, if this search stored it."""
-        stored = store.read(look_up_sweep, name)
-        return (
-            stored.definition if stored and stored.description.get("tuned") == _key_of(self._keys) else None
-        )
+        shown = shown_as(connection, name)
+        description = grid_description(connection, shown[1].grid) if shown else None
+        return shown if description and description.get("tuned") == _key_of(self._keys) else None
 
     def _trials(self, gains: Gains, *, interim: bool) -> ListedGrid:
         grid = ListedGrid(self._keys, "trials", dict(gains), name=self._trials_name, keep="summary")
@@ -134,7 +134,7 @@ class Tuner(Plan):
         return grid
 
     def _first_trials(self, store: Store) -> Iterator[list[float]]:
-        grid = self._census.grid(store)
+        grid = self._census.grid
         for point in range(len(grid)):
             map, _, period = grid.cell(point)
             rows = store.read(multipliers_at, grid.key, point)
@@ -150,6 +150,6 @@ def _key_of(search: TuneKeys) -> str:
 def _scores(store: Store, trials: ListedGrid, gains: Gains) -> dict[Case, dict[float, Score]]:
     rows = store.read(scores_of, trials.key, trials.keys.run_count)
     if len(rows) != len(trials):
-        raise StallwartError("the sweep was pruned from the database while it ran")
+        raise StallwartError(PRUNED)
     scores = (Score(share or 0.0, math.inf if mean is None else mean) for share, mean in rows)
     return {case: {gain: next(scores) for gain in tried} for case, tried in gains.items()}

@@ -1,0 +1,63 @@
+"""What the views show of a study while it runs. The last submission of a name holds it, with all its parts."""
+
+from collections.abc import Mapping
+
+from stallwart.storage import catalogue
+from stallwart.storage.catalogue import Definition, Provenance
+from stallwart.storage.database.claims import Claims
+from stallwart.storage.database.store import Connection, Store
+from stallwart.sweeps.grid import Grid
+from stallwart.sweeps.kind import Plan
+from stallwart.sweeps.stored import bound_to
+
+
+class Submission:
+    """Each change of the views is decided within its transaction, so neither a rival nor a kill can split it."""
+
+    def __init__(self, store: Store, plans: Mapping[str, Plan]) -> None:
+        self._store, self._plans, self._claims = store, plans, Claims()
+        self.first = {grid: self.register(grid) for plan in plans.values() for grid in plan.submitted(store)}
+
+    def register(self, grid: Grid) -> Definition:
+        number = catalogue.register_grid(
+            self._store, grid.key, grid.description, grid.entries(), self._claims
+        )
+        return grid.definition(number)
+
+    def record(self, provenance: Provenance) -> None:
+        """Take all names at once. What the same plans have stored before stays in view."""
+
+        def take(connection: Connection) -> None:
+            kept = [sweep for plan in self._plans.values() for sweep in plan.begun(connection)[1]]
+            sweeps = {sweep.name: sweep for sweep in (*self.first.values(), *kept)}
+            names = {*self._plans, *sweeps}
+            catalogue.hide(connection, names | bound_to(connection, names))
+            submission = catalogue.add_submission(connection, provenance)
+            for sweep in sweeps.values():
+                catalogue.define(connection, submission, sweep, self._claims)
+
+        self._store.write(take)
+
+    def extend(self, plan: Plan, sweep: Definition) -> bool:
+        """Show a later stage, unless another plan has taken the name. A rival with the same plan shares it."""
+
+        def show(connection: Connection) -> bool:
+            submission, _ = plan.begun(connection)
+            if submission is not None:
+                catalogue.define(connection, submission, sweep, self._claims)
+            return submission is not None
+
+        return bool(self._store.write(show))
+
+    def amend(self, old: Definition, new: Definition) -> None:
+        """Show one sweep in place of another, if that is still shown."""
+
+        def swap(connection: Connection) -> None:
+            if (shown := catalogue.shown_as(connection, old.name)) and shown[1] == old:
+                catalogue.define(connection, shown[0], new, self._claims)
+
+        self._store.write(swap)
+
+    def finish(self) -> None:
+        """After a failure the claims are left to lapse, since the database may be what failed."""
+        self._claims.drop_all(self._store)
