@@ -104,6 +104,16 @@ def test_a_copy_redefines_no_sweep_unless_told_to(db, lite, run):
     assert_same_bits(contents(db), contents(lite))
 
 
+@pytest.mark.slow
+def test_a_study_is_stored_once_however_its_sweeps_are_copied(db, lite, run):
+    run([scan(name) for name in "abcd"], lite)
+    lite.copy("a", "b", to=db)
+    for _ in range(2):
+        lite.copy(to=db)
+    assert sizes(db) == sizes(lite)
+    assert sizes(db)["sw_submissions"] == 1
+
+
 def test_the_commands(tmp_path, monkeypatch, run):
     def stallwart(line):
         return CliRunner().invoke(main, line.split(), catch_exceptions=False).output

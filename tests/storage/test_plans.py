@@ -6,6 +6,8 @@ import pytest
 import sqlalchemy as sa
 
 import stallwart as sw
+from stallwart.storage import catalogue
+from stallwart.storage.results import links
 from tests.support.examples import scan, spectrum
 
 
@@ -40,6 +42,32 @@ def test_one_cells_runs_are_found_by_index(large, query):
     assert scans_runs(plan(large, "SELECT * FROM sw_runs WHERE iterations = 1"))
     assert not scans_runs(plan(large, query))
     assert len(large.sql(query)) == 40
+
+
+def work_of_linking(db, name):
+    """SQLite's steps, or the rows that PostgreSQL reads, to find what a sweep has to link."""
+    rows = "SELECT sum(seq_tup_read + idx_tup_fetch) FROM pg_stat_xact_user_tables"
+    with db._store.reading() as connection:
+        sweep, steps = catalogue.shown_as(connection, name)[1], []
+        if not db._store.location.is_sqlite:
+            before = connection.exec_driver_sql(rows).scalar()
+            links.unlinked(connection, sweep)
+            return connection.exec_driver_sql(rows).scalar() - before
+        connection.connection.set_progress_handler(lambda: steps.append(1), 1)
+        links.unlinked(connection, sweep)
+        connection.connection.set_progress_handler(None, 1)
+        return len(steps)
+
+
+@pytest.mark.slow
+def test_linking_a_sweep_reads_nothing_like_the_cells_of_others(db, run):
+    keys = {"map": "henon", "period": 1, "alpha": 0, "runs": 2}
+    wide = scan("wide", mu={"from": 0.28, "to": 0.32, "count": 5000}, **keys)
+    run([wide, scan(**keys), spectrum(period=1), spectrum("longer", period=2)], db)
+    if not db._store.location.is_sqlite:
+        db._store.write(lambda connection: connection.exec_driver_sql("ANALYZE"))
+    assert max(work_of_linking(db, "scan"), work_of_linking(db, "longer")) < 1000
+    assert work_of_linking(db, "wide") > 5000
 
 
 def test_a_summary_dataset_reads_no_run(large):

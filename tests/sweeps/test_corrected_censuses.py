@@ -4,7 +4,7 @@ import pytest
 
 import stallwart as sw
 from stallwart._base.errors import Caution
-from stallwart.sweeps.kinds.orbits import shard
+from stallwart.sweeps.kinds.orbits import shard, work
 
 # At the period doubling, where a search splits a fixed point into an orbit of period 2.
 CUBIC = sw.Map("cubic", variables="x", equations="2*x - x^3", start=[1])
@@ -39,6 +39,15 @@ def test_more_effort_and_then_less_keeps_the_count_right(run, lite):
     for effort in (1, 2, 0.5):
         assert not run(census(effort=effort), lite).failed
         assert shown(lite).orbits.tolist() == [3, 1]
+
+
+@pytest.mark.slow
+def test_a_study_looks_up_corrections_twice_a_sweep_and_makes_each_once(run, lite, monkeypatch):
+    looks, look = [], work.OrbitPlan._corrected
+    monkeypatch.setattr(work.OrbitPlan, "_corrected", lambda *given: looks.append(1) or look(*given))
+    report = run([census(), census("again")], lite)
+    assert (len(looks), counts(report.sweeps["again"])) == (4, (0, 2, 0))
+    assert shown(lite, "again").equals(shown(lite))
 
 
 def test_a_count_from_before_reviews_stays_readable_and_gets_a_new_cell(run, lite, monkeypatch):

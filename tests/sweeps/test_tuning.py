@@ -108,6 +108,8 @@ def test_another_submitter_of_the_name_does_not_sway_the_search(rival, lite, run
     run(tune(), tmp_path / "clean.db")
     during_trials(monkeypatch, lambda: run(tune(**rival), lite))
     run(tune(), lite)
+    # The rival holds the name, but all that this search needs is stored.
+    assert run(tune(), lite).computed == 0
     query = "SELECT sweep, period, m, n, mu, reliability, mean_evaluations FROM cells ORDER BY sweep, point"
     with sw.connect(tmp_path / "clean.db") as clean:
         assert lite.sql(query).equals(clean.sql(query))
