@@ -136,7 +136,7 @@ def _solve_by_products(cycles: Cycles, at: int) -> tuple[Pack, Pack]:
         # Slight damping gives the shortest step where a line of periodic points leaves a choice.
         for j in range(right + 1):
             rows[size + i, j] = _DAMPING if j == i else 0.0
-    _triangularise(rows, size, 2 * size)
+    _triangularise(rows, size, 2 * size, size)
     largest, defect = _substitute(rows, size, corrections, at, 0, 0), splat(0.0)
     for t in range(length):
         for i in range(size):
@@ -171,7 +171,7 @@ def solve_stably(cycles: Cycles, at: int) -> Pack:
                 rows[size + i, size + j] = -1.0 if i == j else 0.0
                 rows[size + i, 2 * size + j] = 0.0
             rows[size + i, right] = -cycles.residuals[t, i, at]
-        _triangularise(rows, size, 2 * size)
+        _triangularise(rows, size, 2 * size, 3 * size)
         for i in range(size):
             for j in range(right + 1):
                 kept[t, i, j] = rows[i, j]
@@ -186,7 +186,7 @@ def solve_stably(cycles: Cycles, at: int) -> Pack:
             rows[i, j] += rows[i, 2 * size + j]
             rows[i, 2 * size + j] = 0.0
             vectors[0, j, at] = 0.0
-    _triangularise(rows, size, size)
+    _triangularise(rows, size, size, size)
     largest = _substitute(rows, size, vectors, at, 0, 0)
     for t in range(length - 1, 0, -1):
         largest = larger(largest, _substitute(kept[t], size, vectors, at, t, t + 1 if t + 1 < length else 0))
@@ -194,8 +194,11 @@ def solve_stably(cycles: Cycles, at: int) -> Pack:
 
 
 @inlined
-def _triangularise(rows: Packs, size: int, height: int) -> None:
-    """Clear the first `size` columns below the diagonal, by Householder reflections."""
+def _triangularise(rows: Packs, size: int, height: int, width: int) -> None:
+    """Clear the first `size` columns below the diagonal, by Householder reflections.
+
+    From `width` on, all columns but the right-hand side are zero, and stay so.
+    """
     for k in range(size):
         squares = splat(0.0)
         for i in range(k, height):
@@ -204,8 +207,8 @@ def _triangularise(rows: Packs, size: int, height: int) -> None:
         diagonal = where(rows[k, k] < 0.0, norm, -norm)
         rows[k, k] -= diagonal
         weight = where(squares > 1e-300, 1.0 / (diagonal * rows[k, k]), 0.0)
-        for j in range(k + 1, 3 * size + 1):
-            overlap = splat(0.0)
+        for column in range(k + 1, width + 1):
+            j, overlap = column if column < width else 3 * size, splat(0.0)
             for i in range(k, height):
                 overlap += rows[i, k] * rows[i, j]
             overlap *= weight

@@ -9,6 +9,7 @@ from stallwart.engine.native.blocks import LANES, WIDTH, Floats, Integers
 from stallwart.engine.native.jit import inlined, step
 from stallwart.engine.native.packs import Packs, larger, where
 from stallwart.engine.orbits.cyclic import EPSILON, Cycles, measure_residuals, solve, solve_stably
+from stallwart.engine.orbits.journal import in_pieces
 from stallwart.engine.orbits.lanes import from_lane, lane_kernel, on_circle, to_lane
 
 # In the domain's units. Far from its middle, steps may be longer.
@@ -38,9 +39,13 @@ class Polished(NamedTuple):
 
 def converge(cycles: Cycles, seeds: Floats) -> Integers:
     """Run Newton's method on each seed, in place. Returns the numbers of those that became orbits."""
-    converged = np.zeros(len(seeds), dtype=bool)
-    _converge(cycles, seeds, converged, np.full(LANES, -1))
-    return np.flatnonzero(converged)
+
+    def solver(some: Floats) -> np.ndarray:
+        converged = np.zeros(len(some), dtype=bool)
+        _converge(cycles, some, converged, np.full(LANES, -1))
+        return converged
+
+    return np.flatnonzero(in_pieces(solver, seeds))
 
 
 def polish(cycles: Cycles, orbits: Floats) -> Polished:
@@ -153,7 +158,11 @@ def _converge(cycles: Cycles, seeds: Floats, converged: np.ndarray, seed_of: Int
             return
         _map_points(cycles, live)
         for at in range((live + WIDTH - 1) // WIDTH):
-            _newton_step(cycles, progress, at)
+            busy = False
+            for lane in range(at * WIDTH, (at + 1) * WIDTH):
+                busy |= seed_of[lane] >= 0
+            if busy:
+                _newton_step(cycles, progress, at)
         for lane in range(live):
             residual, seed = by_lane[_RESIDUAL, lane], seed_of[lane]
             if seed < 0:
