@@ -73,7 +73,7 @@ def register_grid(
         for batch in batches(enumerate(points), POINTS_AT_ONCE):
             store.write(_store_points, grid, batch, claims)
         _close_grid(store, grid)
-    return grid
+    return int(grid)
 
 
 def grid_description(connection: sa.Connection, grid: int) -> dict[str, Any] | None:

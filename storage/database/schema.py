@@ -143,6 +143,12 @@ censuses = _table(
     {"effort": sa.Double, "saturated": sa.Boolean, "reviewed_at": sa.Double, "is_corrected": sa.Boolean}
     | dict.fromkeys(["orbits", "seeds_since_last_find", "index_sum", "degenerate_orbits"], sa.BigInteger),
 )
+pieces = _table(
+    "sw_pieces",
+    {"cell": _ID, "digest": sa.LargeBinary},
+    {"seeds": sa.BigInteger, "content": sa.LargeBinary},
+    {},
+)
 # A cell's orbits include those of dividing periods, which the views leave out.
 orbits = _table(
     "sw_orbits",

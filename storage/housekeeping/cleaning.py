@@ -37,6 +37,7 @@ _DELETIONS = (
         for table in (
             "orbits",
             "censuses",
+            "pieces",
             "runs",
             "further_coordinates",
             "tallies",

@@ -31,4 +31,4 @@ def sweep_status(store: Store, views: Iterable[str]) -> pd.DataFrame:
     points = " UNION ALL ".join(f"SELECT sweep, cell, status, error FROM {view}" for view in views)
     with store.reading() as connection:
         table = read_frame(connection, _STATUS.format(points=points))
-        return table.assign(kind=[kind_named(connection, name) for name in table["sweep"]])
+        return table.assign(kind=[str(kind_named(connection, name)) for name in table["sweep"]])

@@ -1,4 +1,4 @@
-"""Let a submitter claim the grids that it is registering, and find a parameter set's cells by an index."""
+"""Claims on grids that are being registered, pieces of a census's round, and an index of cells by parameters."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -15,5 +15,12 @@ def upgrade() -> None:
         sa.Column("holder", sa.Text, primary_key=True),
         sa.Column("grid", _ID, primary_key=True, autoincrement=False),
         sa.Column("renewed_at", sa.BigInteger, nullable=False),
+    )
+    op.create_table(
+        "sw_pieces",
+        sa.Column("cell", _ID, primary_key=True, autoincrement=False),
+        sa.Column("digest", sa.LargeBinary, primary_key=True),
+        sa.Column("seeds", sa.BigInteger, nullable=False),
+        sa.Column("content", sa.LargeBinary, nullable=False),
     )
     op.create_index("ix_sw_cells_system", "sw_cells", ["system", "period", "law"])

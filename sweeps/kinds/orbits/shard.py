@@ -1,5 +1,6 @@
 """What a worker does with a shard of an orbit search."""
 
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from stallwart._base.outcomes import Orbits
 from stallwart.engine.native.blocks import Floats
 from stallwart.engine.native.stopwatch import without_compiling
 from stallwart.engine.orbits.census import Census, search
+from stallwart.engine.orbits.journal import Journal, OutOfTimeError
 from stallwart.engine.orbits.records import finish_round, with_stability
 from stallwart.engine.orbits.review import Review, review
 from stallwart.engine.orbits.search_space import Finds, SearchSpace, search_space_of
@@ -15,9 +17,12 @@ from stallwart.engine.systems.attractor import measure_dynamics
 from stallwart.engine.systems.maps import Map
 from stallwart.engine.systems.system import Units
 from stallwart.engine.systems.units import in_unit_size
+from stallwart.storage.results.pieces import GROUNDWORK, Piece
 
 # A round that would take longer is shared between workers.
 ROUND_SECONDS = 0.5
+# After so long, a shard of a large map stops wherever it is, and hands back its pieces.
+PIECES_SECONDS = 1.0
 _in_unit_size = lru_cache(maxsize=64)(in_unit_size)
 
 
@@ -33,6 +38,7 @@ class Search(NamedTuple):
     seed: int
     effort: float
     census: Census
+    pieces: Mapping[bytes, Piece]
 
     @property
     def space(self) -> SearchSpace:
@@ -57,6 +63,16 @@ class Advance(NamedTuple):
     batch_seconds: float | None = None
     # Once the search is over, if it needs one.
     correction: Review | None = None
+    # The new ones, if it ran out of time within a round or the review.
+    pieces: Mapping[bytes, Piece] | None = None
+
+
+class Part(NamedTuple):
+    """What some batches found and the time of one; or, if time ran out, the new pieces."""
+
+    finds: Finds | None
+    batch_seconds: float | None
+    pieces: Mapping[bytes, Piece]
 
 
 class BatchesShard:
@@ -65,9 +81,12 @@ class BatchesShard:
     def __init__(self, state: Search, batches: range) -> None:
         self.state, self.batches = state, batches
 
-    def __call__(self) -> tuple[Finds, float]:
-        state = self.state
-        return _timed_search(state.space, state.census, state.seed, self.batches)
+    def __call__(self) -> Part:
+        sitting = _Sitting(self.state)
+        try:
+            return Part(*sitting.search(self.state.census, self.batches), {})
+        except OutOfTimeError:
+            return Part(None, None, sitting.new_pieces(self.state.census))
 
 
 class RoundsShard:
@@ -87,17 +106,22 @@ class RoundsShard:
         pace, spent = self._batch_seconds, 0.0
         if self._parts:
             census, found = finish_round(space, census, self._parts)
-        while not self._parts and not census.is_over(state.effort) and spent < ROUND_SECONDS:
-            if not is_short(census, pace):
-                break
-            batches = census.next_round()
-            finds, pace = _timed_search(space, census, state.seed, batches)
-            census, new = finish_round(space, census, [finds])
-            found, spent = found + new, spent + pace * len(batches)
-        correction = review(space, census, state.seed, state.effort) if census.is_over(state.effort) else None
+        sitting, correction, pieces = _Sitting(state), None, None
+        try:
+            while not self._parts and not census.is_over(state.effort) and spent < ROUND_SECONDS:
+                if not is_short(census, pace):
+                    break
+                batches = census.next_round()
+                finds, pace = sitting.search(census, batches)
+                census, new = finish_round(space, census, [finds])
+                found, spent = found + new, spent + pace * len(batches)
+            if census.is_over(state.effort):
+                correction = sitting.review(census)
+        except OutOfTimeError:
+            pieces = sitting.new_pieces(census)
         if correction:
             correction = correction._replace(found=state.records(correction.found))
-        return Advance(census, state.records(found), dynamics, pace, correction)
+        return Advance(census, state.records(found), dynamics, pace, correction, pieces)
 
 
 def is_short(census: Census, batch_seconds: float | None) -> bool:
@@ -106,8 +130,49 @@ def is_short(census: Census, batch_seconds: float | None) -> bool:
     return batches == 1 or (batch_seconds is not None and batches * batch_seconds <= ROUND_SECONDS)
 
 
-def _timed_search(space: SearchSpace, census: Census, seed: int, batches: range) -> tuple[Finds, float]:
-    _ = space.sources
-    began = without_compiling()
-    finds = search(space, census, seed, batches)
-    return finds, (without_compiling() - began) / len(batches)
+class _Sitting:
+    """One shard's work on a search, which begins from the pieces that it was given."""
+
+    def __init__(self, state: Search) -> None:
+        self._state, self._space = state, state.space
+        self._given = {key for key, piece in state.pieces.items() if piece.seeds == GROUNDWORK}
+        # A round may have the very seeds of a piece of groundwork, so it gets all pieces.
+        self._own = {key: piece.content for key, piece in state.pieces.items()}
+        self._groundwork = _groundwork_of(self._space)
+        self._groundwork.update({key: self._own[key] for key in self._given})
+        self._is_resumed = len(self._own) > len(self._given)
+        self._journal: Journal | None = None
+
+    def search(self, census: Census, batches: range) -> tuple[Finds, float]:
+        """The finds, and the time of a batch."""
+        with self._prepared().kept():
+            began = without_compiling()
+            finds = search(self._space, census, self._state.seed, batches)
+        pace = (without_compiling() - began) / len(batches)
+        # What was taken from pieces has cost more than it seems.
+        return finds, max(pace, ROUND_SECONDS) if self._is_resumed else pace
+
+    def review(self, census: Census) -> Review | None:
+        with self._prepared().kept():
+            return review(self._space, census, self._state.seed, self._state.effort)
+
+    def new_pieces(self, census: Census) -> dict[bytes, Piece]:
+        own = {
+            key: Piece(census.seeds, new) for key, new in self._own.items() if key not in self._state.pieces
+        }
+        groundwork = self._groundwork.copy().items()
+        return own | {key: Piece(GROUNDWORK, new) for key, new in groundwork if key not in self._given}
+
+    def _prepared(self) -> Journal:
+        """The search's own journal, once the groundwork is done."""
+        if self._journal is None:
+            with Journal(self._groundwork, PIECES_SECONDS).kept():
+                _ = self._space.sources
+            self._journal = Journal(self._own, PIECES_SECONDS)
+        return self._journal
+
+
+@lru_cache(maxsize=16)
+def _groundwork_of(_space: SearchSpace) -> dict[bytes, bytes]:
+    """The pieces of a space's sources of seeds, which the searches of all periods share."""
+    return {}

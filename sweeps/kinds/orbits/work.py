@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from stallwart._base.errors import StallwartError
@@ -14,6 +14,7 @@ from stallwart.storage.database.store import Store
 from stallwart.storage.results import censuses
 from stallwart.storage.results.censuses import Correction, Evidence, UnfinishedCensus
 from stallwart.storage.results.dynamics import store_failure
+from stallwart.storage.results.pieces import Piece, load_pieces, still_needed, store_pieces
 from stallwart.sweeps.grid import Grid
 from stallwart.sweeps.kind import Plan, Stage
 from stallwart.sweeps.kinds.orbits.grid import OrbitGrid
@@ -81,6 +82,7 @@ class OrbitWork:
         self._unbegun = self._lacking()
         self._finished_before: set[int] = set()
         self._ready: deque[OrbitShard] = deque()
+        self._in_pieces: set[int] = set()
         # For each cell in a shared round, the finds by first batch; None while that part is out.
         self._parts: dict[int, dict[int, Finds | None]] = {}
 
@@ -103,7 +105,10 @@ class OrbitWork:
         if isinstance(shard, RoundsShard):
             return self._store_advance(state, result)
         parts = self._parts[state.cell]
-        parts[shard.batches.start], batch_seconds = result
+        if result.finds is None:
+            self._ready.appendleft(BatchesShard(self._with_pieces(state, result.pieces), shard.batches))
+            return 0
+        parts[shard.batches.start], batch_seconds, _ = result
         if len(arrived := [part for part in parts.values() if part is not None]) == len(parts):
             del self._parts[state.cell]
             self._ready.appendleft(RoundsShard(state, arrived, batch_seconds))
@@ -127,7 +132,10 @@ class OrbitWork:
             Census.empty(period, map.dimension),
         )
         effort = max(keys.effort, cell.effort or 0.0, cell.reviewed_at or 0.0)
-        state = Search(cell.cell, cell.point, cell.system, map, parameters, units, keys.seed, effort, census)
+        pieces = {} if cell.seeds is None else self._store.read(load_pieces, cell.cell)
+        if pieces:
+            self._in_pieces.add(cell.cell)
+        state = Search(*cell[:3], map, parameters, units, keys.seed, effort, census, pieces)
         if effort == cell.effort:
             self._finished_before.add(cell.cell)
         if cell.seeds:
@@ -135,6 +143,14 @@ class OrbitWork:
             finds = Finds(points / state.factors, *(columns[name] for name in Finds._fields[1:]))
             census = Census(period, seeds, finds, columns["sign"], columns["own_sign"])
         return state._replace(census=census)
+
+    def _with_pieces(self, state: Search, new: Mapping[bytes, Piece], *, is_over: bool = False) -> Search:
+        """Store new pieces, and forget those that the search has left behind."""
+        if not new and state.cell not in self._in_pieces:
+            return state
+        self._in_pieces.add(state.cell)
+        store_pieces(self._store, self._sweep, state.cell, new, None if is_over else state.census.seeds)
+        return state._replace(pieces=still_needed({**state.pieces, **new}, state.census.seeds))
 
     def _plan_round(self, state: Search, batch_seconds: float | None) -> None:
         if is_short(state.census, batch_seconds) or state.census.is_over(state.effort):
@@ -153,9 +169,10 @@ class OrbitWork:
         census, effort, correction = advance.census, state.effort, None
         if census is None:
             evidence = _closed(Evidence(seeds=0), effort, None)
-        elif not census.is_over(effort):
+        elif advance.pieces is not None or not census.is_over(effort):
             evidence = _evidence(census)
-            self._plan_round(state._replace(census=census), advance.batch_seconds)
+            further = self._with_pieces(state._replace(census=census), advance.pieces or {})
+            self._plan_round(further, advance.batch_seconds)
         elif review := advance.correction:
             # The search stays unfinished, so that no view ever shows its count.
             evidence = _evidence(census)._replace(reviewed_at=effort, is_corrected=True)
@@ -163,6 +180,8 @@ class OrbitWork:
             correction = Correction(self._grid.correction_key(state.point), final, review.found)
         else:
             evidence = _closed(_evidence(census), effort, census.is_saturated(effort))
+        if evidence.reviewed_at:
+            self._with_pieces(state, {}, is_over=True)
         dynamics = {state.system: advance.dynamics}
         censuses.store_census(
             self._store, self._sweep, state.cell, evidence, advance.found, dynamics, correction
