@@ -1,18 +1,13 @@
-"""The submitter alone: how fast it writes, and how many workers it could feed."""
+"""The submitter alone: how fast it writes."""
 
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from copy import deepcopy
-from itertools import product
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 import sqlalchemy as sa
-from distributed import Client
 
-import stallwart as sw
 from benchmarks.measure import Result, Stopwatch, median_of
 from stallwart._base.outcomes import Runs
 from stallwart.engine.control.runs import Job, simulate
@@ -21,16 +16,14 @@ from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
 from stallwart.storage import catalogue
 from stallwart.storage.catalogue import Definition
 from stallwart.storage.database import schema
-from stallwart.storage.database.bulk import _COPY_HEADER, _COPY_TRAILER, _WIRE_TYPES, _binary_rows
+from stallwart.storage.database.bulk import _COPY_HEADER, _COPY_TRAILER
+from stallwart.storage.database.packing import pack
 from stallwart.storage.database.store import Store
 from stallwart.storage.results import control_runs
-from stallwart.storage.results.control_runs import Computed
+from stallwart.storage.results.packed_runs import Computed, packed, run_columns
 from stallwart.storage.results.tally import Span, Tally
-from stallwart.sweeps.kinds.control import work as control_work
-from stallwart.sweeps.kinds.control.shard import ControlShard, ShardResult
 from tests.support.controls import make_control
 from tests.support.postgres import started_server
-from tests.support.processes import Site
 
 RUNS, CELLS_A_SHARD, SHARDS = 500, 100, 20
 # The disk makes one round's ratio vary by a third.
@@ -54,18 +47,11 @@ def measure() -> Iterator[Result]:
         ):
             what = f"{backend}: run rows / {name}"
             yield median_of([_beside(what, backends[backend], runs, rival, target) for _ in range(ROUNDS)])
-        with Site(Path(folder)) as site:
-            site.scheduler()
-            site.worker()
-            for (backend, new), keep in product(backends.items(), ("runs", "summary")):
-                with Client(site.address) as client:
-                    client.run(_instant_worker(_computed(0, runs, keep=keep == "runs")))
-                    yield _ceiling(backend, new, client, keep)
 
 
-def _computed(cell: int, runs: Runs, *, keep: bool = True) -> Computed:
+def _computed(cell: int, runs: Runs) -> Computed:
     tally = Tally.of(runs.outcome, runs.steps, runs.found_period == 5)
-    return Computed(cell, 5, Span(0, RUNS, keep, tally), runs if keep else None)
+    return Computed(cell, 5, Span(0, RUNS, True, tally), runs)
 
 
 def _beside(
@@ -75,15 +61,16 @@ def _beside(
     rival: Callable[[Store, Columns, Stopwatch], None],
     target: float,
 ) -> Result:
-    """Ours is a shard's whole transaction, with its claims and tallies. The rival's rows are made beforehand."""
+    """Ours is a shard's whole transaction, with its claims and tallies. Both sides' rows are made beforehand."""
     ours, theirs = Stopwatch(), Stopwatch()
     with closing(Store.open(new())) as store, closing(Store.open(new())) as other:
         sweep = Definition("bench", "control", catalogue.register_grid(store, b"", "", ()), RUNS, True)
         for first in range(0, SHARDS * CELLS_A_SHARD, CELLS_A_SHARD):
             shard = [_computed(cell, runs) for cell in range(first, first + CELLS_A_SHARD)]
+            ready = packed(shard, for_sqlite=store.location.is_sqlite)
             with ours:
-                control_runs.store_results(store, sweep, shard, {})
-            rival(other, control_runs.run_columns(shard, Runs.join([runs] * CELLS_A_SHARD)), theirs)
+                control_runs.store_results(store, sweep, ready, {})
+            rival(other, run_columns(shard, Runs.join([runs] * CELLS_A_SHARD)), theirs)
     thousands = SHARDS * CELLS_A_SHARD * RUNS / 1e3
     detail = f"{thousands / ours.seconds:.0f} beside {thousands / theirs.seconds:.0f} thousand rows/s"
     return Result(what, theirs.seconds / ours.seconds, target, detail)
@@ -97,38 +84,7 @@ def _core_insert(store: Store, columns: Columns, watch: Stopwatch) -> None:
 
 
 def _bare_copy(store: Store, columns: Columns, watch: Stopwatch) -> None:
-    dialect = sa.create_engine(store.location.url).dialect
-    types = {name: _WIRE_TYPES[schema.runs.c[name].type.compile(dialect)] for name in columns}
-    content = _COPY_HEADER + _binary_rows(columns, types) + _COPY_TRAILER
+    content = _COPY_HEADER + pack(schema.runs, columns, for_sqlite=False).data.tobytes() + _COPY_TRAILER
     statement = f"COPY sw_runs ({', '.join(columns)}) FROM STDIN (FORMAT BINARY)"
     with watch, store.writing() as connection, connection.connection.cursor().copy(statement) as copy:
         copy.write(content)
-
-
-def _instant_worker(ready: Computed) -> Callable[[], None]:
-    """What makes a worker answer every shard at once, with ready results."""
-
-    def answer(shard: ControlShard) -> ShardResult:
-        # Copies, or the rows would travel only once a shard.
-        parts = [deepcopy(ready)._replace(cell=piece.cell) for piece in shard.pieces]
-        return ShardResult(parts, {}, 0.0)
-
-    return lambda: setattr(ControlShard, "__call__", answer)
-
-
-def _ceiling(backend: str, new: Callable[[], object], client: Client, keep: str) -> Result:
-    """Whole sweeps, in shards of a set number of cells."""
-    rates = {}
-    for cells, shards in ((1, 600), (10, 300), (100, 60)):
-        gains = {"from": 0, "to": 0.5, "count": cells * shards}
-        sweep = sw.Sweep("bench", map=NEUROMODULE, period=5, mu=gains, runs=RUNS, keep=keep)
-        with (
-            patch.object(control_work, "_MOST_PIECES", cells),
-            sw.connect(new()) as db,
-            Stopwatch() as watch,
-        ):
-            assert sw.run(sweep, db, client=client, progress=False).computed == cells * shards
-        rates[cells] = shards / watch.seconds
-    cores = ", ".join(f"{rate * control_work.SHARD_SECONDS:.0f}" for rate in rates.values())
-    detail = f"{rates[10]:.0f} with 10 cells, {rates[100]:.0f} with 100; an estimated {cores} cores fed"
-    return Result(f'{backend}, keep = "{keep}": shards of one cell a second', rates[1], None, detail)

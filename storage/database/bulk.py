@@ -9,20 +9,14 @@ import numpy as np
 import sqlalchemy as sa
 from numpy.typing import NDArray
 
+from stallwart.storage.database.packing import pack
 from stallwart.storage.database.schema import retired_ids
 
 # Below the 999 variables that the oldest SQLite builds allow in a statement.
 _VARIABLES = 990
-# Few enough to stay in the processor's cache, and for a server to take one lot while the next is encoded.
-_ROWS_AT_ONCE = 4_000
+# Few enough for a server to take one lot while the next is packed or sent.
+_ROWS_AT_ONCE, _BYTES_AT_ONCE = 4_000, 1 << 19
 _COPY_HEADER, _COPY_TRAILER = b"PGCOPY\n\xff\r\n\0" + bytes(8), b"\xff\xff"
-_WIRE_TYPES = {
-    "BOOLEAN": "u1",
-    "SMALLINT": ">i2",
-    "INTEGER": ">i4",
-    "BIGINT": ">i8",
-    "DOUBLE PRECISION": ">f8",
-}
 
 
 def batches(items: Iterable[Any], size: int = _VARIABLES) -> Iterator[list[Any]]:
@@ -63,7 +57,7 @@ def insert_rows(
             # Each statement lets go of the GIL, and must then win it back from the local workers.
             for batch in batches(rows, _VARIABLES // len(columns)):
                 values = list(itertools.chain.from_iterable(batch))
-                cursor.execute(_insert_statement(table, columns, len(batch)), values)
+                cursor.execute(_insert_statement(table.name, columns, len(batch)), values)
             return
         with cursor.copy(f"COPY {table.name} ({', '.join(columns)}) FROM STDIN") as copy:
             for row in rows:
@@ -72,21 +66,29 @@ def insert_rows(
 
 def insert_numbers(connection: sa.Connection, table: sa.Table, columns: Mapping[str, NDArray[Any]]) -> None:
     """Insert columns of numbers below 2⁵³. NaN becomes NULL."""
-    count = len(next(iter(columns.values())))
-    chunks = (
+    count, for_sqlite = len(next(iter(columns.values()))), connection.dialect.name == "sqlite"
+    lots = (
         {name: values[first : first + _ROWS_AT_ONCE] for name, values in columns.items()}
         for first in range(0, count, _ROWS_AT_ONCE)
     )
+    packed = (pack(table, lot, for_sqlite=for_sqlite).data for lot in lots)
+    insert_packed(connection, table.name, tuple(columns), packed)
+
+
+def insert_packed(
+    connection: sa.Connection, table: str, columns: Sequence[str], lots: Iterable[NDArray[Any]]
+) -> None:
+    """Insert rows that `pack` made for this kind of database."""
     with _cursor(connection) as cursor:
         if connection.dialect.name == "sqlite":
-            for chunk in chunks:
-                _insert_many_a_statement(cursor, table, chunk)
+            for matrix in lots:
+                _insert_many_a_statement(cursor, table, columns, matrix)
             return
-        types = {name: _WIRE_TYPES[table.c[name].type.compile(connection.dialect)] for name in columns}
-        with cursor.copy(f"COPY {table.name} ({', '.join(columns)}) FROM STDIN (FORMAT BINARY)") as copy:
+        with cursor.copy(f"COPY {table} ({', '.join(columns)}) FROM STDIN (FORMAT BINARY)") as copy:
             copy.write(_COPY_HEADER)
-            for chunk in chunks:
-                copy.write(_binary_rows(chunk, types))
+            for data in lots:
+                for first in range(0, len(data), _BYTES_AT_ONCE):
+                    copy.write(data[first : first + _BYTES_AT_ONCE].data)
             copy.write(_COPY_TRAILER)
 
 
@@ -101,45 +103,17 @@ def _cursor(connection: sa.Connection) -> Any:
     return closing(connection.connection.cursor())
 
 
-def _insert_statement(table: sa.Table, columns: Iterable[str], rows: int) -> str:
-    names = list(columns)
-    row = f"({','.join('?' * len(names))})"
-    return f"INSERT INTO {table.name} ({', '.join(names)}) VALUES {','.join([row] * rows)}"
+def _insert_statement(table: str, columns: Sequence[str], rows: int) -> str:
+    row = f"({','.join('?' * len(columns))})"
+    return f"INSERT INTO {table} ({', '.join(columns)}) VALUES {','.join([row] * rows)}"
 
 
-def _insert_many_a_statement(cursor: Any, table: sa.Table, columns: Mapping[str, NDArray[Any]]) -> None:
-    # SQLite itself turns whole floats into integers where the column asks for them, and NaN into NULL.
-    matrix = np.column_stack(list(columns.values())).astype(float)
+def _insert_many_a_statement(cursor: Any, table: str, columns: Sequence[str], matrix: NDArray[Any]) -> None:
     rows = _VARIABLES // len(columns)
     whole = len(matrix) // rows * rows
     statements = matrix[:whole].reshape(-1, rows * len(columns))
     cursor.executemany(_insert_statement(table, columns, rows), map(np.ndarray.tolist, statements))
-    cursor.executemany(_insert_statement(table, columns, 1), matrix[whole:].tolist())
-
-
-def _binary_rows(columns: Mapping[str, NDArray[Any]], types: Mapping[str, str]) -> bytes:
-    """Rows in PostgreSQL's binary COPY format: a field count, then each field's length and bytes."""
-    nulls = {name: np.isnan(values) for name, values in columns.items()}
-    # A NULL is a length of -1 and no bytes. Cutting those out is slow, so a column of NULLs gets none at all.
-    filled = {name for name, null in nulls.items() if not null.all()}
-    layout = [("field count", ">i2")]
-    for name in columns:
-        layout.append((f"{name} length", ">i4"))
-        if name in filled:
-            layout.append((name, types[name]))
-    rows = np.empty(len(next(iter(columns.values()))), dtype=layout)
-    present = np.ones((len(rows), rows.itemsize), dtype=bool)
-    rows["field count"] = len(columns)
-    offset = 2
-    for name, null in nulls.items():
-        offset += 4
-        if name not in filled:
-            rows[f"{name} length"] = -1
-            continue
-        size, some = rows.dtype[name].itemsize, np.flatnonzero(null)
-        rows[name] = np.where(null, 0, columns[name]) if len(some) else columns[name]
-        rows[f"{name} length"] = size
-        rows[f"{name} length"][some] = -1
-        present[some, offset : offset + size] = False
-        offset += size
-    return rows.tobytes() if present.all() else rows.view(np.uint8)[present.ravel()].tobytes()
+    if whole < len(matrix):
+        cursor.execute(
+            _insert_statement(table, columns, len(matrix) - whole), matrix[whole:].ravel().tolist()
+        )

@@ -24,6 +24,8 @@ _POSTGRES_SETTINGS = {
     "keepalives_idle": 30,
     "keepalives_interval": 10,
     "keepalives_count": 3,
+    # The same while something that was sent waits for its receipt, which keepalives do not cover.
+    "tcp_user_timeout": 60_000,
 }
 # No URL overrides these. A prepared statement belongs to a session, which a pooler swaps between transactions.
 _POSTGRES_NEEDS = {"client_encoding": "utf8", "prepare_threshold": None}

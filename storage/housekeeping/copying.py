@@ -17,8 +17,8 @@ from stallwart.storage.database.bulk import batches, select_among, select_number
 from stallwart.storage.database.claims import Claims
 from stallwart.storage.database.store import Store
 from stallwart.storage.results import censuses, control_runs, overviews
-from stallwart.storage.results.control_runs import Computed
 from stallwart.storage.results.dynamics import read_dynamics
+from stallwart.storage.results.packed_runs import Computed
 from stallwart.storage.results.run_rows import RUN_FIELDS, read_runs
 from stallwart.storage.results.tally import Span, Tally, cover
 
@@ -170,7 +170,7 @@ def copy_runs(source: Store, target: Store, sweep: StoredSweep, new: Definition)
             for span in cover(spans[origin.cell], 0, new.runs, need_rows=new.keep_runs):
                 for piece in _pieces(source, origin.cell, sizes[origin.map], cell, span, keep=new.keep_runs):
                     gathered.append(piece)
-                    rows += piece.rows.size if piece.rows else 0
+                    rows += piece.span.stop - piece.span.first if piece.rows else 0
                     if rows > _RUNS_AT_ONCE:
                         control_runs.store_results(target, new, gathered, dynamics)
                         gathered, rows = [], 0
@@ -225,7 +225,8 @@ def copy_censuses(source: Store, target: Store, sweep: StoredSweep, new: Definit
                 found = list(_orbits(connection, origin.cell, sizes[origin.map]))
             if row is not None:
                 known = {cell.system: dynamics[cell.system]}
-                censuses.store_census(target, new, cell.cell, censuses.Evidence(*row), found, known)
+                update = censuses.Update(cell.cell, censuses.Evidence(*row), found, known)
+                censuses.store_censuses(target, new, [update])
     return before, censuses.count_unfinished(target, new)
 
 

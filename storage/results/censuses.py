@@ -120,23 +120,26 @@ def load_census(store: Store, cell: int, period: int, dimension: int) -> StoredC
     return StoredCensus(int(seeds or 0), points[rows], columns)
 
 
+class Update(NamedTuple):
+    """What some rounds added to a cell's census."""
+
+    cell: int
+    evidence: Evidence
+    found: Sequence[Orbits]
+    dynamics: Mapping[int, Dynamics]
+    correction: Correction | None = None
+
+
 @retried
-def store_census(
-    store: Store,
-    sweep: Definition,
-    cell: int,
-    evidence: Evidence,
-    found: Sequence[Orbits],
-    dynamics: Mapping[int, Dynamics],
-    correction: Correction | None = None,
-) -> None:
-    """Add the finds of some rounds. Every submitter's search takes the same course, so what is there stays."""
+def store_censuses(store: Store, sweep: Definition, updates: Sequence[Update]) -> None:
+    """In one transaction. Every submitter's search takes the same course, so what is there stays."""
     with store.writing() as connection:
         require_grid(connection, sweep.grid)
-        store_dynamics(connection, dynamics)
-        _extend(connection, cell, evidence, found)
-        if correction and not finished_among(connection, [correction.key]):
-            _extend(connection, _twin_of(connection, cell, correction.key), *correction[1:])
+        for cell, evidence, found, dynamics, correction in updates:
+            store_dynamics(connection, dynamics)
+            _extend(connection, cell, evidence, found)
+            if correction and not finished_among(connection, [correction.key]):
+                _extend(connection, _twin_of(connection, cell, correction.key), *correction[1:])
 
 
 def _extend(connection: sa.Connection, cell: int, evidence: Evidence, found: Sequence[Orbits]) -> None:

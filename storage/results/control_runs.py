@@ -2,19 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 import sqlalchemy as sa
 
 from stallwart._base.dynamics import Dynamics
-from stallwart._base.outcomes import Runs
 from stallwart.storage.catalogue import Definition, require_grid
 from stallwart.storage.database import schema
-from stallwart.storage.database.bulk import insert_numbers, insert_rows, select_among, select_numbers
+from stallwart.storage.database.bulk import insert_rows, select_among, select_numbers
 from stallwart.storage.database.store import Store, retried
 from stallwart.storage.results.dynamics import clear_failures, store_dynamics
+from stallwart.storage.results.packed_runs import Computed, insert_runs, packed
 from stallwart.storage.results.tally import Span, Tally, cover
 
 _CELLS_AT_ONCE = 5_000
@@ -26,15 +25,6 @@ _UNFINISHED = """
         WHERE t.cell = p.cell AND t.first_run = 0 AND t.stop_run = :runs AND (t.kept OR NOT :keep_runs)
     )
 """
-
-
-class Computed(NamedTuple):
-    """Freshly computed runs of one cell; `rows` is None unless they are to be kept."""
-
-    cell: int
-    period: int
-    span: Span
-    rows: Runs | None
 
 
 class Unfinished(NamedTuple):
@@ -94,45 +84,14 @@ def store_results(
     results: Sequence[Computed],
     dynamics: Mapping[int, Dynamics],
 ) -> list[int]:
-    """Store one shard in one transaction, leaving out what is there. Returns the cells now finished."""
+    """Store results in one transaction, leaving out what is there. Returns the cells now finished."""
+    results = packed(results, for_sqlite=store.location.is_sqlite)
     with store.writing() as connection:
         require_grid(connection, sweep.grid)
         store_dynamics(connection, dynamics)
         ledger = _Ledger(connection, {result.cell: result.period for result in results})
-        fresh = [part for result in results for part in ledger.claim(result)]
-        for _, alike in groupby(fresh, lambda part: part.rows and part.rows.state.shape[1]):
-            insert_runs(connection, list(alike))
+        insert_runs(connection, [part for result in results for part in ledger.claim(result)])
         return ledger.finish(sweep)
-
-
-def insert_runs(connection: sa.Connection, results: Sequence[Computed]) -> None:
-    """Insert the rows of results of one dimension that are known to be new."""
-    runs = Runs.join([result.rows for result in results if result.rows])
-    columns = run_columns(results, runs)
-    insert_numbers(connection, schema.runs, columns)
-    further = runs.state[:, len(schema.STATE_COLUMNS) :]
-    if further.size:
-        row, place = np.indices(further.shape).reshape(2, -1)
-        keys = {name: columns[name][row] for name in ("cell", "run")}
-        values = {"coordinate": len(schema.STATE_COLUMNS) + 1 + place, "value": further.ravel()}
-        insert_numbers(connection, schema.further_coordinates, keys | values)
-
-
-def run_columns(results: Sequence[Computed], runs: Runs) -> dict[str, np.ndarray]:
-    """The columns of the table of runs, given the results' rows joined."""
-    sizes = [result.span.stop - result.span.first for result in results]
-    return {
-        "cell": np.repeat([result.cell for result in results], sizes),
-        "run": np.concatenate([np.arange(result.span.first, result.span.stop) for result in results]),
-        "outcome": runs.outcome,
-        "iterations": runs.iterations,
-        "evaluations": runs.steps / np.repeat([result.period for result in results], sizes),
-        "final_mu": runs.final_mu,
-        "residual": runs.residual,
-        "found_period": np.where(runs.found_period > 0, runs.found_period, np.nan),
-        "largest_perturbation": runs.largest_perturbation,
-        **dict(zip(schema.STATE_COLUMNS, runs.state.T, strict=False)),
-    }
 
 
 class _Ledger:

@@ -63,7 +63,7 @@ def finished(connection: sa.Connection, cells: Iterable[int]) -> dict[int, int]:
 
 @retried
 def store_overviews(store: Store, sweep: Definition, found: Sequence[Found]) -> None:
-    """Store one shard in one transaction, leaving out what is there."""
+    """Store results in one transaction, leaving out what is there."""
     with store.writing() as connection:
         require_grid(connection, sweep.grid)
         there = finished(connection, (each.cell for each in found))
