@@ -61,7 +61,7 @@ def run(
     with Cluster(client, scheduler=scheduler, scheduler_file=scheduler_file, workers=workers) as cluster:
         is_empty = not isinstance(db, Database) and _is_empty(db)
         if not dry_run:
-            cluster.connect()
+            cluster.connect(progress=progress)
         from stallwart.sweeps.runner import Runner
 
         runner = Runner(given, progress=progress)

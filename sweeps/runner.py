@@ -89,7 +89,7 @@ class Runner:
                 self._overtaken.add(name)
             if work.unfinished:
                 with closing(Progress(definition.name, work.unfinished, shown=self._progress)) as bar:
-                    Dispatcher(cluster.client, work, bar).run()
+                    Dispatcher(cluster, work, bar).run()
                 left = work.count_unfinished()
             cells, lacked = (
                 store.read(catalogue.count_cells, definition.grid),

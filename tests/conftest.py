@@ -64,11 +64,11 @@ def run(client):
 @pytest.fixture
 def submitted(client, monkeypatch):
     """The shards that are given to the cluster."""
-    shards, submit = [], client.submit
+    shards, send = [], client.map
 
-    def note(call, fingerprint, shard, *others, **options):
-        shards.append(pickle.loads(shard))
-        return submit(call, fingerprint, shard, *others, **options)
+    def note(call, requests, **options):
+        shards.extend(pickle.loads(request["arguments"][2]) for request in requests)
+        return send(call, requests, **options)
 
-    monkeypatch.setattr(client, "submit", note)
+    monkeypatch.setattr(client, "map", note)
     return shards

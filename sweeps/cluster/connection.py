@@ -3,7 +3,10 @@
 import json
 import logging
 import os
+import sys
+import time
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +17,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _CONNECT_SECONDS = 4
+_FILE_SECONDS = 30
 _MOST_WORKERS = 4096
 # dask opens a web port on every interface unless it is told otherwise.
 _LOOPBACK = "127.0.0.1:0"
@@ -50,19 +54,39 @@ class Cluster(ExitStack):
         if scheduler is not None and not str(scheduler).strip():
             raise InputError("the address is empty; give one like tcp://host:8786", "scheduler")
         self._client = client
-        self._address = scheduler if scheduler_file is None else _address_in(as_path(scheduler_file))
+        self._address = scheduler
+        self._file = None if scheduler_file is None else as_path(scheduler_file)
+        # Only the cluster that this process starts is known to keep its size.
+        self.is_local = client is None and scheduler is None and scheduler_file is None
 
-    def connect(self) -> None:
+    def connect(self, *, progress: bool = False) -> None:
         """Reach the user's cluster, if there is one, and check that its workers can take part."""
-        if self._address is not None:
+        if self._file is not None:
+            self._reach_by_file(self._file, progress)
+        elif self._address is not None:
             self._reach(self._address)
         if self._client is not None:
-            from stallwart.sweeps.cluster.worker import fingerprint, remote_call
-
-            answers = self._client.run(remote_call(), fingerprint(), None, on_error="ignore")
-            for address, (objection, _) in answers.items():
+            for address, (objection, _) in _ask_the_workers(self._client).items():
                 if objection:
                     raise InputError(objection_to(f"the worker at {address}", objection))
+
+    def _reach_by_file(self, file: Path, progress: bool) -> None:
+        """A job script starts its scheduler just before us, so the file may be missing, half written or an old one."""
+        deadline, has_said = time.monotonic() + _FILE_SECONDS, False
+        while True:
+            try:
+                return self._reach(_address_in(file))
+            except InputError:
+                if time.monotonic() > deadline or file.is_dir() or not file.parent.is_dir():
+                    raise
+            if progress and not has_said:
+                print(
+                    f"waiting up to {_FILE_SECONDS} s for a scheduler to write {file}",
+                    file=sys.stderr,
+                    flush=True,
+                )
+            has_said = True
+            time.sleep(0.2)
 
     def _reach(self, address: str) -> None:
         from distributed import Client
@@ -115,8 +139,26 @@ class Cluster(ExitStack):
         return client
 
 
+def _ask_the_workers(client: "Client") -> dict[str, Any]:
+    """The answers of those that are present. Each shard asks again, so the others need not be waited for."""
+    from concurrent.futures import wait
+
+    from stallwart.sweeps.cluster import worker
+    from stallwart.sweeps.cluster.roster import Roster, in_the_background, talking_to_the_scheduler
+
+    ask = partial(client.run, worker.remote_call(), worker.request(), on_error="ignore")
+    while asked := Roster.of(client).present.keys():
+        answers = in_the_background(client, partial(ask, workers=list(asked)))
+        while not wait([answers], timeout=0.5).done and asked <= Roster.of(client).present.keys():
+            pass
+        if not answers.cancel():
+            with talking_to_the_scheduler():
+                return dict(answers.result())
+    return {}
+
+
 def objection_to(worker: str, objection: str) -> str:
-    return f"{worker} {objection}; install the same stallwart on every worker, and restart them"
+    return f"{worker} {objection}; install the same Python and stallwart on every worker, and restart them"
 
 
 def _address_in(file: Path) -> str:

@@ -1,41 +1,41 @@
 """Keeping a cluster busy with one sweep's shards, whatever happens to its workers."""
 
+import math
 import pickle
-import queue
 import time
 import uuid
-from asyncio import CancelledError
 from collections import deque
-from typing import TYPE_CHECKING, Any
+from contextlib import closing
 
 from stallwart._base.errors import StallwartError
-from stallwart.sweeps.cluster import worker
-from stallwart.sweeps.cluster.connection import objection_to
+from stallwart.sweeps.cluster.bottleneck import Bottleneck
+from stallwart.sweeps.cluster.connection import Cluster, objection_to
+from stallwart.sweeps.cluster.flights import Flights, Landed
 from stallwart.sweeps.cluster.progress import Progress
+from stallwart.sweeps.cluster.roster import CLUSTER_GONE, Roster
+from stallwart.sweeps.cluster.sizing import Sizing
 from stallwart.sweeps.cluster.work import Shard, Work
 
-if TYPE_CHECKING:
-    from distributed import Client, Future
-
-# One running and one waiting, so that no thread idles while the submitter writes.
-_SHARDS_PER_THREAD = 2
 _LOOK_SECONDS = 1.0
+# A large cluster gets its first shards in lots, so that it need not wait for all to be cut.
+_SENT_AT_ONCE = 250
 _FAILURES_SHOWN = 3
-_CLUSTER_GONE = "lost the dask scheduler"
 _KILLER = "it killed its worker, several times over; perhaps that ran out of memory"
 
 
 class Dispatcher:
     """A shard counts as in flight until it is stored, so a slow database cannot fill the memory."""
 
-    def __init__(self, client: "Client", work: Work, progress: Progress) -> None:
-        self._client, self._work, self._progress = client, work, progress
-        self._in_flight: dict[Future[Any], Shard] = {}
-        self._finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
-        self._call = worker.remote_call()
+    def __init__(self, cluster: Cluster, work: Work, progress: Progress) -> None:
+        self._client, self._work, self._progress = cluster.client, work, progress
         self._topic = f"stallwart-{uuid.uuid4().hex}"
-        self._threads = -1
-        self._looked = -_LOOK_SECONDS
+        self._flights = Flights(self._client, self._topic)
+        self._sizing = Sizing(may_grow=not cluster.is_local)
+        self._began, self._next_look = time.monotonic(), -math.inf
+        self._bottleneck = Bottleneck(self._began, work.to_store_less)
+        self._roster = Roster({}, [])
+        self._has_waited = False
+        self._said_absent: set[str] = set()
         # The cells of shards that raised, each to be tried by itself.
         self._after_an_error: deque[Shard] = deque()
         # dask blames a worker's death on all its shards. Their cells are tried with nothing else in flight.
@@ -44,82 +44,79 @@ class Dispatcher:
 
     def run(self) -> None:
         self._client.subscribe_topic(self._topic, lambda _: self._progress.note_compiling())
-        try:
+        with closing(self._flights):
             while self._top_up():
-                try:
-                    future = self._finished.get(timeout=_LOOK_SECONDS)
-                except queue.Empty:
-                    continue
-                self._collect(future)
-        finally:
-            for future in self._in_flight:
-                future.release()
+                company = 1 + min(self._roster.threads, len(self._flights)) // 16
+                if landed := self._flights.land(_LOOK_SECONDS, company):
+                    self._store(landed)
         self._client.unsubscribe_topic(self._topic)
 
     def _top_up(self) -> bool:
         if self._client.status != "running":
-            raise StallwartError(_CLUSTER_GONE)
-        if time.monotonic() - self._looked > _LOOK_SECONDS:
-            self._count_threads()
-        while self._after_a_death and not self._in_flight:
-            for shard in self._work.by_cell(self._after_a_death.popleft()):
-                self._submit(shard)
-                self._alone = True
-        room = 0 if self._after_a_death or self._alone else _SHARDS_PER_THREAD * max(1, self._threads)
-        while len(self._in_flight) < room:
-            following = self._after_an_error.popleft() if self._after_an_error else self._work.next_shard()
+            raise StallwartError(CLUSTER_GONE)
+        if time.monotonic() > self._next_look:
+            self._look_at_the_workers()
+        flights, threads = self._flights, self._roster.threads
+        while self._after_a_death and not flights:
+            flights.send(self._work.by_cell(self._after_a_death.popleft()), self._roster)
+            self._alone = bool(flights)
+        if self._after_a_death or self._alone:
+            return True
+        room = self._room()
+        shards: list[Shard] = []
+        while len(flights) + len(shards) < room:
+            size = self._sizing.size(threads, room, self._work.unbegun)
+            following = (
+                self._after_an_error.popleft() if self._after_an_error else self._work.next_shard(size)
+            )
             if following is None:
                 break
-            self._submit(following)
-        return bool(self._in_flight)
+            shards.append(following)
+            if len(shards) == _SENT_AT_ONCE:
+                flights.send(shards, self._roster)
+                shards = []
+        flights.send(shards, self._roster)
+        return bool(flights)
 
-    def _submit(self, shard: Shard) -> None:
-        import dask
+    def _room(self) -> int:
+        return self._sizing.room(self._roster.threads, time.monotonic() - self._began, self._flights.computed)
 
-        arguments, key = (
-            (worker.fingerprint(), pickle.dumps(shard), self._topic),
-            f"stallwart-{uuid.uuid4().hex}",
-        )
-        try:
-            # A large census travels with its shards, by design.
-            with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
-                future: Future[Any] = self._client.submit(self._call, *arguments, key=key)
-        except Exception:
-            if self._client.status == "running":
-                raise
-            raise StallwartError(_CLUSTER_GONE) from None
-        self._in_flight[future] = shard
-        future.add_done_callback(self._finished.put)
-        # A client keeps its last thousand messages for debugging, which is up to a gigabyte of shards.
-        getattr(self._client.scheduler_comm, "recent_message_log", []).clear()
-
-    def _count_threads(self) -> None:
-        try:
-            threads = sum(self._client.nthreads().values())
-        except (CancelledError, Exception):
-            raise StallwartError(_CLUSTER_GONE) from None
-        if threads == 0 != self._threads:
+    def _look_at_the_workers(self) -> None:
+        roster = self._roster = Roster.of(self._client)
+        if not roster.threads and not self._has_waited:
             self._progress.say("waiting for a worker to join the cluster")
-        self._threads, self._looked = threads, time.monotonic()
+        self._has_waited = not roster.threads
+        if self._flights.rescue(roster, self._room()) and (
+            new := sorted(set(roster.absent) - self._said_absent)
+        ):
+            self._said_absent.update(new)
+            more = f" and {len(new) - 1} more" if len(new) > 1 else ""
+            self._progress.say(f"the worker at {new[0]}{more} paused or fell silent; others take over")
+        # The scheduler's answer grows with the cluster.
+        self._next_look = time.monotonic() + _LOOK_SECONDS * max(1, len(roster.present) / 200)
 
-    def _collect(self, future: "Future[Any]") -> None:
-        shard = self._in_flight.pop(future)
-        try:
-            objection, answer = future.result()
-        except (CancelledError, Exception) as error:
-            if future.status != "error":
-                raise StallwartError(_CLUSTER_GONE) from None
-            self._narrow_down(shard, error)
-        else:
-            if objection:
-                raise StallwartError(objection_to("a worker", objection))
-            result, compiling = answer
-            # The threads that had a shard compiled side by side, or waited for each other.
-            self._progress.leave_out(compiling / max(1, min(self._threads, len(self._in_flight) + 1)))
-            self._progress.advance(self._work.accept(shard, result))
-        finally:
-            future.release()
-            self._alone = False
+    def _store(self, landed: list[Landed]) -> None:
+        for shard, answer, error in landed:
+            if error is not None:
+                self._narrow_down(shard, error)
+            elif answer[0]:
+                self._work.commit()
+                raise StallwartError(objection_to("a worker", answer[0]))
+            else:
+                self._accept(shard, *answer[1], beside=len(landed))
+        self._alone = False
+        began = time.monotonic()
+        cells = self._work.commit()
+        self._progress.advance(cells)
+        if message := self._bottleneck.note_commit(began, time.monotonic(), self._roster.threads):
+            self._progress.say(message)
+
+    def _accept(self, shard: Shard, result: bytes, seconds: float, compiling: float, *, beside: int) -> None:
+        self._sizing.note(seconds)
+        self._bottleneck.note_shard(seconds + compiling)
+        # The threads that had a shard compiled side by side, or waited for each other.
+        self._progress.leave_out(compiling / max(1, min(self._roster.threads, len(self._flights) + beside)))
+        self._work.accept(shard, pickle.loads(result))
 
     def _narrow_down(self, shard: Shard, error: BaseException) -> None:
         from distributed import KilledWorker

@@ -1,7 +1,10 @@
 """The worker's side of a shard: making sure that it runs the submitter's code, and noticing a cancellation."""
 
 import hashlib
+import inspect
 import pickle
+import sysconfig
+import time
 from collections.abc import Callable
 from functools import cache, partial
 from importlib.util import find_spec
@@ -10,6 +13,7 @@ from typing import Any
 
 from stallwart.engine.native import stopwatch
 from stallwart.sweeps import identity
+from stallwart.sweeps.cluster import envoy
 
 _SUBPACKAGES = ("_base", "analysis", "engine", "storage", "sweeps")
 
@@ -19,30 +23,25 @@ def fingerprint() -> str:
     return f"numerics {identity.NUMERICS_VERSION}, code {_source_digest()}"
 
 
-def remote_call() -> Callable[..., tuple[str | None, Any]]:
-    """A function that runs a pickled shard, if given one. It returns an objection, or what `timed` does.
+def remote_call() -> Callable[[dict[str, Any]], tuple[str | None, Any]]:
+    """A function that has the envoy answer a `request`. It holds only built-in things and text."""
+    source = inspect.getsource(envoy)
+    return partial(eval, f"exec({source!r}, scope := {{}}) or scope['answer'](*arguments)", None)
 
-    Being nested, it travels whole and not by name, so that a worker without stallwart can still say so.
+
+def request(shard: bytes | None = None, topic: str = "") -> dict[str, Any]:
+    return {"arguments": (sysconfig.get_python_version(), fingerprint(), shard, topic)}
+
+
+def timed(shard: bytes, topic: str) -> tuple[bytes, float, float]:
+    """The shard's result, and its seconds of computing and of compiling. It announces a long compilation.
+
+    The result is pickled here, so that dask knows its size and never looks inside.
     """
-
-    def stallwart_shard(expected: str, shard: bytes | None, topic: str = "") -> tuple[str | None, Any]:
-        try:
-            from stallwart.sweeps.cluster import worker
-
-            found = worker.fingerprint()
-            if found == expected:
-                return None, None if shard is None else worker.timed(shard, topic)
-        except ImportError as error:
-            return f"cannot import stallwart ({error})", None
-        return f"has another stallwart ({found}) than this process ({expected})", None
-
-    return stallwart_shard
-
-
-def timed(shard: bytes, topic: str) -> tuple[Any, float]:
-    """The shard's result, and the seconds that it spent compiling. If those are many, it says so under the topic."""
     with stopwatch.watching(_announce(topic)) as watch:
-        return run_pickled(shard), watch.seconds
+        began = time.monotonic()
+        result = pickle.dumps(run_pickled(shard), pickle.HIGHEST_PROTOCOL)
+        return result, time.monotonic() - began - watch.seconds, watch.seconds
 
 
 def run_pickled(shard: bytes) -> Any:

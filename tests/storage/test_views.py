@@ -80,8 +80,11 @@ def test_coordinates_past_the_twelfth_have_a_view(db, run):
 
 def test_overlapping_results_are_stored_once(db, lite, run, submitted, monkeypatch):
     def with_a_rival(work, shard, result):
+        for_sqlite = work._store.location.is_sqlite
         for piece in shard.pieces:
-            rival = control_work.ControlShard([piece.between(10, 25)], 0, True, 9)()
+            rival = control_work.ControlShard(
+                [piece.between(10, 25)], 0, 9, keep_runs=True, for_sqlite=for_sqlite
+            )()
             control_runs.store_results(work._store, work._sweep, rival.computed, rival.dynamics)
         accept(work, shard, result)
         return accept(work, shard, result)

@@ -1,5 +1,6 @@
 import io
 import json
+import pickle
 import re
 import threading
 import time
@@ -10,7 +11,7 @@ import pytest
 
 import stallwart as sw
 from stallwart.engine.native import routines
-from stallwart.sweeps.cluster import progress
+from stallwart.sweeps.cluster import connection, progress, worker
 from stallwart.sweeps.cluster.connection import Cluster
 from tests.support.examples import assert_same_bits, contents, scan
 from tests.support.postgres import free_port
@@ -62,13 +63,28 @@ def test_an_unreachable_scheduler_leaves_no_database(tmp_path):
     [
         ({"workers": 0}, "workers: 0 is out of range"),
         ({"workers": 2, "scheduler": "tcp://127.0.0.1:1"}, "exclude each other"),
-        ({"scheduler_file": "absent.json"}, "absent.json: cannot read"),
+        ({"scheduler_file": "no/absent.json"}, "absent.json: cannot read"),
         ({"client": "tcp://127.0.0.1:1"}, "not a client"),
     ],
 )
 def test_cluster_mistakes_are_named(lite, options, message):
     with pytest.raises(sw.InputError, match=message):
         sw.run(scan(), lite, **options)
+
+
+def test_a_scheduler_file_is_not_waited_for_for_ever(lite, tmp_path, monkeypatch):
+    monkeypatch.setattr(connection, "_FILE_SECONDS", 0)
+    with pytest.raises(sw.InputError, match=r"never\.json: cannot read"):
+        sw.run(scan(), lite, scheduler_file=tmp_path / "never.json")
+
+
+def test_workers_are_sent_no_bytecode():
+    # Plain pickle refuses what cloudpickle would send as bytecode, and names each module that it needs.
+    sent = pickle.dumps(worker.remote_call())
+    assert pickle.loads(sent)(worker.request()) == (None, None)
+    assert pickle.loads(sent).func is eval
+    objection, _ = pickle.loads(sent)({"arguments": ("2.7", worker.fingerprint(), None, "")})
+    assert "and this process 2.7" in objection
 
 
 def test_compiling_is_announced_and_left_out_of_the_time_left(lite, client, capsys, monkeypatch):

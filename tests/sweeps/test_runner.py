@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 import stallwart as sw
+from stallwart.sweeps.cluster import sizing
+from stallwart.sweeps.cluster.work import Size
 from stallwart.sweeps.kinds.control import shard as control_shard
 from stallwart.sweeps.kinds.control import work as control_work
 from tests.support.examples import assert_same_bits, contents, network, scan
@@ -58,8 +60,7 @@ def test_bits_do_not_depend_on_how_the_work_is_cut(tmp_path, lite, run, submitte
     run(sweep, lite)
     usual = len(submitted)
     monkeypatch.setattr(control_work, "_FEWEST_RUNS", 130)
-    monkeypatch.setattr(control_work, "SHARD_SECONDS", 1e-9)
-    monkeypatch.setattr(control_work, "_LATEST_BEGINNING", 0)
+    monkeypatch.setattr(sizing.Sizing, "size", lambda *_: Size(1e-9, 4000))
     with sw.connect(tmp_path / "cut.db") as cut:
         run(sweep, cut)
         assert len(submitted) > 3 * usual

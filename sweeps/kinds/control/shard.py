@@ -12,7 +12,7 @@ from stallwart.engine.control.runs import Job, simulate
 from stallwart.engine.native.blocks import Floats
 from stallwart.engine.native.stopwatch import without_compiling
 from stallwart.engine.systems.attractor import draw_starts, measure_dynamics
-from stallwart.storage.results.control_runs import Computed
+from stallwart.storage.results.packed_runs import Computed, packed
 from stallwart.storage.results.tally import Span, Tally
 from stallwart.sweeps.cluster.worker import stop_if_abandoned
 from stallwart.sweeps.kinds.control.grid import ControlCell
@@ -47,16 +47,22 @@ class ShardResult(NamedTuple):
 class ControlShard:
     """Pieces for one worker. Nobody can know their cost, so it hands back what it has no time to begin."""
 
-    def __init__(self, pieces: Sequence[Piece], seed: int, keep_runs: bool, seconds: float) -> None:
+    def __init__(
+        self, pieces: Sequence[Piece], seed: int, seconds: float, *, keep_runs: bool, for_sqlite: bool
+    ) -> None:
         self.pieces = pieces
         self._seed = seed
-        self._keep_runs = keep_runs
+        self._keep_runs, self._for_sqlite = keep_runs, for_sqlite
         self._seconds = seconds
 
     def __call__(self) -> ShardResult:
         # Compiling must not count, or the next shards would be cut too small.
         self._began = without_compiling()
         self._dynamics: dict[int, Dynamics] = {}
+        computed = packed(self._compute_in_time(), for_sqlite=self._for_sqlite)
+        return ShardResult(computed, self._dynamics, without_compiling() - self._began)
+
+    def _compute_in_time(self) -> list[Computed]:
         computed: list[Computed] = []
         for _, group in groupby(
             self.pieces,
@@ -69,7 +75,7 @@ class ControlShard:
             computed += self._compute(list(group))
             if self._out_of_time():
                 break
-        return ShardResult(computed, self._dynamics, without_compiling() - self._began)
+        return computed
 
     def _out_of_time(self) -> bool:
         stop_if_abandoned()

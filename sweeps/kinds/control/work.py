@@ -6,19 +6,22 @@ from itertools import groupby
 
 import numpy as np
 
+from stallwart._base.dynamics import Dynamics
 from stallwart.storage.catalogue import POINTS_AT_ONCE, Definition, cell_ids
 from stallwart.storage.database.bulk import batches
 from stallwart.storage.database.store import Store
 from stallwart.storage.results import control_runs
 from stallwart.storage.results.dynamics import store_failure
+from stallwart.storage.results.packed_runs import Computed
 from stallwart.storage.results.tally import Span, Tally, cover
-from stallwart.sweeps.cluster.work import SHARD_SECONDS
+from stallwart.sweeps.cluster.work import SHARD_SECONDS, Pace, Size
 from stallwart.sweeps.kind import Plan, Stage
 from stallwart.sweeps.kinds.control.grid import ControlGrid
 from stallwart.sweeps.kinds.control.keys import ControlKeys
 from stallwart.sweeps.kinds.control.shard import ControlShard, Piece, ShardResult
 
-_LATEST_BEGINNING = 2.0
+# As a multiple of the time that a shard should take.
+_LATEST_BEGINNING = 4 / 3
 # Fewer runs than this would leave most lanes idle.
 _FEWEST_RUNS = 512
 # These bound the memory of a shard and the length of its transaction.
@@ -57,30 +60,38 @@ class ControlWork:
     def __init__(self, store: Store, sweep: Definition, grid: ControlGrid) -> None:
         self._store, self._sweep, self._grid = store, sweep, grid
         control_runs.reuse_stored_runs(store, sweep)
-        self.unfinished = self.count_unfinished()
+        self.unfinished = self.unbegun = self.count_unfinished()
         self.failed: set[int] = set()
         self.confirmed = 0
         self._planned = self._missing_pieces()
         self._returned: deque[Piece] = deque()
-        # What the next shard may cost, in steps of the map for one iteration of each of its runs.
-        self._budget = 1.0
+        # Work is counted in steps of the map, for one iteration of each run.
+        self._pace = Pace(growth=8.0)
+        self._computed: list[Computed] = []
+        self._dynamics: dict[int, Dynamics] = {}
+        self.to_store_less = 'keep = "summary" would store one row a cell' if sweep.keep_runs else None
 
     def count_unfinished(self) -> int:
         return int(self._store.read(control_runs.count_unfinished, self._sweep))
 
-    def next_shard(self) -> ControlShard | None:
-        pieces = self._cut()
-        return self._shard(pieces) if pieces else None
+    def next_shard(self, size: Size) -> ControlShard | None:
+        pieces = self._cut(size)
+        return self._shard(pieces, size.seconds) if pieces else None
 
-    def accept(self, shard: ControlShard, result: ShardResult) -> int:
+    def accept(self, shard: ControlShard, result: ShardResult) -> None:
         last = len(result.computed) - 1
         cut, stop = shard.pieces[last], result.computed[last].span.stop
         rest = [cut.between(stop, cut.stop)] if stop < cut.stop else []
         self._returned.extendleft(reversed([*rest, *shard.pieces[last + 1 :]]))
         cost = sum(map(_cost, [*shard.pieces[:last], cut.between(cut.first, stop)]))
-        # Growth is bounded, since the next cells may be a thousand times slower.
-        self._budget = cost * min(8.0, SHARD_SECONDS / max(result.seconds, 1e-6))
-        return len(control_runs.store_results(self._store, self._sweep, result.computed, result.dynamics))
+        self._pace.note(cost, result.seconds)
+        self._computed += result.computed
+        self._dynamics |= result.dynamics
+
+    def commit(self) -> int:
+        computed, dynamics = self._computed, self._dynamics
+        self._computed, self._dynamics = [], {}
+        return len(control_runs.store_results(self._store, self._sweep, computed, dynamics))
 
     def by_cell(self, shard: ControlShard) -> list[ControlShard]:
         cells = groupby(shard.pieces, lambda piece: piece.cell)
@@ -90,16 +101,23 @@ class ControlWork:
         self.failed.add(shard.pieces[0].cell)
         store_failure(self._store, shard.pieces[0].cell, error)
 
-    def _shard(self, pieces: list[Piece]) -> ControlShard:
-        return ControlShard(pieces, self._grid.keys.seed, self._sweep.keep_runs, _LATEST_BEGINNING)
+    def _shard(self, pieces: list[Piece], seconds: float = SHARD_SECONDS) -> ControlShard:
+        return ControlShard(
+            pieces,
+            self._grid.keys.seed,
+            seconds * _LATEST_BEGINNING,
+            keep_runs=self._sweep.keep_runs,
+            for_sqlite=self._store.location.is_sqlite,
+        )
 
-    def _cut(self) -> list[Piece]:
+    def _cut(self, limits: Size) -> list[Piece]:
         pieces: list[Piece] = []
         cost, numbers, runs = 0, 0, 0
-        while len(pieces) < _MOST_PIECES and (piece := self._next_piece()):
+        while len(pieces) < min(_MOST_PIECES, limits.cells) and (piece := self._next_piece()):
             map, _, control = piece.settings
-            width = 12 + map.dimension + len(map.parameters)
-            room = min((self._budget - cost) / control.steps_per_iteration, (_MOST_NUMBERS - numbers) / width)
+            width, steps = 12 + map.dimension + len(map.parameters), control.steps_per_iteration
+            budget = self._pace.work_for(limits, least=_FEWEST_RUNS * steps)
+            room = min((budget - cost) / steps, (_MOST_NUMBERS - numbers) / width)
             size, room = piece.stop - piece.first, max(int(room), _FEWEST_RUNS - runs)
             if size > room and pieces:
                 self._returned.appendleft(piece)
@@ -122,6 +140,7 @@ class ControlWork:
         starts = np.array(points[: sweep.runs]) if points else None
         for page in control_runs.unfinished_cells(self._store, sweep):
             for cell in page:
+                self.unbegun -= 1
                 whole = Piece(
                     cell.cell, cell.system, cell.regime, self._grid.cell(cell.point), 0, sweep.runs, starts
                 )

@@ -18,7 +18,7 @@ from stallwart.storage.database.store import Store
 from stallwart.storage.results import overviews as stored
 from stallwart.storage.results.dynamics import store_failure
 from stallwart.sweeps import identity
-from stallwart.sweeps.cluster.work import SHARD_SECONDS
+from stallwart.sweeps.cluster.work import SHARD_SECONDS, Pace, Size
 from stallwart.sweeps.cluster.worker import stop_if_abandoned
 from stallwart.sweeps.grid import Axes, Grid, ParameterSets
 from stallwart.sweeps.kind import Plan, Stage
@@ -118,6 +118,7 @@ class DynamicsShard:
     steps: int
     samples: int
     seed: int
+    seconds: float
 
     def __call__(self) -> tuple[list[Overview], float]:
         """The results of the pieces that it had time for, in order, and the seconds that they took."""
@@ -130,7 +131,7 @@ class DynamicsShard:
                 stop_if_abandoned()
                 sets = [piece.parameters for piece in lot]
                 found += overviews(lot[0].map, sets, self.steps, self.samples, self.seed)
-                if (seconds := without_compiling() - began) > 2 * SHARD_SECONDS:
+                if (seconds := without_compiling() - began) > 2 * self.seconds:
                     return found, seconds
         return found, seconds
 
@@ -140,13 +141,15 @@ class DynamicsWork:
 
     def __init__(self, store: Store, sweep: Definition, grid: DynamicsGrid) -> None:
         self._store, self._sweep, self._keys = store, sweep, grid.keys
-        self.unfinished: int = self.count_unfinished()
+        self.unfinished = self.unbegun = self.count_unfinished()
         self.failed: set[int] = set()
-        self._unbegun = (
+        self._planned = (
             Piece(cell.cell, cell.system, *grid.cell(cell.point)) for cell in stored.unfinished(store, sweep)
         )
         self._returned: deque[Piece] = deque()
-        self._size = _FEWEST_SETS
+        self._pace = Pace(growth=16.0)
+        self._found: list[stored.Found] = []
+        self.to_store_less = "fewer samples would help" if grid.keys.samples else None
         self._most = max(
             1, min(_MOST_SETS, _MOST_NUMBERS // (1 + grid.keys.samples * max(grid.keys.dimensions)))
         )
@@ -154,22 +157,27 @@ class DynamicsWork:
     def count_unfinished(self) -> int:
         return int(self._store.read(stored.count_unfinished, self._sweep))
 
-    def next_shard(self) -> DynamicsShard | None:
-        size = min(self._size, self._most)
-        pieces = [self._returned.popleft() for _ in range(min(size, len(self._returned)))]
-        pieces += islice(self._unbegun, size - len(pieces))
-        return self._shard(pieces) if pieces else None
+    def next_shard(self, size: Size) -> DynamicsShard | None:
+        blocks = max(1, round(self._pace.work_for(size, least=_FEWEST_SETS) / _FEWEST_SETS))
+        count = min(blocks * _FEWEST_SETS, self._most, size.cells)
+        pieces = [self._returned.popleft() for _ in range(min(count, len(self._returned)))]
+        pieces += islice(self._planned, count - len(pieces))
+        self.unbegun -= len(pieces)
+        return self._shard(pieces, size.seconds) if pieces else None
 
-    def accept(self, shard: DynamicsShard, result: tuple[list[Overview], float]) -> int:
+    def accept(self, shard: DynamicsShard, result: tuple[list[Overview], float]) -> None:
         found, seconds = result
         self._returned.extend(shard.pieces[len(found) :])
-        size = len(found) * min(16.0, SHARD_SECONDS / max(seconds, 1e-6))
-        self._size = max(1, round(size / _FEWEST_SETS)) * _FEWEST_SETS
-        rows = [
+        self.unbegun += len(shard.pieces) - len(found)
+        self._pace.note(len(found), seconds)
+        self._found += [
             stored.Found(piece.cell, piece.system, *each)
             for piece, each in zip(shard.pieces, found, strict=False)
         ]
-        stored.store_overviews(self._store, self._sweep, rows)
+
+    def commit(self) -> int:
+        found, self._found = self._found, []
+        stored.store_overviews(self._store, self._sweep, found)
         return len(found)
 
     def by_cell(self, shard: DynamicsShard) -> list[Any]:
@@ -179,5 +187,5 @@ class DynamicsWork:
         self.failed.add(shard.pieces[0].cell)
         store_failure(self._store, shard.pieces[0].cell, error)
 
-    def _shard(self, pieces: list[Piece]) -> DynamicsShard:
-        return DynamicsShard(pieces, self._keys.steps, self._keys.samples, self._keys.seed)
+    def _shard(self, pieces: list[Piece], seconds: float = SHARD_SECONDS) -> DynamicsShard:
+        return DynamicsShard(pieces, self._keys.steps, self._keys.samples, self._keys.seed, seconds)

@@ -15,6 +15,7 @@ from stallwart.storage.results import censuses
 from stallwart.storage.results.censuses import Correction, Evidence, UnfinishedCensus
 from stallwart.storage.results.dynamics import store_failure
 from stallwart.storage.results.pieces import Piece, load_pieces, still_needed, store_pieces
+from stallwart.sweeps.cluster.work import Size
 from stallwart.sweeps.grid import Grid
 from stallwart.sweeps.kind import Plan, Stage
 from stallwart.sweeps.kinds.orbits.grid import OrbitGrid
@@ -67,6 +68,8 @@ class OrbitPlan(Plan):
 
 
 class OrbitWork:
+    to_store_less = None
+
     def __init__(self, store: Store, sweep: Definition, grid: OrbitGrid) -> None:
         self._store, self._sweep, self._grid = store, sweep, grid
         # A correction that was pruned before its grid was registered must not be taken for a new search.
@@ -76,11 +79,13 @@ class OrbitWork:
         cells = censuses.unfinished_censuses(store, sweep, or_unconfirmed=True)
         reviewed = {grid.correction_key(cell.point): cell.cell for cell in cells if cell.reviewed_at}
         self._corrected = {reviewed[key] for key in _finished(store, reviewed)}
-        self.unfinished = self.count_unfinished()
+        self.unfinished = self.unbegun = self.count_unfinished()
         self.failed: set[int] = set()
         self.confirmed = 0
-        self._unbegun = self._lacking()
+        self._planned = self._lacking()
         self._finished_before: set[int] = set()
+        self._updates: list[censuses.Update] = []
+        self._pieces: list[tuple[int, Mapping[bytes, Piece], int | None]] = []
         self._ready: deque[OrbitShard] = deque()
         self._in_pieces: set[int] = set()
         # For each cell in a shared round, the finds by first batch; None while that part is out.
@@ -93,26 +98,37 @@ class OrbitWork:
         cells = censuses.unfinished_censuses(self._store, self._sweep, or_unconfirmed=True)
         return (cell for cell in cells if cell.cell not in self._corrected)
 
-    def next_shard(self) -> OrbitShard | None:
-        if not self._ready and (cell := next(self._unbegun, None)):
+    def next_shard(self, size: Size) -> OrbitShard | None:
+        if not self._ready and (cell := next(self._planned, None)):
+            self.unbegun -= 1
             self._plan_round(self._resume(cell), None)
         return self._ready.popleft() if self._ready else None
 
-    def accept(self, shard: OrbitShard, result: Any) -> int:
+    def accept(self, shard: OrbitShard, result: Any) -> None:
         state = shard.state
         if state.cell in self.failed:
-            return 0
+            return
         if isinstance(shard, RoundsShard):
-            return self._store_advance(state, result)
+            self._note_advance(state, result)
+            return
         parts = self._parts[state.cell]
         if result.finds is None:
             self._ready.appendleft(BatchesShard(self._with_pieces(state, result.pieces), shard.batches))
-            return 0
+            return
         parts[shard.batches.start], batch_seconds, _ = result
         if len(arrived := [part for part in parts.values() if part is not None]) == len(parts):
             del self._parts[state.cell]
             self._ready.appendleft(RoundsShard(state, arrived, batch_seconds))
-        return 0
+
+    def commit(self) -> int:
+        updates, self._updates = self._updates, []
+        if updates:
+            censuses.store_censuses(self._store, self._sweep, updates)
+        # Second, since this drops the pieces that the stored rounds replace.
+        for change in self._pieces:
+            store_pieces(self._store, self._sweep, *change)
+        self._pieces = []
+        return sum(update.evidence.reviewed_at is not None for update in updates)
 
     def by_cell(self, shard: OrbitShard) -> list[OrbitShard]:
         return [] if shard.state.cell in self.failed else [shard]
@@ -145,11 +161,11 @@ class OrbitWork:
         return state._replace(census=census)
 
     def _with_pieces(self, state: Search, new: Mapping[bytes, Piece], *, is_over: bool = False) -> Search:
-        """Store new pieces, and forget those that the search has left behind."""
+        """Note new pieces for the next commit, and forget those that the search has left behind."""
         if not new and state.cell not in self._in_pieces:
             return state
         self._in_pieces.add(state.cell)
-        store_pieces(self._store, self._sweep, state.cell, new, None if is_over else state.census.seeds)
+        self._pieces.append((state.cell, new, None if is_over else state.census.seeds))
         return state._replace(pieces=still_needed({**state.pieces, **new}, state.census.seeds))
 
     def _plan_round(self, state: Search, batch_seconds: float | None) -> None:
@@ -165,7 +181,7 @@ class OrbitWork:
         self._parts[state.cell] = {part.start: None for part in parts}
         self._ready.extend(BatchesShard(state, part) for part in parts)
 
-    def _store_advance(self, state: Search, advance: Advance) -> int:
+    def _note_advance(self, state: Search, advance: Advance) -> None:
         census, effort, correction = advance.census, state.effort, None
         if census is None:
             evidence = _closed(Evidence(seeds=0), effort, None)
@@ -183,14 +199,11 @@ class OrbitWork:
         if evidence.reviewed_at:
             self._with_pieces(state, {}, is_over=True)
         dynamics = {state.system: advance.dynamics}
-        censuses.store_census(
-            self._store, self._sweep, state.cell, evidence, advance.found, dynamics, correction
-        )
+        self._updates.append(censuses.Update(state.cell, evidence, advance.found, dynamics, correction))
         if correction:
             self._corrected.add(state.cell)
         elif evidence.effort and state.cell in self._finished_before:
             self.confirmed += 1
-        return int(evidence.reviewed_at is not None)
 
 
 def _finished(store: Store, keys: Iterable[bytes]) -> frozenset[bytes]:

@@ -1,0 +1,192 @@
+"""Shards on their way: sent to dask, sent again if their worker falls silent, and fetched as memory allows."""
+
+import pickle
+import queue
+import time
+import uuid
+from collections import deque
+from concurrent import futures
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from stallwart._base.errors import StallwartError
+from stallwart.sweeps.cluster import worker
+from stallwart.sweeps.cluster.roster import (
+    CLUSTER_GONE,
+    Roster,
+    in_the_background,
+    talking_to_the_scheduler,
+)
+from stallwart.sweeps.cluster.work import Shard
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+# Results stay on the workers until there is room for them here. Each fetch holds a connection open.
+_MOST_BYTES, _MOST_FETCHES = 32_000_000, 128
+# A commit has a cost of its own, so it is worth a short wait for company.
+_LINGER_SECONDS = 0.25
+
+
+class Landed(NamedTuple):
+    """A shard with what its worker answered, or else with the error that it ended in."""
+
+    shard: Shard
+    answer: Any
+    error: BaseException | None
+
+
+@dataclass(eq=False)
+class _Task:
+    """One sending of a shard. `twins` has all its sendings, and the first to land counts."""
+
+    shard: Shard
+    future: "Future[Any]"
+    twins: list["_Task"]
+    # If it was kept from some workers, the others.
+    allowed: set[str] = field(default_factory=set)
+    is_stuck: bool = False
+    bytes: int = 0
+    fetch: futures.Future[Any] | None = None
+
+
+class Flights:
+    def __init__(self, client: "Client", topic: str) -> None:
+        self._client, self._topic, self._call = client, topic, worker.remote_call()
+        self._tasks: dict[str, _Task] = {}
+        self._count = 0
+        # A key comes once when its task has ended, and once more when its result is here.
+        self._news: queue.SimpleQueue[str] = queue.SimpleQueue()
+        self._to_fetch: deque[_Task] = deque()
+        self._fetching: set[_Task] = set()
+
+    def __len__(self) -> int:
+        return self._count
+
+    @property
+    def computed(self) -> int:
+        """How many have ended, and wait to be taken."""
+        return len(self._to_fetch) + len(self._fetching) + self._news.qsize()
+
+    def send(self, shards: list[Shard], roster: Roster) -> None:
+        self._submit([(shard, []) for shard in shards], roster)
+        self._count += len(shards)
+
+    def rescue(self, roster: Roster, room: int) -> int:
+        """Send again shards that only absent workers have or may have. Returns how many.
+
+        Only as many as the others have room for, since workers also fall silent from too much to do.
+        """
+        held: set[str] = set()
+        if roster.absent:
+            with talking_to_the_scheduler():
+                for by_worker in (
+                    self._client.processing(roster.absent),
+                    self._client.has_what(roster.absent),
+                ):
+                    held.update(*by_worker.values())
+        for key, task in self._tasks.items():
+            is_homeless = task.future.status != "finished" and roster.present.keys().isdisjoint(task.allowed)
+            task.is_stuck = key in held or (bool(task.allowed) and is_homeless)
+        stuck = [
+            (task.shard, task.twins)
+            for task in self._tasks.values()
+            if roster.present and task is task.twins[0] and all(twin.is_stuck for twin in task.twins)
+        ][: max(0, room - sum(not task.is_stuck for task in self._tasks.values()))]
+        self._submit(stuck, roster)
+        return len(stuck)
+
+    def land(self, patience: float, company: int) -> list[Landed]:
+        """Wait for a result, and a little longer for `company` of them."""
+        landed: list[Landed] = []
+        size, deadline = 0, time.monotonic() + patience
+        while (left := deadline - time.monotonic()) > 0 and len(landed) < company and size < _MOST_BYTES:
+            for task in self._fetched(left):
+                size += task.bytes
+                landed += self._settle(task)
+            self._fetch_some()
+            if landed:
+                deadline = min(deadline, time.monotonic() + _LINGER_SECONDS)
+        return landed
+
+    def close(self) -> None:
+        for task in list(self._tasks.values()):
+            self._drop(task)
+
+    def _submit(self, shards: list[tuple[Shard, list[_Task]]], roster: Roster) -> None:
+        import dask
+
+        if not shards:
+            return
+        keys = [f"stallwart-{uuid.uuid4().hex}" for _ in shards]
+        requests = [worker.request(pickle.dumps(shard), self._topic) for shard, _ in shards]
+        allowed = set(roster.present) if roster.absent else set()
+        try:
+            # A large census travels with its shards, by design.
+            with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+                sent = self._client.map(self._call, requests, key=keys, workers=list(allowed) or None)
+        except Exception:
+            if self._client.status == "running":
+                raise
+            raise StallwartError(CLUSTER_GONE) from None
+        for key, future, (shard, twins) in zip(keys, sent, shards, strict=True):
+            self._tasks[key] = _Task(shard, future, twins, allowed)
+            twins.append(self._tasks[key])
+            future.add_done_callback(partial(self._tell, key))
+        # A client keeps its last thousand messages for debugging, which is up to a gigabyte of shards.
+        getattr(self._client.scheduler_comm, "recent_message_log", []).clear()
+
+    def _tell(self, key: str, _: object) -> None:
+        self._news.put(key)
+
+    def _fetched(self, patience: float) -> list[_Task]:
+        keys = []
+        with suppress(queue.Empty):
+            keys.append(self._news.get(timeout=patience))
+        keys += [self._news.get() for _ in range(self._news.qsize())]
+        tasks = [self._tasks[key] for key in keys if key in self._tasks]
+        if ended := {task.future.key: task for task in tasks if task.fetch is None}:
+            with talking_to_the_scheduler():
+                sizes = self._client.nbytes(list(ended), summary=False)
+            for key, task in ended.items():
+                task.bytes = sizes[key]
+            self._to_fetch.extend(ended.values())
+        return [task for task in tasks if task.fetch is not None]
+
+    def _fetch_some(self) -> None:
+        under_way = [task.bytes for task in self._fetching if not task.is_stuck]
+        size, count = sum(under_way), len(under_way)
+        while self._to_fetch and size < _MOST_BYTES and count < _MOST_FETCHES:
+            task = self._to_fetch.popleft()
+            if task in task.twins:
+                task.fetch = in_the_background(self._client, task.future.result)
+                task.fetch.add_done_callback(partial(self._tell, str(task.future.key)))
+                self._fetching.add(task)
+                size, count = size + task.bytes, count + 1
+
+    def _settle(self, task: _Task) -> list[Landed]:
+        if task not in task.twins or task.fetch is None:
+            return []
+        try:
+            landed = Landed(task.shard, task.fetch.result(), None)
+        except (futures.CancelledError, Exception) as error:
+            if task.future.status != "error":
+                raise StallwartError(CLUSTER_GONE) from None
+            if any(twin is not task and not twin.is_stuck for twin in task.twins):
+                self._drop(task)
+                return []
+            landed = Landed(task.shard, None, error)
+        for twin in list(task.twins):
+            self._drop(twin)
+        self._count -= 1
+        return [landed]
+
+    def _drop(self, task: _Task) -> None:
+        del self._tasks[str(task.future.key)]
+        task.twins.remove(task)
+        self._fetching.discard(task)
+        if task.fetch is not None:
+            task.fetch.cancel()
+        task.future.release()
