@@ -1,5 +1,6 @@
 """Workers and schedulers that die, come, go, or are not what they should be."""
 
+import os
 import shutil
 import signal
 
@@ -7,6 +8,8 @@ import pytest
 
 import stallwart as sw
 from tests.support.examples import ROOT
+from tests.support.postgres import free_port, missing
+from tests.support.processes import LOOPBACK
 
 pytestmark = pytest.mark.slow
 
@@ -31,6 +34,61 @@ def test_workers_are_killed_leave_and_join(site, study, tmp_path, assert_whole):
     site.worker()
     site.worker()
     assert "20 computed, 0 reused, 0 failed" in submitter.ends_with(0)
+    assert_whole(tmp_path / "x.db")
+
+
+@pytest.mark.parametrize("moment", ["before", "during"])
+def test_a_frozen_worker_holds_nobody_up(site, study, tmp_path, assert_whole, moment):
+    # dask never gives this one up, so the sweep can end only if stallwart does.
+    site.scheduler(DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL="1 hour")
+    frozen = site.worker("hold:control:3")
+    if moment == "before":
+        frozen.send_signal(signal.SIGSTOP)
+        site.worker()
+    submitter = site.stallwart("run", study, "--db", tmp_path / "x.db", "--scheduler", site.address)
+    if moment == "during":
+        frozen.wait_until_held()
+        frozen.send_signal(signal.SIGSTOP)
+        site.worker()
+    assert ("others take over" in submitter.ends_with(0)) or moment == "before"
+    assert_whole(tmp_path / "x.db")
+
+
+def test_a_worker_that_dask_pauses_for_its_memory_holds_nobody_up(site, study, tmp_path, assert_whole):
+    site.scheduler()
+    paused = site.worker("pause", DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE="False")
+    submitter = site.stallwart("run", study, "--db", tmp_path / "x.db", "--scheduler", site.address)
+    paused.wait_until_held()
+    site.worker()
+    submitter.ends_with(0)
+    assert_whole(tmp_path / "x.db")
+
+
+@pytest.mark.parametrize("late", [False, True])
+def test_a_worker_on_another_python_is_named_and_survives(site, study, tmp_path, late):
+    if not (python := os.environ.get("STALLWART_OTHER_PYTHON")):
+        missing("$STALLWART_OTHER_PYTHON names no other version of Python that has this dask")
+    site.scheduler()
+    command = ("run", study, "--db", tmp_path / "x.db", "--scheduler", site.address)
+    if late:
+        submitter = site.stallwart(*command)
+        submitter.wait_for("waiting for a worker")
+    worker = site.start(python, "-m", "dask", "worker", site.address, *LOOPBACK, "--no-nanny")
+    worker.wait_for("Registered to")
+    output = submitter.ends_with(1) if late else site.stallwart(*command).ends_with(2)
+    assert "runs Python 3." in output
+    assert worker.poll() is None
+
+
+def test_a_scheduler_file_that_is_about_to_appear_is_waited_for(site, study, tmp_path, assert_whole):
+    file = tmp_path / "scheduler.json"
+    submitter = site.stallwart("run", study, "--db", tmp_path / "x.db", "--scheduler-file", file)
+    submitter.wait_for("for a scheduler to write")
+    # As left by an earlier job.
+    file.write_text(f'{{"address": "tcp://127.0.0.1:{free_port()}"}}')
+    site.scheduler("--scheduler-file", file)
+    site.worker()
+    submitter.ends_with(0)
     assert_whole(tmp_path / "x.db")
 
 

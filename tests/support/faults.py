@@ -1,6 +1,7 @@
 """Faults for a real process, named by $FAULT. dask preloads this file; run as a program, it is `stallwart`.
 
 hold:KIND:N     the Nth shard of that kind makes the file `held`, and waits until it is deleted
+pause           as for lack of memory, dask pauses the worker in its third shard, and the file `held` is made
 raise, kill     shards with a cell of period 5 (at μ = 0.16) raise, or kill their process
 before-commit:KIND, after-commit:KIND     the process is killed at its third commit of such results
 """
@@ -25,8 +26,8 @@ def is_poisoned(shard):
     return any((control.period, control.settings["mu"]) == (5, 0.16) for control in controls)
 
 
-def dask_setup(_worker=None):
-    if NAME not in ("hold", "raise", "kill"):
+def dask_setup(dask_worker=None):
+    if NAME not in ("hold", "pause", "raise", "kill"):
         return
     import pickle
 
@@ -41,6 +42,11 @@ def dask_setup(_worker=None):
             Path("held").touch()
             while Path("held").exists():
                 time.sleep(0.02)
+        if NAME == "pause" and next(count) == 3:
+            from distributed import Status
+
+            dask_worker.loop.add_callback(setattr, dask_worker, "status", Status.paused)
+            Path("held").touch()
         if NAME == "raise" and is_poisoned(shard):
             raise ArithmeticError("poisoned")
         if NAME == "kill" and is_poisoned(shard):

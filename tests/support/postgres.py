@@ -63,7 +63,7 @@ class Server:
         subprocess.run(command, cwd=self._folder, user=_USER, check=True, stdout=subprocess.DEVNULL)
 
 
-def _missing(message):
+def missing(message):
     import pytest
 
     (pytest.fail if os.environ.get("STALLWART_NO_SKIPS") else pytest.skip)(message)
@@ -71,7 +71,7 @@ def _missing(message):
 
 def private_server():
     if find_binaries() is None:
-        _missing("PostgreSQL's server binaries (initdb, pg_ctl) were not found")
+        missing("PostgreSQL's server binaries (initdb, pg_ctl) were not found")
     return started_server()
 
 
@@ -80,7 +80,7 @@ def pooler(server):
     """A pgbouncer that gives each transaction the next of its sessions. Yields its port."""
     program = shutil.which("pgbouncer") or shutil.which("/usr/sbin/pgbouncer")
     if program is None:
-        _missing("pgbouncer was not found")
+        missing("pgbouncer was not found")
     port, folder = free_port(), server.socket_folder
     (folder / "users").write_text(f'"tester" "{PASSWORD}"\n')
     (folder / "pooler.ini").write_text(
