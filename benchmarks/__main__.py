@@ -14,6 +14,7 @@ SUITES = (
     "matrices",
     "writer",
     "scale",
+    "cluster",
 )
 
 
