@@ -58,6 +58,11 @@ class Code:
         self._variables.append(variable := Variable(first))
         return variable
 
+    def forget(self, variable: Variable[Held]) -> Held:
+        """Its last value. Later loops then need not carry it."""
+        self._variables.remove(variable)
+        return variable.value
+
     def call(self, address: Whole, *arguments: Index) -> None:
         function = self.builder.inttoptr(address.value, signature(len(arguments)).as_pointer())
         self.builder.call(function, [self.whole(argument).value for argument in arguments])

@@ -33,6 +33,9 @@ class Whole:
 
     __radd__, __rmul__ = __add__, __mul__
 
+    def __mod__(self, other: Whole) -> Whole:
+        return self._emit("srem", other)
+
     def __and__(self, other: Whole | int) -> Whole:
         return self._emit("and_", other)
 
@@ -84,7 +87,7 @@ class Vector:
         return self._emit("sub" if self._is_integer else "fsub", other)
 
     def __mul__(self, other: Vector | float) -> Vector:
-        return self._emit("fmul", other)
+        return self._emit("mul" if self._is_integer else "fmul", other)
 
     def __truediv__(self, other: Vector | float) -> Vector:
         return self._emit("fdiv", other)
@@ -116,6 +119,9 @@ class Vector:
 
     def __or__(self, other: Vector | int) -> Vector:
         return self._emit("or_", other)
+
+    def __xor__(self, other: Vector) -> Vector:
+        return self._emit("xor", other)
 
     def __invert__(self) -> Vector:
         return Vector(self.builder, self.builder.not_(self.value))
@@ -167,7 +173,7 @@ class Vector:
     def call(self, intrinsic: str, *others: Vector | float) -> Vector:
         """Apply one of LLVM's functions of doubles, such as sqrt."""
         kind = self.value.type
-        name = f"llvm.{intrinsic}.v{kind.count}f64"
+        name = f"llvm.{intrinsic}.v{kind.count}{kind.element.intrinsic_name}"
         module = self.builder.module
         signature = ir.FunctionType(kind, [kind] * (1 + len(others)))
         function = module.globals.get(name) or ir.Function(module, signature, name)
