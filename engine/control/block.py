@@ -5,9 +5,11 @@ import numpy as np
 from stallwart.engine.control import layout as table
 from stallwart.engine.control.iteration import Iteration, given_numbers
 from stallwart.engine.control.layout import Shape, layout_of
+from stallwart.engine.control.noise import disturbance
 from stallwart.engine.control.objective import g2_routine
 from stallwart.engine.methods.method import Control
 from stallwart.engine.native.blocks import Floats, lane_rows
+from stallwart.engine.native.routines import compiled
 from stallwart.engine.systems.system import System, Units, address_of
 
 
@@ -19,7 +21,8 @@ class Block:
     ) -> None:
         layout = self.layout = layout_of(iteration.parts, shape)
         numbers = self.table = np.array([*[0] * layout.counts, *iteration.counts], dtype=np.int64)
-        end = layout.parameters + parameters
+        end = layout.parameters + parameters * (2 if control.world.model_error else 1)
+        numbers[table.PLANT] = end - parameters
         numbers[table.CELL_WIDTH] = end - layout.given
         for history in layout.histories:
             first, end = end, end + iteration.histories[history] * layout.sizes[history]
@@ -30,6 +33,10 @@ class Block:
                 address_of(system, 2),
                 g2_routine(system).address,
             )
+        if layout.is_random:
+            numbers[table.NOISE_ROUTINE] = compiled(disturbance, shape).address
+        if layout.holds:
+            numbers[table.JACOBIAN_ROUTINE] = address_of(system, 1)
         self.rows, self._size = lane_rows(end, lanes=shape.lanes), shape.size
         self.vector("moduli")[:] = np.reshape(system.moduli, (-1, 1))
 
@@ -41,6 +48,8 @@ class Block:
 
     def cell_row(self, control: Control, parameters: tuple[float, ...], units: Units) -> Floats:
         given, layout = given_numbers(control, units), self.layout
+        if control.world.model_error:
+            parameters = (*control.world.model_parameters(parameters), *parameters)
         values = np.empty(layout.parameters - layout.given + len(parameters))
         for row in layout.given_rows:
             values[layout.rows[row] - layout.given :][: layout.sizes[row]] = given[row]

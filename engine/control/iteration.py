@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stallwart.engine.control.inlining import Inlined, on_circle
-from stallwart.engine.control.recorder import GIVEN, MEMORY, SCRATCH, Action, MeasureG2, Recorder
+from stallwart.engine.control.recorder import GIVEN, MEMORY, SCRATCH, STRETCH, Action, MeasureG2, Recorder
 from stallwart.engine.methods.counts import counts_ahead
 from stallwart.engine.methods.method import Control, Schedule
 from stallwart.engine.plant import Plant
@@ -16,14 +16,17 @@ from stallwart.engine.tracing.values import Value, dot, larger, spread, vector_n
 
 RUNNING, STOPPED, TIMED_OUT, DIVERGED = range(4)
 # After iteration k, a run's record has these numbers, then x_k in the row "state", and x_(k+1) in "x". It counts
-# that iteration, but not its perturbation. The residual, perturbations and their bound are squared.
-RECORD = ("run", "verdict", "iterations", "mu", "g1", "residual", "largest perturbation")
+# that iteration, whose pushes are in "push" alone. The residual, distances, pushes and their bound are squared.
+RECORD = (
+    *("run", "verdict", "iterations", "mu", "g1", "residual"),
+    *("largest perturbation", "energy", "push", "rms distance", "found period"),
+)
 G2_ROWS = ("g2", "g2_slope", "newton_step")
 MU, BOUND = f"{GIVEN}mu", f"{GIVEN}squared bound"
 # For a controller: where the latest step would have led without its push, and the μ that it had.
 EXPECTED, APPLIED_MU = f"{SCRATCH}expected", f"{SCRATCH}applied mu"
 _PERTURBATION, _FIRST_R, _MAY_STOP = (SCRATCH + name for name in ("perturbation", "r", "may stop"))
-_SCALED_G1 = f"{SCRATCH}scaled g1"
+_SCALED_G1, _ENERGY, _FIRST_READING = (SCRATCH + name for name in ("scaled g1", "energy", "reading"))
 _EARLIER_PERTURBATION = f"{MEMORY}perturbation"
 
 
@@ -54,7 +57,7 @@ def iteration_of(schedule: Schedule, *, bounded: bool, scaled: bool, stepwise: b
 
 def given_numbers(control: Control, units: Units) -> dict[str, Any]:
     """By row, all that an iteration may read of a cell."""
-    method, settings = control.method, control.settings
+    method, settings, world = control.method, control.settings, control.world
     first_mu, bound = method.rule.first_mu, settings["max_perturbation"]
     numbers = {
         "mu": settings.get(first_mu.axis, 0.0) if first_mu else 0.0,
@@ -63,7 +66,11 @@ def given_numbers(control: Control, units: Units) -> dict[str, Any]:
         "per reach": 1 / np.array(units.reach or 1.0),
         "squared bound": bound * bound,
         "squared tolerance": _largest_square(settings["tolerance"]),
-        "last iteration": settings["max_iterations"] - method.law.counts_last,
+        "last iteration": settings["max_iterations"] - (method.law.counts_last and not world.hold),
+        "unknown": math.nan,
+        "noise": world.noise,
+        "measurement noise": world.measurement_noise,
+        "squared radius": world.hold_radius**2,
         # Without free steps h is the identity at μ = 0, and every point would pass for a fixed one.
         "largest g1": math.inf if control.n else PERIOD_TOLERANCE**2,
         **{f"setting {each.name}": settings[each.axis] for each in method.own_settings},
@@ -86,11 +93,12 @@ class _Writer:
     def __init__(self, schedule: Schedule, bounded: bool, scaled: bool, stepwise: bool) -> None:
         self._bounded, self._scaled = bounded, scaled
         self._schedule, self._method, self._stepwise = schedule, schedule.method, stepwise
-        self._law = self._method.law.traced(schedule.period, holds=stepwise)
+        self._law = self._method.law.traced(schedule.period, holds=stepwise or schedule.stretch > 0)
         self._rule = self._method.rule.traced(schedule.period)
+        self._has_parts = stepwise or schedule.m > 1 or bool(schedule.free_steps)
         self._recorder = Recorder()
         self._plant, self._read, self._write = (
-            Plant(self._recorder.apply_in_place),
+            Plant(self._recorder, schedule.traits),
             self._recorder.read,
             self._recorder.write,
         )
@@ -101,7 +109,7 @@ class _Writer:
         later: tuple[Action, ...] = ()
         self._control_step(is_first=True)
         # Otherwise the whole iteration is one pass after the system's steps, which is what makes plain PFC fast.
-        if self._stepwise or self._schedule.m > 1 or free_steps:
+        if self._has_parts:
             first = recorder.take_actions()
             if self._method.law.stalling:
                 self._control_step(is_first=False)
@@ -109,9 +117,12 @@ class _Writer:
             if not self._stepwise:
                 self._plant.run_free("next", free_steps)
         if self._method.needs_g2:
-            recorder.add(MeasureG2("next"))
+            recorder.flush()
+            recorder.add(MeasureG2(recorder.in_a_row(self._plant.reading(self._read("next", "state")))))
         self._conclude()
-        recorder.discard("next", _SCALED_G1, _PERTURBATION, _FIRST_R, _MAY_STOP)
+        recorder.discard("next", _SCALED_G1, _PERTURBATION, _ENERGY, _FIRST_R, _FIRST_READING, _MAY_STOP)
+        if (schedule := self._schedule).stretch:
+            recorder.judge(schedule.stretch, schedule.period, schedule.m * schedule.advance + free_steps)
         return Iteration(
             Parts(first, later, recorder.take_actions()), tuple(recorder.counts), recorder.histories
         )
@@ -120,9 +131,13 @@ class _Writer:
         schedule, law, read, write = self._schedule, self._law, self._read, self._write
         state = read("x" if is_first else "next", "state")
         x = self._plant.reading(state)
-        ahead = counts_ahead(law, schedule.known)[law.run.x.node] | {schedule.period, schedule.advance}
-        images = self._recorder.images(x, ahead)
-        expected, r = images[schedule.advance], images[schedule.period] - x
+        ahead = counts_ahead(law, schedule.known)[law.run.x.node] | {schedule.advance}
+        # Holding is judged without the residual, which costs a law that acts at every step p times as much.
+        if not schedule.stretch or (self._method.adapts and self._rule.uses("r", "g1")):
+            ahead |= {schedule.period}
+        outlook = self._plant.outlook(state, x, ahead, schedule.advance)
+        expected = outlook.images[schedule.advance]
+        r = outlook.images[schedule.period] - x if schedule.period in ahead else read(f"{GIVEN}unknown", "vector")
         inputs = {"x": x, "p": read(f"{GIVEN}p"), "mu": read(MU), "squared bound": read(BOUND)}
         inputs |= {"moduli": read("moduli", "vector"), "per scale": self._per("scale")}
         step = Inlined(self._recorder, law, inputs, schedule.known, "law", may_be_first=is_first)
@@ -137,13 +152,16 @@ class _Writer:
             forbidden = squared > read(BOUND)
             planned, push = where(forbidden, expected, planned), where(forbidden, 0, push)
             squared = where(forbidden, 0, squared)
-        if "may stop" in law.reports:
+        if "may stop" in law.reports and not schedule.stretch:
             write(_MAY_STOP, where(step[law.reports["may stop"]], 1, 0))
         step.remember(push, unless=forbidden)
 
-        write("next", self._plant.pushed(state, schedule.advance, planned, expected))
+        write("next", outlook.pushed(planned, push))
         write(_PERTURBATION, squared if is_first else larger(read(_PERTURBATION), squared))
+        write(_ENERGY, squared if is_first else read(_ENERGY) + squared)
         if is_first:
+            if self._rule.uses("x") and schedule.traits.is_misread:
+                write(_FIRST_READING, x)
             write("g1", dot(r, r))
             if self._scaled:
                 write(_SCALED_G1, self._squared(r, "scale"))
@@ -166,22 +184,32 @@ class _Writer:
         residual = self._squared(following - x, "scale") if self._method.law.stalling == "whole" else g1
         bounded = self._squared(x, "reach") <= ESCAPE_RADIUS**2
         stopped = (residual <= read(f"{GIVEN}squared tolerance")) & (g1 <= read(f"{GIVEN}largest g1"))
-        if "may stop" in self._law.reports:
+        if "may stop" in self._law.reports and not self._schedule.stretch:
             stopped &= read(_MAY_STOP) > 0
         if self._method.takes_mu and self._method.adapts:
             bounded &= mu < 1
             self._adapt()
         in_time = read("iterations") < read(f"{GIVEN}last iteration")
-        write(
-            "verdict", where(bounded, where(stopped, STOPPED, where(in_time, RUNNING, TIMED_OUT)), DIVERGED)
-        )
+        verdict = where(in_time, RUNNING, TIMED_OUT)
+        if self._schedule.stretch:
+            write(STRETCH, x)
+        else:
+            verdict = where(stopped, STOPPED, verdict)
+        write("verdict", where(bounded, verdict, DIVERGED))
         write("residual", residual)
         write("state", x)
         write("x", following)
         write("iterations", read("iterations") + 1)
-        earlier, largest = read(_EARLIER_PERTURBATION), read("largest perturbation")
+        # With one push an iteration, one row serves both.
+        earlier, largest = (
+            read(_EARLIER_PERTURBATION if self._has_parts else "push"),
+            read("largest perturbation"),
+        )
         write("largest perturbation", where(earlier > largest, earlier, largest))
-        write(_EARLIER_PERTURBATION, read(_PERTURBATION))
+        if self._has_parts:
+            write(_EARLIER_PERTURBATION, read(_PERTURBATION))
+        write("energy", read("energy") + read("push"))
+        write("push", read(_ENERGY))
 
     def _per(self, unit: str) -> Value:
         """One over each variable's "scale" or "reach"."""
@@ -197,7 +225,8 @@ class _Writer:
 
     def _adapt(self) -> None:
         read = self._read
-        inputs = {"x": read("x", "state"), "r": read(_FIRST_R, "vector"), "g1": read("g1"), "mu": read(MU)}
+        x = read(_FIRST_READING if self._schedule.traits.is_misread else "x", "state")
+        inputs = {"x": x, "r": read(_FIRST_R, "vector"), "g1": read("g1"), "mu": read(MU)}
         inputs |= {"p": read(f"{GIVEN}p")} | {name: read(name) for name in G2_ROWS}
         rule = Inlined(self._recorder, self._rule, inputs, self._schedule.known, "rule", may_be_first=True)
         mu = rule[self._rule.result]

@@ -8,19 +8,35 @@ queue is empty. Lanes never mix, so a run's bits do not depend on its company.
 from collections.abc import Iterable
 
 from stallwart.engine.control import layout as table
-from stallwart.engine.control.iteration import BOUND, MU, RECORD, RUNNING, Parts
+from stallwart.engine.control.holding import HoldingWriter
+from stallwart.engine.control.iteration import BOUND, DIVERGED, MU, RECORD, RUNNING, Parts
 from stallwart.engine.control.layout import Shape, layout_of
+from stallwart.engine.control.noise import draws_a_stream
 from stallwart.engine.control.passes import PackWriter
-from stallwart.engine.control.recorder import Action, Apply, MeasureG2, Pass
+from stallwart.engine.control.recorder import (
+    GENERATOR,
+    MEASUREMENT_NOISE,
+    NOISE,
+    STRETCH_BEGINS,
+    Action,
+    Apply,
+    Drift,
+    Judge,
+    MeasureG2,
+    Misread,
+    Pass,
+)
 from stallwart.engine.native.cache import register_width
 from stallwart.engine.native.code import Code, Index, Rows, Wholes, from_lane, to_lane
 from stallwart.engine.native.vector import Whole
+from stallwart.engine.plant import KICK, STREAMS
 
 
 def sweep_kernel(parts: Parts, shape: Shape) -> Code:
     """kernel(block, table, records, cell of each run, cells, trace)
 
-    A run's row of `records` holds its start, and in the end its record. A row of `cells` has the given
+    A run's row of `records` holds its start, and in the end its record. In noise, it begins with the run's
+    key and clock. A row of `cells` has the given
     numbers and the parameters. If `trace` is not 0, it takes the first lane's record after each iteration.
     """
     return _QueueWriter(Code(6), parts, shape).kernel()
@@ -61,12 +77,58 @@ class _ActionWriter:
                     rows = map(self._address, ("g2", point, MU, BOUND, "moduli"))
                     further = (numbers[k] for k in (table.DERIVATIVE_ROUTINE, table.PERIOD, table.M, table.N))
                     code.call(numbers[table.G2_ROUTINE], *rows, parameters, *further, live)
+                case Drift():
+                    self._drift(action, live)
+                case Misread(source, target, stream):
+                    self._disturb(source, target, MEASUREMENT_NOISE, stream, live)
+                case Judge():
+                    self._judge(action, live)
                 case Pass(_, targets):
                     # The last pack may end in idle lanes, whose numbers nobody reads.
                     for at in code.range(0, live, self._width):
                         PackWriter(code, self._shape, layout, self._packs, numbers, at).write(action)
                     for history in (row for row in targets if row in layout.histories):
                         self._turn(history)
+
+    def _drift(self, action: Drift, live: Whole) -> None:
+        code, numbers = self._code, self._table
+        steps, parameters = (
+            numbers[self._layout.counts + action.place],
+            self._packs.after(numbers[table.PLANT]).address,
+        )
+        source, target = self._address(action.source), self._address(action.target)
+        if not action.is_noisy:
+            code.call(numbers[table.ROUTINE], source, target, parameters, steps, live)
+            if action.is_random:
+                self._tick(steps, live)
+            return
+        for step in code.range(0, steps):
+            code.call(numbers[table.ROUTINE], (step < 1).choose(source, target), target, parameters, 1, live)
+            self._disturb(action.target, action.target, NOISE, KICK + step * len(STREAMS), live)
+        self._tick(steps, live)
+
+    def _disturb(self, source: str, target: str, deviations: str, stream: Index, live: Whole) -> None:
+        rows = map(self._address, (source, target, deviations, "moduli", GENERATOR))
+        self._code.call(self._table[table.NOISE_ROUTINE], *rows, stream, live)
+
+    def _tick(self, steps: Whole, live: Whole) -> None:
+        """Move the generators' clocks past so many steps of the plant."""
+        draws = (steps * (len(STREAMS) * draws_a_stream(self._shape.size))).spread(self._width)
+        for at in self._code.range(0, live, self._width):
+            self._packs[self._layout.rows[GENERATOR] + 1, at] += draws
+
+    def _judge(self, action: Judge, live: Whole) -> None:
+        code, rows, length = self._code, self._layout.rows, self._table[self._layout.counts + action.place]
+
+        def is_due(block: Rows, at: Whole, width: int) -> Whole:
+            complete = block[rows["iterations"], at] >= block[rows[STRETCH_BEGINS], at] + length.spread(width)
+            return (complete & (block[rows["verdict"], at] < DIVERGED)).any()
+
+        for at in code.range(0, live, self._width):
+            with code.when(is_due(self._packs, at, self._width)):
+                for lane in code.range(at, (at + self._width).at_most(live)):
+                    with code.when(is_due(Rows(code.arguments[0], self._shape.lanes), lane, 1)):
+                        HoldingWriter(code, self._shape, self._layout, self._table, action, lane).write()
 
     def _turn(self, history: str) -> None:
         """A history is a ring that all lanes share the place in. Its oldest value is read, and then replaced."""
@@ -118,6 +180,8 @@ class _QueueWriter(_ActionWriter):
         self._lanes[layout.rows["run"], lane] = run.spread(1)
         for i in code.range(0, self._shape.size):
             self._lanes[layout.rows["x"] + i, lane] = self._records[run, len(RECORD) + i]
+        for k in range(2) if layout.is_random else ():
+            self._lanes[layout.rows[GENERATOR] + k, lane] = self._records[run, k]
         cell, width = Wholes(self._cell_of_run)[run], self._table[table.CELL_WIDTH]
         to_lane(code, self._cells, cell, self._lanes.after(layout.given), lane, width)
         self._next_run.value += 1

@@ -5,14 +5,32 @@ from typing import NamedTuple
 
 from stallwart.engine.control.iteration import BOUND, G2_ROWS, MU, RECORD, Parts
 from stallwart.engine.control.objective import workspace_rows
-from stallwart.engine.control.recorder import GIVEN, HISTORY, MEMORY, SCRATCH, Apply, MeasureG2, Pass
+from stallwart.engine.control.recorder import (
+    GENERATOR,
+    GIVEN,
+    HISTORY,
+    MEASUREMENT_NOISE,
+    MEMORY,
+    NOISE,
+    PER_SCALE,
+    RADIUS,
+    SCRATCH,
+    STRETCH_BEGINS,
+    Action,
+    Drift,
+    Judge,
+    MeasureG2,
+    Misread,
+    Pass,
+)
 from stallwart.engine.native.blocks import LANES
 from stallwart.engine.systems.system import System
 from stallwart.engine.tracing.values import vector_nodes
 
-# The table begins with these. For each history follow its present, first and past-the-last rows; then the counts.
-LIVE, NEXT_RUN, QUEUE_END, ROUNDS_LEFT, ROWS, CELL_WIDTH, PERIOD, M, N = range(9)
-ROUTINE, DERIVATIVE_ROUTINE, G2_ROUTINE, _HISTORIES = range(9, 13)
+# The table begins with these, of which PLANT is the first row of the true parameters.
+# For each history follow its present, first and past-the-last rows; then the counts.
+LIVE, NEXT_RUN, QUEUE_END, ROUNDS_LEFT, ROWS, CELL_WIDTH, PERIOD, M, N, PLANT = range(10)
+ROUTINE, DERIVATIVE_ROUTINE, G2_ROUTINE, JACOBIAN_ROUTINE, NOISE_ROUTINE, _HISTORIES = range(10, 16)
 _MOST_UNROLLED = 8
 
 
@@ -38,7 +56,8 @@ class Shape(NamedTuple):
 class Layout:
     """First come the rows that belong to no run. Those from `record` on move with their run from lane to lane:
 
-    its record, "state", "x", its memory, the numbers given by its cell, the system's parameters, and its histories.
+    its record, "state", "x", its memory, the numbers given by its cell, the model's parameters, the plant's if
+    they differ, and its histories.
     """
 
     def __init__(self, parts: Parts, shape: Shape) -> None:
@@ -53,6 +72,12 @@ class Layout:
             self._place(
                 dict.fromkeys(G2_ROWS, 1) | {"g2 workspace": workspace_rows(shape.size) - len(G2_ROWS)}
             )
+        self.is_random = any(isinstance(action, Drift) and action.is_random for action in actions)
+        if self.is_random:
+            sizes[GENERATOR] = 2
+        self.holds = any(isinstance(action, Judge) for action in actions)
+        if self.holds:
+            self._place({"holding workspace": shape.size * (2 * shape.size + 3)})
         groups = {
             purpose: {row: size for row, size in sizes.items() if row.startswith(purpose)}
             for purpose in (SCRATCH, MEMORY, GIVEN, HISTORY)
@@ -78,10 +103,14 @@ class Layout:
 layout_of = lru_cache(maxsize=1024)(Layout)
 
 
-def _rows_of(action: Pass | Apply | MeasureG2) -> dict[str, bool]:
+def _rows_of(action: Action) -> dict[str, bool]:
     """Each row that the action touches, and whether it holds a vector."""
+    if isinstance(action, Judge):
+        return {STRETCH_BEGINS: False, RADIUS: False, PER_SCALE: True}
     if not isinstance(action, Pass):
-        return {row: True for row in action if isinstance(row, str)}
+        is_noisy = isinstance(action, Drift) and action.is_noisy
+        deviations = [MEASUREMENT_NOISE] if isinstance(action, Misread) else [NOISE] if is_noisy else []
+        return {row: True for row in (*action, *deviations) if isinstance(row, str)}
     nodes, is_vector = action.program.nodes, vector_nodes(action.program.nodes)
     read = {node.value: node.op == "vector" for node in nodes if isinstance(node.value, str)}
     return read | {

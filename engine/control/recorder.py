@@ -1,14 +1,21 @@
 """An iteration as plain data: passes of arithmetic over named rows of lanes, between calls of the system."""
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
 from stallwart.engine.formulas.graph import Graph, Node, Program
 from stallwart.engine.formulas.translate import Translator
 from stallwart.engine.tracing.values import Kind, Value
+from stallwart.engine.world import Traits
 
 # A row's name begins with its purpose, unless it is one of the few that every iteration has.
 SCRATCH, MEMORY, GIVEN, HISTORY = "scratch ", "memory ", "given ", "history "
+PER_SCALE = f"{GIVEN}per scale"
+# The deviations of an imperfect world, and a run's generator of noise: its key, and in the next row its clock.
+NOISE, MEASUREMENT_NOISE, GENERATOR = f"{GIVEN}noise", f"{GIVEN}measurement noise", f"{MEMORY}generator"
+# For holding: the latest true states, the first k that a stretch may have, and the squared radius.
+STRETCH, STRETCH_BEGINS, RADIUS = f"{HISTORY}stretch", f"{MEMORY}stretch begins", f"{GIVEN}squared radius"
 
 
 class Pass(NamedTuple):
@@ -32,7 +39,32 @@ class MeasureG2(NamedTuple):
     point: str
 
 
-Action = Pass | Apply | MeasureG2
+class Drift(NamedTuple):
+    """Like `Apply`, for the plant of an imperfect world."""
+
+    source: str
+    target: str
+    place: int
+    is_noisy: bool
+    # Whether the run has a generator, whose clock must follow.
+    is_random: bool
+
+
+class Misread(NamedTuple):
+    """Copy a state, with an error of measurement from one of the plant's streams."""
+
+    source: str
+    target: str
+    stream: int
+
+
+class Judge(NamedTuple):
+    """End the runs that hold an orbit. From `place` on, the counts describe the stretch."""
+
+    place: int
+
+
+Action = Pass | Apply | MeasureG2 | Drift | Misread | Judge
 
 
 class Recorder:
@@ -89,20 +121,47 @@ class Recorder:
         wanted, latest, done = sorted({*counts}), state, 0
         for count in wanted:
             if count and (state.node, count) not in self._images:
-                source, target = self._in_a_row(latest), self._new_scratch()
+                source, target = self.in_a_row(latest), self._new_scratch()
                 self._actions.append(Apply(source, target, self._count(count - done)))
                 self._images[state.node, count] = self.read(target, "state")
             latest, done = self._images.setdefault((state.node, count), state), count
         return {count: self._images[state.node, count] for count in wanted}
 
+    def take_for_images(self, state: Value, images: dict[int, Value]) -> None:
+        """Let these stand in for the model's, by their numbers of steps."""
+        self._images |= {(state.node, count): image for count, image in images.items()}
+
+    def drift_in_place(self, row: str, steps: int, traits: Traits) -> None:
+        self.add(Drift(row, row, self._count(steps), traits.is_noisy, traits.is_random))
+
+    def drifted(self, state: Value, steps: int, traits: Traits) -> Value:
+        source, target = self.in_a_row(state), self._new_scratch()
+        self._actions.append(Drift(source, target, self._count(steps), traits.is_noisy, traits.is_random))
+        return self.read(target, "state")
+
+    def misread(self, state: Value, stream: int) -> Value:
+        source, target = self.in_a_row(state), self._new_scratch()
+        self._actions.append(Misread(source, target, stream))
+        return self.read(target, "state")
+
+    def judge(self, length: int, period: int, shift: int) -> None:
+        """Over a stretch of this length, if each iteration moves the state `shift` steps along its orbit."""
+        steps = math.gcd(period, shift)
+        phases = period // steps
+        # A state this old lies `steps` further along the orbit than the newest.
+        age = pow(-shift // steps, -1, phases)
+        self.histories[STRETCH] = length
+        self.add(Judge(len(self.counts)))
+        self.counts += [length, (length + 1) // 2, phases, steps, age]
+
     def permuted(self, vector: Value, signed_places: list[int]) -> Value:
         first = len(self.counts)
         for place in signed_places:
             self.counts += [abs(place) - 1, 1 if place > 0 else -1]
-        node = self.formulas.graph.add(Node("vector", value=(self._in_a_row(vector), first)))
+        node = self.formulas.graph.add(Node("vector", value=(self.in_a_row(vector), first)))
         return Value(self.formulas, node, "vector")
 
-    def _in_a_row(self, vector: Value) -> str:
+    def in_a_row(self, vector: Value) -> str:
         op, _, row = self.formulas.graph.nodes[vector.node]
         if op != "vector" or not isinstance(row, str):
             self._store({(row := self._new_scratch()): vector})

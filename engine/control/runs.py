@@ -15,6 +15,7 @@ from stallwart.engine.control.block import Block
 from stallwart.engine.control.iteration import DIVERGED, RECORD, TIMED_OUT, iteration_of
 from stallwart.engine.control.kernel import sweep_kernel
 from stallwart.engine.control.layout import Shape
+from stallwart.engine.control.noise import noise_origins
 from stallwart.engine.methods.method import Control
 from stallwart.engine.native.blocks import Floats, Integers
 from stallwart.engine.native.routines import compiled
@@ -34,6 +35,9 @@ class Job(NamedTuple):
     starts: Floats
     # By default the system's own at these parameters.
     units: Units | None = None
+    # For noise: the sweep's seed, and the number of the first run.
+    seed: int = 0
+    first: int = 0
 
 
 class History(NamedTuple):
@@ -44,6 +48,8 @@ class History(NamedTuple):
     mu: Floats
     g1: Floats
     residual: Floats
+    # The root of the sum of the iteration's squared pushes. The last iteration's are never applied.
+    push: Floats
 
 
 def simulate(system: System, jobs: Sequence[Job], out_of_time: Callable[[], bool] = lambda: False) -> Runs:
@@ -52,17 +58,21 @@ def simulate(system: System, jobs: Sequence[Job], out_of_time: Callable[[], bool
 
     Once `out_of_time()`, no further run begins, and the result holds only those that had.
     """
-    return _simulate(system, jobs, out_of_time, None)
+    return _both_legs(system, jobs, out_of_time, None)
 
 
 def follow(system: System, job: Job) -> tuple[Runs, History]:
     """The job's single run and its history, by the kernel that sweeps use."""
     slices: list[Floats] = []
-    run = _simulate(system, [job], lambda: False, slices)
+    run = _both_legs(system, [job], lambda: False, slices)
     records = np.concatenate(slices)
     numbers, states = dict(zip(RECORD, records.T, strict=False)), np.hsplit(records[:, len(RECORD) :], 2)
     mu = _mu(job.control, numbers["mu"])
-    return run, History(states[0], states[1], mu, numbers["g1"], np.sqrt(numbers["residual"]))
+    if job.control.before and len(records) == 1:
+        # A run that failed at the earlier period has nothing but its end.
+        states[0], mu = run.state, run.final_mu
+    push = np.append(np.sqrt(numbers["push"][:-1]), np.nan)
+    return run, History(states[0], states[1], mu, numbers["g1"], np.sqrt(numbers["residual"]), push)
 
 
 def storable(values: Floats) -> Floats:
@@ -80,7 +90,12 @@ def judged(
     """The outcomes of finished runs, from their records. `advanced(states, steps)` applies the system."""
     numbers, state = dict(zip(RECORD, records.T, strict=False)), records[:, len(RECORD) :]
     diverged, iterations = numbers["verdict"] == DIVERGED, numbers["iterations"].astype(np.int64) - 1
-    found = np.where(diverged, 0, _found_periods(system, state, control.period, scale, advanced))
+    if stretch := control.schedule.stretch:
+        found, counted = numbers["found period"], 0
+        iterations -= np.where(found > 0, stretch - 1, 0)
+    else:
+        found = np.where(diverged, 0, _found_periods(system, state, control.period, scale, advanced))
+        counted = control.method.law.counts_last
     outcome = np.select(
         [diverged, numbers["verdict"] == TIMED_OUT, found == control.period, found > 0],
         [Outcome.DIVERGED, Outcome.TIMEOUT, Outcome.CONVERGED, Outcome.WRONG_PERIOD],
@@ -89,13 +104,42 @@ def judged(
     return Runs(
         outcome=outcome.astype(np.int8),
         iterations=iterations,
-        steps=(iterations + control.method.law.counts_last) * control.steps_per_iteration,
+        steps=(iterations + counted) * control.steps_per_iteration,
         final_mu=_mu(control, numbers["mu"]),
         residual=np.where(diverged, np.nan, storable(np.sqrt(numbers["residual"]))),
         found_period=found.astype(np.int16),
         largest_perturbation=storable(np.sqrt(numbers["largest perturbation"])),
+        energy=storable(numbers["energy"]),
+        rms_distance=np.where(numbers["found period"] > 0, np.sqrt(numbers["rms distance"]), np.nan),
         state=storable(state),
     )
+
+
+def _both_legs(
+    system: System, jobs: Sequence[Job], out_of_time: Callable[[], bool], slices: list[Floats] | None
+) -> Runs:
+    """If runs begin at another period, one that fails there has no orbit to leave. It keeps that outcome, at time 0."""
+    if jobs[0].control.before is None:
+        return _simulate(system, jobs, out_of_time, slices)
+    earlier = _simulate(
+        system, [job._replace(control=job.control.before or job.control) for job in jobs], out_of_time, None
+    )
+    failed = earlier.outcome != Outcome.CONVERGED
+    starts = np.split(
+        np.where(failed[:, None], np.nan, earlier.state), np.cumsum([len(job.starts) for job in jobs])
+    )
+
+    def never() -> bool:
+        """All that were begun must end, though the caller may still raise."""
+        out_of_time()
+        return False
+
+    runs = _simulate(
+        system, [job._replace(starts=own) for job, own in zip(jobs, starts, strict=False)], never, slices
+    )
+    for name in ("outcome", "final_mu", "state"):
+        getattr(runs, name)[failed] = getattr(earlier, name)[failed]
+    return runs
 
 
 def _simulate(
@@ -118,6 +162,10 @@ def _simulate(
     cell_of_run = np.repeat(np.arange(len(jobs), dtype=np.int64), [len(job.starts) for job in jobs])
     records = np.empty((len(cell_of_run), len(RECORD) + shape.size))
     records[:, len(RECORD) :] = np.concatenate([job.starts for job in jobs])
+    if control.world.traits.is_random:
+        leg = int(control.before is not None)
+        origins = [noise_origins(job.seed, job.first, job.first + len(job.starts), leg) for job in jobs]
+        records[:, :2] = np.concatenate(origins)
 
     numbers, rounds = block.table, math.ceil(2000 / control.steps_per_iteration)
     numbers[[table.ROUTINE, table.QUEUE_END]] = address_of(system), len(records)

@@ -13,6 +13,7 @@ from stallwart.engine.methods.counts import steps_of_law
 from stallwart.engine.tracing.law import ControlLaw, GainRule, Part
 from stallwart.engine.tracing.own import Adaptation, Law, part_of
 from stallwart.engine.tracing.settings import Setting, reals
+from stallwart.engine.world import HOLDING_REVISION, PERFECT, Traits, World
 
 DEFAULT_LAW, DEFAULT_RULE = next(iter(LAWS)), next(iter(RULES))
 BOUND = Setting(
@@ -160,6 +161,9 @@ class Control(NamedTuple):
     n: int
     # By axis: each of the method's settings, and `max_iterations`.
     settings: Mapping[str, Any]
+    world: World = PERFECT
+    # If runs start where those of this control end.
+    before: "Control | None" = None
 
     @classmethod
     def of(cls, method: Method, period: int, m: int = 1, n: int = 0, **settings: Any) -> "Control":
@@ -169,7 +173,15 @@ class Control(NamedTuple):
     @property
     def schedule(self) -> "Schedule":
         shared = tuple(self.settings[axis] for axis in self.method.shared_axes)
-        return Schedule(self.method, self.period, self.m, self.n, shared)
+        return Schedule(
+            self.method,
+            self.period,
+            self.m,
+            self.n,
+            shared,
+            self.world.traits,
+            self.before and self.before.schedule,
+        )
 
     @property
     def is_bounded(self) -> bool:
@@ -183,6 +195,9 @@ class Control(NamedTuple):
     def identity(self) -> dict[str, Any]:
         """What enters a cell's key. Implied values are left out, so that a later release can add a setting."""
         whole = {"period": self.period, "m": self.m, "n": self.n, **self.method._identity, **self.settings}
+        if self.world.hold:
+            # Names of variables do not enter a map's key, so deviations by name must enter by their place.
+            whole["holding"] = HOLDING_REVISION, self.world.noise, self.world.measurement_noise
         implied = self.method._implied
         return {name: value for name, value in whole.items() if value != implied.get(name)}
 
@@ -195,6 +210,8 @@ class Schedule(NamedTuple):
     m: int
     n: int
     shared: tuple[Any, ...]
+    traits: Traits = Traits()
+    before: "Schedule | None" = None
 
     @property
     def known(self) -> dict[str, Any]:
@@ -206,6 +223,11 @@ class Schedule(NamedTuple):
     def advance(self) -> int:
         """The steps of the system that one step of the law stands for."""
         return 1 if self.method.law.every_step else self.period
+
+    @property
+    def stretch(self) -> int:
+        """For how many iterations a run must hold its orbit. 0 if it is judged by a tolerance."""
+        return self.traits.hold * (self.period // self.advance)
 
     @property
     def free_steps(self) -> list[int]:

@@ -11,7 +11,7 @@ from stallwart.engine.native.blocks import Floats, lane_rows
 from stallwart.engine.systems.frames import first_frame, follow_frame
 from stallwart.engine.systems.maps import Map
 from stallwart.engine.systems.scatter import SCATTER
-from stallwart.engine.systems.stepping import images, is_bounded, trajectories
+from stallwart.engine.systems.stepping import gaps, images, is_bounded, trajectories
 from stallwart.engine.systems.system import STANDARD, Units
 from stallwart.engine.systems.units import in_unit_size, units_of
 
@@ -28,6 +28,7 @@ _DOUBTFUL, _LONGER = 0.1, 64
 _MOST_FRAME_WORK = 100_000
 # A quasi-periodic motion measures up to log(6)/5000 instead of 0.
 _LEAST_CHAOTIC_EXPONENT = 1e-3
+_SIZING_STEPS, _POINTLIKE = 256, 1e-6
 _DITHERED_STEPS = 256
 _LONGEST_COLLAPSED_PERIOD = 64
 
@@ -48,6 +49,16 @@ def draw_starts(
 def attractor_paths(map: Map, parameters: tuple[float, ...], count: int, length: int) -> Floats:
     """Trajectories on the attractor, without any that escape."""
     return _attractor(map, parameters, units_of(map, parameters)).paths(count, length)
+
+
+@lru_cache(maxsize=4096)
+def attractor_size(map: Map, parameters: tuple[float, ...]) -> float:
+    """The diagonal of the attractor's box. For a point or no attractor, that of a box whose sides are the scales."""
+    points, scale = attractor_paths(map, parameters, _PROBES, _SIZING_STEPS), units_of(map, parameters).scale
+    usual, points = math.hypot(*(scale or (1.0,) * map.dimension)), points.reshape(-1, map.dimension)
+    # Beside one of its points, so that an angle's range may cross 0.
+    size = math.hypot(*np.ptp(gaps(map, points[:1], points), axis=0)) if len(points) else 0.0
+    return size if size > _POINTLIKE * usual else usual
 
 
 def measure_dynamics(map: Map, parameters: tuple[float, ...]) -> Dynamics:

@@ -14,6 +14,7 @@ from stallwart._base.inputs import as_choice, as_list, as_number, as_table, as_w
 Value = TypeVar("Value", bound=Hashable)
 # The axes of a map's parameters and of a law's settings begin so, since users call theirs mu or alpha too.
 PARAMETER_PREFIX, SETTING_PREFIX = "param_", "setting_"
+MODEL_ERROR_PREFIX = "model_error_"
 SIGNIFICANT_DIGITS = 12
 # A range's end counts as reached within this share of a step, as with step = "1/3".
 _REACH = Decimal("1e-9")

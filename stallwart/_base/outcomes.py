@@ -34,6 +34,8 @@ class Runs(NamedTuple):
     residual: NDArray[np.float64]
     found_period: NDArray[np.int16]
     largest_perturbation: NDArray[np.float64]
+    energy: NDArray[np.float64]
+    rms_distance: NDArray[np.float64]
     state: NDArray[np.float64]
 
     @property

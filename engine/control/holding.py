@@ -1,0 +1,190 @@
+"""Whether a run holds an orbit: whether its latest true states all lie near one periodic point of the noise-free plant.
+
+The code is for one lane at a time, since it is seldom needed. A state that is too far rules out every stretch that
+has it, so the next look is due only once that state has left the stretch.
+"""
+
+from collections.abc import Iterator
+
+from stallwart.engine.control import layout as table
+from stallwart.engine.control.iteration import STOPPED
+from stallwart.engine.control.layout import Layout, Shape
+from stallwart.engine.control.objective import if_angle
+from stallwart.engine.control.recorder import PER_SCALE, RADIUS, STRETCH, STRETCH_BEGINS, Judge
+from stallwart.engine.native.code import Code, Index, Rows, Variable, Wholes
+from stallwart.engine.native.elementary import short_way
+from stallwart.engine.native.vector import Vector, Whole, where
+from stallwart.engine.systems.system import PERIOD_TOLERANCE
+
+_MOST_UNROLLED = 3
+# Newton's method ends at a step this short, in scales. It gives up after so many, or so many radii from the run.
+_LAST_STEP, _MOST_STEPS, _ASTRAY = 1e-9, 24, 8.0
+# Along a line of fixed points, the equations say nothing.
+_LEAST_PIVOT = 1e-12
+
+
+class HoldingWriter:
+    """A state's age is the number of iterations since it. The workspace is used in its first lane alone."""
+
+    def __init__(
+        self, code: Code, shape: Shape, layout: Layout, numbers: Wholes, action: Judge, lane: Whole
+    ) -> None:
+        self._code, self._shape, self._layout, self._numbers, self._lane = code, shape, layout, numbers, lane
+        self._block, size = Rows(code.arguments[0], shape.lanes), shape.size
+        counts = (numbers[layout.counts + action.place + k] for k in range(5))
+        self._length, self._half, self._phases, self._phase_steps, self._phase_age = counts
+        # A point with the identity matrix, and their image, as the routine with derivatives has them.
+        self._point = self._block.after(layout.rows["holding workspace"])
+        self._image = self._point.after(size * (size + 1))
+        self._newest = self._image.after(size * (size + 1))
+        self._radius = self._own(RADIUS)
+
+    def write(self) -> None:
+        code = self._code
+        for i in self._each():
+            self._newest[i, 0] = self._block[self._row_at(0) + i, self._lane]
+            self._point[self._shape.size * (i + 1) + i, 0] = 1.0
+        # The age of the latest state that is too far, or the stretch's length if none is.
+        outside = code.variable(self._length)
+        self._begin_at_the_mean(outside)
+        # A mean that lags behind a slow approach can mislead Newton's method, so the newest state gets a try too.
+        tries = code.variable((outside.value < self._length).choose(0, 2))
+        for _ in code.repeat(lambda: tries.value > 0):
+            outside.value = code.whole(0)
+            with code.when(self._newton()):
+                self._compare(outside)
+            tries.value = (outside.value > 0).choose(0, tries.value - 1)
+            for i in self._each():
+                self._point[i, 0] = self._newest[i, 0]
+        self._set(STRETCH_BEGINS, self._own("iterations") - outside.value.spread(1))
+
+    def _begin_at_the_mean(self, outside: Variable[Whole]) -> None:
+        """Of the second half's states at the newest one's phase, unless one of them is too far from that."""
+        code = self._code
+        for i in self._each():
+            self._point[i, 0] = 0.0
+        age, count = code.variable(code.whole(0)), code.variable(code.number(0, 1))
+        for _ in code.repeat(lambda: age.value < self._half.at_most(outside.value)):
+            row, squared = self._row_at(age.value), code.variable(code.number(0, 1))
+            for i in self._each():
+                gap = self._gap(self._block[row + i, self._lane], self._newest[i, 0], i)
+                self._point[i, 0] += gap
+                squared.value += gap * gap
+            outside.value = (squared.value <= 4.0 * self._radius).any().choose(outside.value, age.value)
+            age.value += self._phases
+            count.value += 1.0
+            code.forget(squared)
+        for i in self._each():
+            self._point[i, 0] = self._newest[i, 0] + self._point[i, 0] / count.value
+
+    def _newton(self) -> Whole:
+        """Move the point to a fixed point of f_p. Returns whether it found one."""
+        code, size = self._code, self._shape.size
+        left, found = code.variable(code.whole(_MOST_STEPS)), code.variable(code.whole(0))
+        for _ in code.repeat(lambda: left.value > 0):
+            self._step(self._point, self._numbers[table.PERIOD])
+            residual = self._squared(self._image, self._point, scaled=True)
+            # The image becomes the system (J - I) d = f_p(x) - x, in scales.
+            for i in self._each():
+                per_scale = self._own(PER_SCALE, i)
+                self._image[i, 0] = self._gap(self._image[i, 0], self._point[i, 0], i) * per_scale
+                for j in self._each():
+                    self._image[size * (j + 1) + i, 0] *= per_scale / self._own(PER_SCALE, j)
+                self._image[size * (i + 1) + i, 0] -= 1.0
+            self._solve()
+            step = code.variable(code.number(0, 1))
+            for i in self._each():
+                self._point[i, 0] -= self._image[i, 0] / self._own(PER_SCALE, i)
+                step.value += self._image[i, 0] * self._image[i, 0]
+            done = ((step.value <= _LAST_STEP**2) & (residual <= PERIOD_TOLERANCE**2)).any()
+            near = (self._squared(self._point, self._newest) <= _ASTRAY**2 * self._radius).any()
+            found.value, left.value = done.choose(1, 0), done.choose(0, near.choose(left.value - 1, 0))
+        return found.value > 0
+
+    def _solve(self) -> None:
+        """Gauss and Jordan's elimination. Column 0 of the image is the right side, and then the solution."""
+        code, size, system = self._code, self._shape.size, self._image
+        for k in self._each():
+            column, best = size * (k + 1), code.variable(code.whole(k))
+            for i in self._each(k + 1):
+                is_larger = abs(system[column + i, 0]) > abs(system[best.value + column, 0])
+                best.value = is_larger.any().choose(i, best.value)
+            pivot = system[best.value + column, 0]
+            inverse = where(abs(pivot) <= _LEAST_PIVOT, 0.0, 1.0 / pivot)
+            for j in self._each(0, size + 1):
+                chosen = system[best.value + size * j, 0]
+                system[best.value + size * j, 0] = system[size * j + k, 0]
+                system[size * j + k, 0] = chosen * inverse
+            for i in self._each():
+                factor = where(code.number(i, 1).equals(code.number(k, 1)), 0.0, system[column + i, 0])
+                for j in self._each(0, size + 1):
+                    system[size * j + i, 0] -= factor * system[size * j + k, 0]
+
+    def _compare(self, outside: Variable[Whole]) -> None:
+        """Each state with the orbit's point at its phase. If all are near, the run is over."""
+        code = self._code
+        outside.value, total = self._length, code.variable(code.number(0, 1))
+        for i in self._each():
+            self._image[i, 0] = self._point[i, 0]
+        for phase in code.range(0, self._phases):
+            with code.when(phase > 0):
+                self._step(self._image, self._phase_steps)
+            age = code.variable(phase * self._phase_age % self._phases)
+            for _ in code.repeat(lambda age=age: age.value < outside.value):  # type: ignore[misc]
+                state = Rows(
+                    self._block.after(self._row_at(age.value)).address + 8 * self._lane, self._shape.lanes
+                )
+                squared = self._squared(state, self._image)
+                total.value += squared * (age.value < self._half).choose(1, 0).spread(1)
+                outside.value = (squared <= self._radius).any().choose(outside.value, age.value)
+                age.value += self._phases
+        with code.when(outside.value > self._length - 1):
+            self._set("verdict", code.number(STOPPED, 1))
+            self._set("rms distance", total.value / self._half.spread(1))
+            self._set("found period", self._least_period().spread(1))
+
+    def _least_period(self) -> Whole:
+        code, period = self._code, self._numbers[table.PERIOD]
+        least = code.variable(period)
+        for steps in code.range(1, period):
+            with code.when((period % steps < 1) & (least.value > steps)):
+                self._step(self._point, steps)
+                returns = self._squared(self._image, self._point, scaled=True) <= PERIOD_TOLERANCE**2
+                least.value = returns.any().choose(steps, least.value)
+        return least.value
+
+    def _step(self, source: Rows, steps: Whole) -> None:
+        """Of the noise-free plant, into the image."""
+        parameters = self._block.after(self._numbers[table.PLANT]).address + 8 * self._lane
+        self._code.call(
+            self._numbers[table.JACOBIAN_ROUTINE], source.address, self._image.address, parameters, steps, 1
+        )
+
+    def _squared(self, one: Rows, other: Rows, *, scaled: bool = False) -> Vector:
+        total = self._code.variable(self._code.number(0, 1))
+        for i in self._each():
+            gap = self._gap(one[i, 0], other[i, 0], i)
+            gap = gap * self._own(PER_SCALE, i) if scaled else gap
+            total.value += gap * gap
+        return self._code.forget(total)
+
+    def _gap(self, one: Vector, other: Vector, i: Index) -> Vector:
+        if not self._shape.may_be_angle(i):
+            return one - other
+        return if_angle(self._code, one - other, self._own("moduli", i), short_way)
+
+    def _row_at(self, age: Index) -> Whole:
+        """The ring's cursor is at the oldest state."""
+        cursor, first, stop = (self._numbers[self._layout.cursor(STRETCH) + k] for k in range(3))
+        row = cursor - (self._code.whole(age) + 1) * self._shape.size
+        return (row < first).choose(row + (stop - first), row)
+
+    def _each(self, first: Index = 0, stop: int | None = None) -> Iterator[Index]:
+        size = self._shape.size
+        return self._code.range(first, size if stop is None else stop, unroll=size <= _MOST_UNROLLED)
+
+    def _own(self, row: str, i: Index = 0) -> Vector:
+        return self._block[self._layout.rows[row] + i, self._lane]
+
+    def _set(self, row: str, value: Vector) -> None:
+        self._block[self._layout.rows[row], self._lane] = value
