@@ -57,6 +57,13 @@ class Sweep:
         k: Axis of periods that "polyak" looks ahead.
         epsilon: Axis of its gains.
         matrix: Axis of signed permutations, for "schmelcher-diakonos".
+        noise: Axis of deviations of the noise after each step of the map: numbers, or tables by variable.
+        measurement_noise: The same, for the error of each reading.
+        model_error: By parameter, an axis of what the controller's model adds to the true value.
+        feedback: Axis of "predicted", where a law asks its model for f_p, and "measured", where it reads it.
+        hold: Axis of the iterations for which a run in such a world must stay near an orbit; by default 100.
+        hold_radius: Axis of how near; by default 2% of the attractor's size.
+        from_period: Axis of periods. Each run starts where its run at that period ended.
         runs: Runs in each cell: 500, or one for each of `starts`.
         starts: Points to start from, in place of random ones on the attractor.
         keep: "runs" stores a row for each run; "summary" only each cell's statistics.

@@ -196,7 +196,7 @@ class MethodKeys(Form):
         if (own_m and not self.n) or (self.n and not self.m):
             raise InputError("m and n go together; give both, or alpha", "n" if self.m else "m")
         for stalling in self.stallings:
-            for period in self.period if "p" in stalling.label else self.period[:1]:
+            for period in self._periods() if "p" in stalling.label else self.period[:1]:
                 try:
                     stalling.steps(period)
                 except InputError as error:
@@ -253,17 +253,27 @@ class MethodKeys(Form):
                 axes[name] = readers[name](given)
         return axes
 
-    def _check_counts(self) -> None:
-        for method in (method for method in self.methods if _own_parts(method)):
+    def _periods(self) -> tuple[int, ...]:
+        """All that a run may aim at."""
+        return self.period
+
+    def _schedules(self, methods: Sequence[Method] | None = None) -> Iterator[Schedule]:
+        """One for each way in which the methods count steps."""
+        for method in self.methods if methods is None else methods:
             shared = [
-                self._values(each, 0) or [each.default] if each.in_table else [0]
+                (getattr(self, each.name) if each.name in KEYED_SETTINGS else self._values(each, 0))
+                or [each.default]
                 for each in method.settings
                 if each.shared
             ]
-            for period, *values in product(self.period, *shared):
-                for part in _own_parts(method):
-                    with _about(part):
-                        check_fit(part.traced(), Schedule(method, period, 1, 0, tuple(values)).known)
+            for period, *values in product(self._periods(), *shared):
+                yield Schedule(method, period, 1, 0, tuple(values))
+
+    def _check_counts(self) -> None:
+        for schedule in self._schedules([method for method in self.methods if _own_parts(method)]):
+            for part in _own_parts(schedule.method):
+                with _about(part):
+                    check_fit(part.traced(), schedule.known)
 
     def _stallings(self, method: Method) -> Sequence[Stalling | None]:
         if method.law.stalling is None:

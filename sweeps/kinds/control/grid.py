@@ -7,13 +7,18 @@ from typing import Any, NamedTuple
 
 from stallwart._base.axes import SETTING_PREFIX
 from stallwart.engine.methods.finding import definitions_of
-from stallwart.engine.methods.keys import Block, control_from
+from stallwart.engine.methods.keys import Block
 from stallwart.engine.methods.method import DEFAULT_RULE, KEYED_SETTINGS, Control
+from stallwart.engine.methods.world_keys import SHARED_WORLD_AXES, control_in_world
+from stallwart.engine.systems.attractor import attractor_size
 from stallwart.engine.systems.maps import Map
 from stallwart.storage.catalogue import Definition, PointEntry
 from stallwart.sweeps import identity
 from stallwart.sweeps.grid import Axes, Grid, ParameterSets
 from stallwart.sweeps.kinds.control.keys import ControlKeys
+
+# Of the attractor's size.
+_RADIUS_SHARE = 0.02
 
 
 class ControlCell(NamedTuple):
@@ -39,33 +44,40 @@ class ControlGrid(Grid):
 
     def cell(self, number: int) -> ControlCell:
         sets, chosen, values = _sorted_out(self._values_at(number))
-        return ControlCell(sets.map_at(chosen), sets[chosen], control_from(values))
+        return ControlCell(sets.map_at(chosen), sets[chosen], _control(sets, chosen, values))
 
     def _blocks_of(self, sets: ParameterSets) -> list[Axes]:
         return [self._block(sets, range(len(sets)), block) for block in self.keys.blocks(sets.map.dimension)]
 
     def _block(self, sets: ParameterSets, numbers: Sequence[int], block: Block) -> Axes:
         """The parameters come after the axes that lanes must share. The first two axes say what the others are."""
-        shared = ("period", "stalling", *block["method"][0].shared_axes)
+        shared = (
+            "period",
+            "stalling",
+            *block["method"][0].shared_axes,
+            *(each for each in SHARED_WORLD_AXES if each in block),
+        )
         axes = {name: block[name] for name in shared} | {"parameter set": numbers} | block
         return [[sets], [tuple(axes)], *axes.values()]
 
     def _entry(self, *given: Any) -> PointEntry:
         sets, number, values = _sorted_out(given)
-        parameters, control, stalling = sets.entry(number), control_from(values), values["stalling"]
+        parameters, control, stalling = sets.entry(number), _control(sets, number, values), values["stalling"]
         law, rule = control.method.law, control.method.rule
+        is_seeded = not self.keys.starts or control.world.traits.is_random
         settings = {
             **control.settings,
             "period": control.period,
             "law": law.digest or law.name,
             "adaptation": rule.digest or rule.name,
-            "seed": None if self.keys.starts else self.keys.seed,
+            "seed": self.keys.seed if is_seeded else None,
         }
         if stalling:
             settings["m"], settings["n"] = control.m, control.n
         if settings["max_perturbation"] == math.inf:
             del settings["max_perturbation"]
-        key = identity.digest("control", parameters.key.hex(), self._starts_key, control.identity())
+        origin = (self._starts_key, self.keys.seed) if self.keys.starts and is_seeded else self._starts_key
+        key = identity.digest("control", parameters.key.hex(), origin, control.identity())
         names = (law.digest and law.name, rule.digest and rule.name)
         return PointEntry(key, parameters, settings, (sets.map.name, stalling and stalling.label, *names))
 
@@ -88,11 +100,18 @@ class ControlGrid(Grid):
             "axes": {"period": keys.period} | ({"alpha": labels} if labels else {}) | named,
             "constants": shared,
             "settings": limit
-            | ({} if keys.starts else {"seed": keys.seed})
+            | ({} if keys.starts and not (keys.noise or keys.measurement_noise) else {"seed": keys.seed})
             | {name: json.dumps(value, ensure_ascii=False) for name, value in code.items()},
             "stallings": keys.stallings,
             "starts": keys.start_points,
         }
+
+
+def _control(sets: ParameterSets, number: int, values: dict[str, Any]) -> Control:
+    def usual_radius() -> float:
+        return float(f"{_RADIUS_SHARE * attractor_size(sets.map_at(number), sets[number]):.3g}")
+
+    return control_in_world(values, sets.map, usual_radius)
 
 
 def _sorted_out(given: Sequence[Any]) -> tuple[ParameterSets, int, dict[str, Any]]:

@@ -9,8 +9,8 @@ from stallwart._base import limits
 from stallwart._base.errors import InputError
 from stallwart._base.forms import key
 from stallwart._base.inputs import as_choice, as_list, as_number, as_whole, is_list
-from stallwart.engine.methods.keys import MethodKeys
 from stallwart.engine.methods.method import KEYED_SETTINGS
+from stallwart.engine.methods.world_keys import WorldKeys
 from stallwart.sweeps.keys import SweepKeys, lengths_in, lengths_of, refuse_if_large
 
 DEFAULT_RUNS = 500
@@ -25,7 +25,7 @@ def _starts(given: Any) -> tuple[tuple[float, ...], ...]:
     return tuple(tuple(map(as_number, as_list(row))) for row in rows)
 
 
-class ControlKeys(SweepKeys, MethodKeys):
+class ControlKeys(SweepKeys, WorldKeys):
     runs: int | None = key(lambda value: as_whole(value, 1, limits.RUNS), None)
     starts: tuple[tuple[float, ...], ...] = key(_starts, ())
     keep: str = key(lambda value: as_choice(value, "choice", ("runs", "summary")), "runs")
@@ -44,8 +44,10 @@ class ControlKeys(SweepKeys, MethodKeys):
     def _lengths(self, given: Mapping[str, Any]) -> list[int]:
         # Methods differ in their settings, so of those only the longest axis is sure to count.
         longest = max(lengths_of(given, KEYED_SETTINGS) + lengths_in(given, "settings"))
-        common = lengths_of(given, ("alpha", "m", "n", "tolerance", "max_perturbation"))
-        return [*super()._lengths(given), *common, longest]
+        common = lengths_of(
+            given, ("alpha", "m", "n", "tolerance", "max_perturbation", "hold", "hold_radius", "from_period")
+        )
+        return [*super()._lengths(given), *common, *lengths_in(given, "model_error"), longest]
 
     def _check_size(self) -> None:
         cells = 0
@@ -60,6 +62,7 @@ class ControlKeys(SweepKeys, MethodKeys):
     def _check(self) -> None:
         super()._check()
         for map in self.map:
+            self.check_world(map)
             for number, start in enumerate(self.start_points):
                 if len(start) != map.dimension:
                     raise InputError(

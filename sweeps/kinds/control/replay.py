@@ -14,6 +14,7 @@ from stallwart.engine.control.objective import g2_at
 from stallwart.engine.control.runs import History, Job, follow, simulate, storable
 from stallwart.engine.methods.finding import stored_method
 from stallwart.engine.methods.method import Control
+from stallwart.engine.methods.world_keys import is_world_axis, with_world
 from stallwart.engine.native.blocks import Floats
 from stallwart.engine.systems.attractor import draw_starts
 from stallwart.engine.systems.maps import Map, with_moduli_at
@@ -37,7 +38,8 @@ def replay_run(store: Store, sweep: StoredSweep, cell: Any, run: Any) -> xr.Data
     if sweep.description["settings"]["numerics_version"] != NUMERICS_VERSION:
         raise InputError("a release with other numerics computed this sweep; run its study again first")
     stored = store.read(stored_cell, sweep.definition.name, cell)
-    map, control = Map(**sweep.map_keys(stored.columns["map"])), _control_of(sweep, stored)
+    map = Map(**sweep.map_keys(stored.columns["map"]))
+    control = _control_of(sweep, stored, map)
     parameters = map.parameter_values(stored.parameters)
     map = with_moduli_at(map, parameters)
     with located("cell"):
@@ -45,19 +47,28 @@ def replay_run(store: Store, sweep: StoredSweep, cell: Any, run: Any) -> xr.Data
             setting.fitted((control.settings[setting.axis],), map.dimension)
     units = _units(sweep, map, parameters)
     starts = np.vstack([_starts(sweep, stored, map, number, number + 1) for number in numbers])
+    job = Job(control, parameters, starts, units, stored.columns["seed"] or 0)
     ends, histories = zip(
-        *(follow(map, Job(control, parameters, start[None], units)) for start in starts), strict=True
+        *(
+            follow(map, job._replace(starts=start[None], first=number))
+            for start, number in zip(starts, numbers, strict=True)
+        ),
+        strict=True,
     )
     if names := outdated(sweep.description, control.method):
-        _require_same_results(
-            store, sweep, stored, map, Job(control, parameters, starts, units), numbers, ends, names[0]
-        )
+        _require_same_results(store, sweep, stored, map, job, numbers, ends, names[0])
 
     padded = History._make(_padded(series) for series in zip(*histories, strict=True))
     g2, lived = np.full(padded.mu.shape, np.nan), _padded([np.ones(len(each.mu)) for each in histories]) == 1
     if control.method.law.has_g2:
-        g2[lived] = g2_at(map, parameters, control, padded.following[lived], padded.mu[lived])
-    series = {"mu": padded.mu, "g1": padded.g1, "g2": g2, "residual": padded.residual}
+        g2[lived] = g2_at(
+            map,
+            control.world.model_parameters(parameters),
+            control,
+            padded.following[lived],
+            padded.mu[lived],
+        )
+    series = {"mu": padded.mu, "g1": padded.g1, "g2": g2, "residual": padded.residual, "push": padded.push}
     dataset = xr.Dataset(
         {
             "state": (("run", "iteration", "variable"), storable(padded.state)),
@@ -74,13 +85,16 @@ def replay_run(store: Store, sweep: StoredSweep, cell: Any, run: Any) -> xr.Data
     return dataset
 
 
-def _control_of(sweep: StoredSweep, stored: StoredCell) -> Control:
+def _control_of(sweep: StoredSweep, stored: StoredCell, map: Map) -> Control:
     row = stored.columns
     method = stored_method(sweep.description["settings"], row["law"], row["adaptation"])
     assert method is not None
     values = {name: value for name, value in {**row, **stored.settings}.items() if value is not None}
     axes = (*(setting.axis for setting in method.settings), "max_iterations", "m", "n")
-    return Control.of(method, row["period"], **{axis: values[axis] for axis in axes if axis in values})
+    control = Control.of(method, row["period"], **{axis: values[axis] for axis in axes if axis in values})
+    return with_world(
+        control, {axis: value for axis, value in stored.settings.items() if is_world_axis(axis)}, map
+    )
 
 
 def _settings_of(control: Control) -> dict[str, Any]:

@@ -84,7 +84,8 @@ class ControlShard:
     def _compute(self, pieces: list[Piece]) -> list[Computed]:
         jobs: list[Job] = []
         for piece in pieces:
-            jobs.append(Job(piece.settings.control, piece.settings.parameters, self._starts(piece)))
+            _, parameters, control = piece.settings
+            jobs.append(Job(control, parameters, self._starts(piece), seed=self._seed, first=piece.first))
             if self._out_of_time():
                 break
         runs = simulate(pieces[0].settings.map, jobs, self._out_of_time)
