@@ -5,6 +5,7 @@ from importlib import import_module
 
 SUITES = (
     "kernels",
+    "noise",
     "release",
     "compiling",
     "sweeps",

@@ -104,4 +104,41 @@ def _scalar_kernel(f: Callable[[float, float], Pair]) -> Callable[..., tuple[np.
     return run_all
 
 
-KERNELS = {"neuromodule": _scalar_kernel(_neuromodule), "henon": _scalar_kernel(_henon)}
+def _noisy_kernel(f: Callable[[float, float], Pair]) -> Callable[..., float]:
+    @njit(nogil=True, error_model="numpy")
+    def run_all(
+        random: np.random.Generator,
+        starts: np.ndarray,
+        lengths: np.ndarray,
+        timing: tuple[int, int, int],
+        mu: float,
+        deviations: Pair,
+    ) -> float:
+        """Predicted feedback, for a given number of iterations in each run. It judges nothing."""
+        (p, m, n), (noise, misreading), energy = timing, deviations, 0.0
+        for run in range(len(starts)):
+            x, y = starts[run]
+            for _ in range(lengths[run]):
+                for step in range(m + n):
+                    u, v = x, y
+                    if step < m and misreading:
+                        u, v = (
+                            x + misreading * random.standard_normal(),
+                            y + misreading * random.standard_normal(),
+                        )
+                    fu, fv = u, v
+                    for _ in range(p):
+                        if step < m:
+                            fu, fv = f(fu, fv)
+                        x, y = f(x, y)
+                        x, y = x + noise * random.standard_normal(), y + noise * random.standard_normal()
+                    u, v = (mu - 1.0) * (fu - u), (mu - 1.0) * (fv - v)
+                    x, y, energy = x + u, y + v, energy + u * u + v * v
+        return energy
+
+    return run_all
+
+
+_MAPS = {"neuromodule": _neuromodule, "henon": _henon}
+KERNELS = {name: _scalar_kernel(f) for name, f in _MAPS.items()}
+NOISY_KERNELS = {name: _noisy_kernel(f) for name, f in _MAPS.items()}

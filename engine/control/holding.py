@@ -4,7 +4,7 @@ The code is for one lane at a time, since it is seldom needed. A state that is t
 has it, so the next look is due only once that state has left the stretch.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from stallwart.engine.control import layout as table
 from stallwart.engine.control.iteration import STOPPED
@@ -15,6 +15,9 @@ from stallwart.engine.native.code import Code, Index, Rows, Variable, Wholes
 from stallwart.engine.native.elementary import short_way
 from stallwart.engine.native.vector import Vector, Whole, where
 from stallwart.engine.systems.system import PERIOD_TOLERANCE
+
+# A coordinate, by its number.
+State = Callable[[Index], Vector]
 
 _MOST_UNROLLED = 3
 # Newton's method ends at a step this short, in scales. It gives up after so many, or so many radii from the run.
@@ -37,12 +40,16 @@ class HoldingWriter:
         self._point = self._block.after(layout.rows["holding workspace"])
         self._image = self._point.after(size * (size + 1))
         self._newest = self._image.after(size * (size + 1))
+        # The ring of states has its cursor at the oldest.
+        self._cursor, self._first_row, self._stop_row = (
+            numbers[layout.cursor(STRETCH) + k] for k in range(3)
+        )
         self._radius = self._own(RADIUS)
 
     def write(self) -> None:
-        code = self._code
+        code, newest = self._code, self._older(self._cursor, self._shape.size)
         for i in self._each():
-            self._newest[i, 0] = self._block[self._row_at(0) + i, self._lane]
+            self._newest[i, 0] = self._block[newest + i, self._lane]
             self._point[self._shape.size * (i + 1) + i, 0] = 1.0
         # The age of the latest state that is too far, or the stretch's length if none is.
         outside = code.variable(self._length)
@@ -60,22 +67,20 @@ class HoldingWriter:
 
     def _begin_at_the_mean(self, outside: Variable[Whole]) -> None:
         """Of the second half's states at the newest one's phase, unless one of them is too far from that."""
-        code = self._code
+        code, newest, reach = self._code, self._loaded(self._newest), 4.0 * self._radius
         for i in self._each():
             self._point[i, 0] = 0.0
-        age, count = code.variable(code.whole(0)), code.variable(code.number(0, 1))
-        for _ in code.repeat(lambda: age.value < self._half.at_most(outside.value)):
-            row, squared = self._row_at(age.value), code.variable(code.number(0, 1))
+        for age, state in self._states(0, lambda: self._half.at_most(outside.value)):
+            squared = code.variable(code.number(0, 1))
             for i in self._each():
-                gap = self._gap(self._block[row + i, self._lane], self._newest[i, 0], i)
+                gap = self._gap(state(i), newest(i), i)
                 self._point[i, 0] += gap
                 squared.value += gap * gap
-            outside.value = (squared.value <= 4.0 * self._radius).any().choose(outside.value, age.value)
-            age.value += self._phases
-            count.value += 1.0
-            code.forget(squared)
+            with code.when((~(code.forget(squared) <= reach)).any()):
+                outside.value = age
+        count = ((self._half + self._phases - 1) // self._phases).spread(1)
         for i in self._each():
-            self._point[i, 0] = self._newest[i, 0] + self._point[i, 0] / count.value
+            self._point[i, 0] = newest(i) + self._point[i, 0] / count
 
     def _newton(self) -> Whole:
         """Move the point to a fixed point of f_p. Returns whether it found one."""
@@ -83,7 +88,7 @@ class HoldingWriter:
         left, found = code.variable(code.whole(_MOST_STEPS)), code.variable(code.whole(0))
         for _ in code.repeat(lambda: left.value > 0):
             self._step(self._point, self._numbers[table.PERIOD])
-            residual = self._squared(self._image, self._point, scaled=True)
+            residual = self._squared(*map(self._loaded, (self._image, self._point)), scaled=True)
             # The image becomes the system (J - I) d = f_p(x) - x, in scales.
             for i in self._each():
                 per_scale = self._own(PER_SCALE, i)
@@ -97,7 +102,9 @@ class HoldingWriter:
                 self._point[i, 0] -= self._image[i, 0] / self._own(PER_SCALE, i)
                 step.value += self._image[i, 0] * self._image[i, 0]
             done = ((step.value <= _LAST_STEP**2) & (residual <= PERIOD_TOLERANCE**2)).any()
-            near = (self._squared(self._point, self._newest) <= _ASTRAY**2 * self._radius).any()
+            near = (
+                self._squared(*map(self._loaded, (self._point, self._newest))) <= _ASTRAY**2 * self._radius
+            ).any()
             found.value, left.value = done.choose(1, 0), done.choose(0, near.choose(left.value - 1, 0))
         return found.value > 0
 
@@ -129,15 +136,13 @@ class HoldingWriter:
         for phase in code.range(0, self._phases):
             with code.when(phase > 0):
                 self._step(self._image, self._phase_steps)
-            age = code.variable(phase * self._phase_age % self._phases)
-            for _ in code.repeat(lambda age=age: age.value < outside.value):  # type: ignore[misc]
-                state = Rows(
-                    self._block.after(self._row_at(age.value)).address + 8 * self._lane, self._shape.lanes
-                )
-                squared = self._squared(state, self._image)
-                total.value += squared * (age.value < self._half).choose(1, 0).spread(1)
-                outside.value = (squared <= self._radius).any().choose(outside.value, age.value)
-                age.value += self._phases
+            point = self._loaded(self._image)
+            for age, state in self._states(phase * self._phase_age % self._phases, lambda: outside.value):
+                squared = self._squared(state, point)
+                with code.when(age < self._half):
+                    total.value += squared
+                with code.when((~(squared <= self._radius)).any()):
+                    outside.value = age
         with code.when(outside.value > self._length - 1):
             self._set("verdict", code.number(STOPPED, 1))
             self._set("rms distance", total.value / self._half.spread(1))
@@ -149,7 +154,10 @@ class HoldingWriter:
         for steps in code.range(1, period):
             with code.when((period % steps < 1) & (least.value > steps)):
                 self._step(self._point, steps)
-                returns = self._squared(self._image, self._point, scaled=True) <= PERIOD_TOLERANCE**2
+                returns = (
+                    self._squared(*map(self._loaded, (self._image, self._point)), scaled=True)
+                    <= PERIOD_TOLERANCE**2
+                )
                 least.value = returns.any().choose(steps, least.value)
         return least.value
 
@@ -160,10 +168,10 @@ class HoldingWriter:
             self._numbers[table.JACOBIAN_ROUTINE], source.address, self._image.address, parameters, steps, 1
         )
 
-    def _squared(self, one: Rows, other: Rows, *, scaled: bool = False) -> Vector:
+    def _squared(self, one: State, other: State, *, scaled: bool = False) -> Vector:
         total = self._code.variable(self._code.number(0, 1))
         for i in self._each():
-            gap = self._gap(one[i, 0], other[i, 0], i)
+            gap = self._gap(one(i), other(i), i)
             gap = gap * self._own(PER_SCALE, i) if scaled else gap
             total.value += gap * gap
         return self._code.forget(total)
@@ -173,11 +181,28 @@ class HoldingWriter:
             return one - other
         return if_angle(self._code, one - other, self._own("moduli", i), short_way)
 
-    def _row_at(self, age: Index) -> Whole:
-        """The ring's cursor is at the oldest state."""
-        cursor, first, stop = (self._numbers[self._layout.cursor(STRETCH) + k] for k in range(3))
-        row = cursor - (self._code.whole(age) + 1) * self._shape.size
-        return (row < first).choose(row + (stop - first), row)
+    def _states(self, first: Index, stop: Callable[[], Whole]) -> Iterator[tuple[Whole, State]]:
+        """The ages and states at one phase, from the newest on."""
+        code, size = self._code, self._shape.size
+        age, stride = code.variable(code.whole(first)), self._phases * size
+        row = code.variable(self._older(self._cursor, (age.value + 1) * size))
+        for _ in code.repeat(lambda: age.value < stop()):
+            yield age.value, lambda i: self._block[row.value + i, self._lane]
+            age.value, row.value = age.value + self._phases, self._older(row.value, stride)
+        code.forget(age)
+        code.forget(row)
+
+    def _older(self, row: Whole, rows: Index) -> Whole:
+        return (row - rows < self._first_row).choose(
+            row - rows + (self._stop_row - self._first_row), row - rows
+        )
+
+    def _loaded(self, rows: Rows) -> State:
+        """A small state is read once, and stays in registers."""
+        if self._shape.size > _MOST_UNROLLED:
+            return lambda i: rows[i, 0]
+        values: dict[Index, Vector] = {i: rows[i, 0] for i in self._each()}
+        return values.__getitem__
 
     def _each(self, first: Index = 0, stop: int | None = None) -> Iterator[Index]:
         size = self._shape.size

@@ -137,7 +137,11 @@ class _Writer:
             ahead |= {schedule.period}
         outlook = self._plant.outlook(state, x, ahead, schedule.advance)
         expected = outlook.images[schedule.advance]
-        r = outlook.images[schedule.period] - x if schedule.period in ahead else read(f"{GIVEN}unknown", "vector")
+        r = (
+            outlook.images[schedule.period] - x
+            if schedule.period in ahead
+            else read(f"{GIVEN}unknown", "vector")
+        )
         inputs = {"x": x, "p": read(f"{GIVEN}p"), "mu": read(MU), "squared bound": read(BOUND)}
         inputs |= {"moduli": read("moduli", "vector"), "per scale": self._per("scale")}
         step = Inlined(self._recorder, law, inputs, schedule.known, "law", may_be_first=is_first)

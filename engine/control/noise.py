@@ -7,11 +7,13 @@ from stallwart.engine.control.objective import if_angle
 from stallwart.engine.native.blocks import LANES, Floats
 from stallwart.engine.native.code import Code, Index, Rows
 from stallwart.engine.native.elementary import wrap
-from stallwart.engine.native.normals import normal_pair, philox, whole_bits
+from stallwart.engine.native.normals import normal_pair, philox
 from stallwart.engine.native.vector import Vector, fma
 
 # Enough lanes to hide the wait for each round of the generator.
 _WIDTH = 16
+# Adding this puts a whole number in a double's lowest bits.
+_WHOLE = 2.0**52
 # Starts are drawn with other values in this word of the counter.
 _PURPOSE = 1
 
@@ -37,8 +39,10 @@ def disturbance(shape: Shape) -> Code:
         target[i, at] = if_angle(code, moved, moduli[i, at], wrap) if shape.may_be_angle(i) else moved
 
     def draw(pair: Index, at: Index) -> tuple[Vector, Vector]:
-        place = (stream * draws_a_stream(shape.size) + pair).spread(_WIDTH)
-        return normal_pair(*philox(whole_bits(generator[0, at]), whole_bits(generator[1, at] + place)))
+        place = (stream * draws_a_stream(shape.size) + pair).spread(_WIDTH) + _WHOLE
+        return normal_pair(
+            *philox((generator[0, at] + _WHOLE).bits(), (generator[1, at] + place).bits() & (2**52 - 1))
+        )
 
     for pair in code.range(0, shape.size // 2):
         for at in code.range(0, live, _WIDTH):

@@ -19,11 +19,6 @@ _INT32, _FLOAT = ir.IntType(32), ir.FloatType()
 _ROOT_OF_HALF = int(np.float32(math.sqrt(0.5)).view(np.int32))
 
 
-def whole_bits(number: Vector) -> Vector:
-    """A whole double below 2⁵² as an integer."""
-    return (number + 2.0**52).bits() & (2**52 - 1)
-
-
 def philox(key: Vector, counter: Vector) -> tuple[Vector, Vector]:
     """Two random words, each in the low half of a lane, whose high half means nothing."""
     first, second = counter, counter >> 32

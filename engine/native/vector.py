@@ -33,6 +33,9 @@ class Whole:
 
     __radd__, __rmul__ = __add__, __mul__
 
+    def __floordiv__(self, other: Whole) -> Whole:
+        return self._emit("sdiv", other)
+
     def __mod__(self, other: Whole) -> Whole:
         return self._emit("srem", other)
 
