@@ -165,6 +165,8 @@ def control_in_world(values: Mapping[str, Any], map: Map, usual_radius: Callable
     if not own:
         return control_from(values)
     control = control_from({name: value for name, value in values.items() if name not in own})
+    # A plain number among deviations by name is the same cell as on an axis of numbers.
+    own |= {name: float(own[name]) for name in DEVIATIONS if name in own and "=" not in str(own[name])}
     settings = {name: value for name, value in own.items() if value not in (0, FEEDBACKS[0])}
     if not _world_of(settings, map).traits.is_perfect or "hold" in own or "hold_radius" in own:
         settings = (
