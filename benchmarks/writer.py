@@ -50,7 +50,7 @@ def measure() -> Iterator[Result]:
 
 
 def _computed(cell: int, runs: Runs) -> Computed:
-    tally = Tally.of(runs.outcome, runs.steps, runs.found_period == 5)
+    tally = Tally.of(runs, 5)
     return Computed(cell, 5, Span(0, RUNS, True, tally), runs)
 
 

@@ -21,6 +21,8 @@ class Outcome(IntEnum):
 OUTCOMES = tuple(outcome.name.lower() for outcome in Outcome)
 # From this share of a cell's runs on, timeouts on the orbit are pointed out.
 MANY_SETTLED = 0.05
+# A cell has the mean of each of these over its converged runs.
+AVERAGED = ("energy", "rms_distance", "largest_perturbation")
 
 
 class Runs(NamedTuple):

@@ -8,16 +8,18 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from stallwart._base.outcomes import OUTCOMES
+from stallwart._base.outcomes import AVERAGED, OUTCOMES
 
 STATE_COLUMNS = tuple(f"x{i}" for i in range(1, 13))
 COUNT_COLUMNS = (*OUTCOMES, "settled")
+MEAN_COLUMNS = tuple(f"mean_{name}" for name in AVERAGED)
 STATISTIC_COLUMNS = (
     "reliability",
     "reliability_low",
     "reliability_high",
     "mean_evaluations",
     "std_evaluations",
+    *MEAN_COLUMNS,
 )
 
 # What a grid point's sweep calls things that its cell knows by their content. The last two are for own laws.
@@ -114,14 +116,14 @@ tallies = _table(
     {"kept": sa.Boolean}
     | dict.fromkeys(["runs", *COUNT_COLUMNS], sa.Integer)
     | dict.fromkeys(["sum_steps", "sum_squared_steps"], sa.Text),
-    dict.fromkeys(STATISTIC_COLUMNS, sa.Double),
+    dict.fromkeys(STATISTIC_COLUMNS, sa.Double) | {f"sum_{name}": sa.Text for name in AVERAGED},
 )
 runs = _table(
     "sw_runs",
     {"cell": _ID, "run": sa.Integer},
     {"iterations": sa.Integer, "evaluations": sa.Double, "outcome": sa.SmallInteger},
     {"found_period": sa.SmallInteger}
-    | dict.fromkeys(["final_mu", "residual", "largest_perturbation", *STATE_COLUMNS], sa.Double),
+    | dict.fromkeys(["final_mu", "residual", *AVERAGED, *STATE_COLUMNS], sa.Double),
 )
 further_coordinates = _table(
     "sw_further_coordinates",

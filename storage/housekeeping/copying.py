@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from stallwart._base.dynamics import Dynamics
 from stallwart._base.errors import InputError, StallwartError
-from stallwart._base.outcomes import Orbits, Runs
+from stallwart._base.outcomes import Orbits
 from stallwart.storage import catalogue
 from stallwart.storage.catalogue import Definition, ParameterSet, PointEntry, StoredSweep
 from stallwart.storage.database import schema
@@ -19,7 +19,7 @@ from stallwart.storage.database.store import Store
 from stallwart.storage.results import censuses, control_runs, overviews
 from stallwart.storage.results.dynamics import read_dynamics
 from stallwart.storage.results.packed_runs import Computed
-from stallwart.storage.results.run_rows import RUN_FIELDS, read_runs
+from stallwart.storage.results.run_rows import as_runs, read_runs
 from stallwart.storage.results.tally import Span, Tally, cover
 
 _RUNS_AT_ONCE = 100_000
@@ -189,23 +189,8 @@ def _pieces(
     for first in range(span.first, span.stop, _RUNS_AT_ONCE):
         stop = min(span.stop, first + _RUNS_AT_ONCE)
         table = read_runs(source, np.array([origin]), np.arange(first, stop), size)[0]
-        table = table[np.isfinite(table[:, 0])]
-        outcome, iterations, evaluations, mu, residual, found, perturbation = table[:, : len(RUN_FIELDS)].T
-        steps, found = (
-            np.rint(evaluations * cell.period).astype(np.int64),
-            np.nan_to_num(found).astype(np.int16),
-        )
-        runs = Runs(
-            outcome.astype(np.int8),
-            iterations.astype(np.int64),
-            steps,
-            mu,
-            residual,
-            found,
-            perturbation,
-            table[:, len(RUN_FIELDS) :],
-        )
-        tally = Tally.of(runs.outcome, steps, found == cell.period)
+        runs = as_runs(table[np.isfinite(table[:, 0])], cell.period)
+        tally = Tally.of(runs, cell.period)
         yield Computed(
             cell.cell, cell.period, Span(first, stop, keep, tally), runs if keep and runs.size else None
         )

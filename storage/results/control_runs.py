@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import sqlalchemy as sa
 
 from stallwart._base.dynamics import Dynamics
@@ -14,6 +13,7 @@ from stallwart.storage.database.bulk import insert_rows, select_among, select_nu
 from stallwart.storage.database.store import Store, retried
 from stallwart.storage.results.dynamics import clear_failures, store_dynamics
 from stallwart.storage.results.packed_runs import Computed, insert_runs, packed
+from stallwart.storage.results.run_rows import RUN_FIELDS, as_runs
 from stallwart.storage.results.tally import Span, Tally, cover
 
 _CELLS_AT_ONCE = 5_000
@@ -64,7 +64,7 @@ def stored_spans(connection: sa.Connection, cells: Iterable[int]) -> dict[int, l
     spans = defaultdict(list)
     query = f"SELECT {', '.join(_TALLY_COLUMNS)} FROM sw_tallies WHERE cell"
     for cell, first, stop, kept, *numbers in select_among(connection, query, cells):
-        spans[cell].append(Span(first, stop, bool(kept), Tally._make(map(int, numbers))))
+        spans[cell].append(Span(first, stop, bool(kept), Tally.from_row(numbers)))
     return spans
 
 
@@ -102,7 +102,7 @@ class _Ledger:
         self._periods = periods
         self._spans = stored_spans(connection, periods)
         self._new: dict[tuple[int, int, int], Span] = {}
-        self._now_kept: list[dict[str, int]] = []
+        self._replaced: list[dict[str, int]] = []
 
     def claim(self, result: Computed) -> list[Computed]:
         """Note the result's span, and return the parts of it whose rows are not stored yet."""
@@ -126,16 +126,13 @@ class _Ledger:
         for (cell, first, stop), (_, _, kept, tally) in self._new.items():
             assert tally is not None
             statistics = tally.statistics(self._periods[cell])
-            rows.append(
-                (cell, first, stop, kept, *tally[:-2], *map(str, tally[-2:]), tally.runs, *statistics)
-            )
+            rows.append((cell, first, stop, kept, *tally.as_row(), tally.runs, *statistics))
+        if self._replaced:
+            delete = "DELETE FROM sw_tallies WHERE cell = :cell AND first_run = :first AND stop_run = :stop"
+            self._connection.execute(sa.text(delete), self._replaced)
         insert_rows(
             self._connection, schema.tallies, (*_TALLY_COLUMNS, "runs", *schema.STATISTIC_COLUMNS), rows
         )
-        if self._now_kept:
-            update = """UPDATE sw_tallies SET kept = TRUE
-                WHERE cell = :cell AND first_run = :first AND stop_run = :stop"""
-            self._connection.execute(sa.text(update), self._now_kept)
         clear_failures(self._connection, finished)
         return finished
 
@@ -154,15 +151,17 @@ class _Ledger:
         same = [stored for stored in self._spans[cell] if stored[:2] == span[:2]]
         if not same:
             self._new[cell, span.first, span.stop] = span
-        elif span.kept and not same[0].kept:
-            self._now_kept.append({"cell": cell, "first": span.first, "stop": span.stop})
+        elif span.kept and not any(each.kept for each in same):
+            # The rows have been computed after all. Of the two tallies, one may be too old to have means.
+            has_means = span.tally is not None and span.tally.sum_energy is not None
+            self._new[cell, span.first, span.stop] = span if has_means else same[0]._replace(kept=True)
+            self._replaced.append({"cell": cell, "first": span.first, "stop": span.stop})
         self._spans[cell].append(span)
 
     def _tally_rows(self, cell: int, span: Span) -> Tally:
         query = (
-            "SELECT outcome, evaluations, found_period FROM sw_runs "
+            f"SELECT {', '.join(RUN_FIELDS)} FROM sw_runs "
             f"WHERE cell = {cell:d} AND run >= {span.first:d} AND run < {span.stop:d}"
         )
-        outcome, evaluations, found = select_numbers(self._connection, query, 3).T
         period = self._periods[cell]
-        return Tally.of(outcome.astype(int), np.rint(evaluations * period).astype(np.int64), found == period)
+        return Tally.of(as_runs(select_numbers(self._connection, query, len(RUN_FIELDS)), period), period)

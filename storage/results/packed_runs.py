@@ -75,6 +75,8 @@ def run_columns(results: Sequence[Computed], runs: Runs) -> dict[str, np.ndarray
         "residual": runs.residual,
         "found_period": np.where(runs.found_period > 0, runs.found_period, np.nan),
         "largest_perturbation": runs.largest_perturbation,
+        "energy": runs.energy,
+        "rms_distance": runs.rms_distance,
         **dict(zip(schema.STATE_COLUMNS, runs.state.T, strict=False)),
     }
 

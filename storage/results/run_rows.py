@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stallwart._base.outcomes import Runs
 from stallwart.storage.database import schema
 from stallwart.storage.database.bulk import batches, select_numbers
 from stallwart.storage.database.store import Store
@@ -17,7 +18,21 @@ RUN_FIELDS = (
     "residual",
     "found_period",
     "largest_perturbation",
+    "energy",
+    "rms_distance",
 )
+
+
+def as_runs(table: NDArray[np.float64], period: int) -> Runs:
+    """From a row for each run, of RUN_FIELDS and any coordinates."""
+    columns: dict[str, Any] = dict(zip(RUN_FIELDS, table.T, strict=False))
+    wholes = {
+        "outcome": columns["outcome"].astype(np.int8),
+        "iterations": columns["iterations"].astype(np.int64),
+        "steps": np.rint(columns.pop("evaluations") * period).astype(np.int64),
+        "found_period": np.nan_to_num(columns["found_period"]).astype(np.int16),
+    }
+    return Runs(**columns | wholes, state=table[:, len(RUN_FIELDS) :])
 
 
 def read_runs(

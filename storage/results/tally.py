@@ -5,12 +5,19 @@ from collections import defaultdict
 from collections.abc import Sequence
 from itertools import pairwise
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from stallwart._base.outcomes import Outcome
+from stallwart._base.outcomes import AVERAGED, Outcome, Runs
+from stallwart.storage.results.exact_sums import (
+    Sum,
+    as_text,
+    from_text,
+    mean_of,
+    sums_between,
+    totals_between,
+)
 
 _Z = NormalDist().inv_cdf(0.975)
 
@@ -27,36 +34,68 @@ class Tally(NamedTuple):
     # Over the converged runs.
     sum_steps: int = 0
     sum_squared_steps: int = 0
+    sum_energy: Sum = 0
+    sum_rms_distance: Sum = 0
+    sum_largest_perturbation: Sum = 0
 
     @classmethod
-    def of(
-        cls, outcome: NDArray[np.integer], steps: NDArray[np.int64], on_orbit: NDArray[np.bool_]
-    ) -> "Tally":
-        """`on_orbit` says of each run whether it ended on an orbit of the period asked for."""
-        counts = np.bincount(outcome, minlength=len(Outcome)).tolist()
-        settled = np.count_nonzero(on_orbit & (outcome == Outcome.TIMEOUT))
-        times = steps[outcome == Outcome.CONVERGED]
-        if len(times) and int(times.max()) ** 2 * len(times) >= 2**63:
+    def of(cls, runs: Runs, period: int) -> "Tally":
+        return cls.of_each(runs, period, [runs.size])[0]
+
+    @classmethod
+    def of_each(cls, runs: Runs, period: int, stops: Sequence[int]) -> "list[Tally]":
+        """Of the runs up to each stop from the one before. Small cells are far cheaper together than one by one."""
+        bounds, ended = np.array([0, *stops]), runs.outcome == np.arange(len(Outcome))[:, None]
+        settled = ended[Outcome.TIMEOUT] & (runs.found_period == period)
+        counts = totals_between(np.vstack([ended, settled]), bounds)
+        converged, bounds = np.flatnonzero(ended[Outcome.CONVERGED]), np.append(0, counts[0].cumsum())
+        times = runs.steps[converged]
+        if int(times.max(initial=0)) ** 2 * len(times) >= 2**63:
             times = times.astype(object)
-        return cls._make([*counts, int(settled), int(times.sum()), int(times @ times)])
+        # A run without an energy is from before there were means, and must not get some by being tallied anew.
+        is_old = np.isnan(runs.energy[converged])
+        sums = (
+            sums_between(np.where(is_old, np.nan, getattr(runs, name)[converged]), bounds)
+            for name in AVERAGED
+        )
+        steps = (totals_between(each, bounds).tolist() for each in (times, times * times))
+        return list(map(cls._make, zip(*counts.tolist(), *steps, *sums, strict=True)))
 
     @classmethod
     def total(cls, parts: Sequence["Tally"]) -> "Tally":
-        return cls._make(map(sum, zip(*parts, strict=True)))
+        if len(parts) == 1:
+            return parts[0]
+        columns: Any = zip(*parts, strict=True)
+        return cls._make(None if None in column else sum(column) for column in columns)
+
+    @classmethod
+    def from_row(cls, row: Sequence[Any]) -> "Tally":
+        # Over no runs, even an earlier release's sums are known.
+        sums = map(from_text, row[-len(AVERAGED) :]) if row[0] else (0,) * len(AVERAGED)
+        return cls._make((*map(int, row[: -len(AVERAGED)]), *sums))
+
+    def as_row(self) -> tuple[int | str | None, ...]:
+        counts = self[: len(Outcome) + 1]
+        return *counts, str(self.sum_steps), str(self.sum_squared_steps), *map(as_text, self._sums)
+
+    @property
+    def _sums(self) -> tuple[Sum, ...]:
+        return self[-len(AVERAGED) :]
 
     @property
     def runs(self) -> int:
-        return sum(self[: len(Outcome)])
+        return self.converged + self.wrong_period + self.spurious + self.timeout + self.diverged
 
     def statistics(self, period: int) -> tuple[float | None, ...]:
-        """Reliability, its interval, and the mean and sample deviation of the evaluations."""
+        """Reliability, its interval, the mean and sample deviation of the evaluations, and the other means."""
         if not self.runs:
-            return (None,) * 5
+            return (None,) * (5 + len(AVERAGED))
         n = self.converged
         mean = self.sum_steps / (n * period) if n else None
         spread = n * self.sum_squared_steps - self.sum_steps**2
         deviation = math.sqrt(spread / (n * (n - 1) * period**2)) if n > 1 else None
-        return (n / self.runs, *wilson_interval(n, self.runs), mean, deviation)
+        means = [mean_of(total, n) for total in self._sums]
+        return (n / self.runs, *wilson_interval(n, self.runs), mean, deviation, *means)
 
 
 def wilson_interval(successes: int, trials: int) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 import stallwart as sw
 from stallwart.cli import main
 from stallwart.report import write_report
-from stallwart.storage.database import version
+from stallwart.storage.database import schema, version
 from stallwart.storage.files.export import frame_rows
 from tests.support import releases
 from tests.support.examples import assert_same_bits, contents
@@ -21,6 +21,9 @@ def assert_as_on_any_processor(kept, fresh):
     """Multipliers and what follows from them may differ by round-off. All else has the same bits."""
     # Errors were not measured before schema 0007.
     fresh = fresh.assign(lyapunov_error=fresh.lyapunov_error.where(kept.lyapunov_error.notnull().values))
+    # Nor were there means before 0009.
+    means = [name for name in schema.MEAN_COLUMNS if name in kept]
+    fresh = fresh.assign({name: fresh[name].where(kept[name].notnull().values) for name in means})
     rounded = [name for name in kept if name.startswith(("multiplier_", "pfc_", "spfc_", "bounded_", "rho_"))]
     xr.testing.assert_equal(kept.drop_vars(["cell", *rounded]), fresh.drop_vars(["cell", *rounded]))
     for name in rounded:
@@ -46,6 +49,7 @@ def test_a_kept_database_opens_whole_and_resumes(address, lite, run, revision):
         for sweep in sw.load(study).sweeps:
             assert_as_on_any_processor(db.dataset(sweep.name), lite.dataset(sweep.name))
         unmeasured = ["lyapunov_error"] if revision <= "0006" else []
+        unmeasured += [*schema.MEAN_COLUMNS, "energy", "rms_distance"] if revision <= "0008" else []
         kept, fresh = ([t.drop(columns=unmeasured, errors="ignore") for t in contents(d)] for d in (db, lite))
         assert_same_bits(kept, fresh)
         assert (

@@ -1,10 +1,12 @@
 import statistics
+from fractions import Fraction
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from stallwart._base.outcomes import Runs
 from stallwart.storage.results.tally import Span, Tally, cover, wilson_interval
 
 
@@ -16,16 +18,50 @@ def test_wilson_intervals(successes, trials, expected):
     assert wilson_interval(successes, trials) == pytest.approx(expected, abs=5e-5)
 
 
+def runs_with(size, **columns):
+    zeros = dict.fromkeys(Runs._fields, np.zeros(size)) | {"steps": np.zeros(size, np.int64)}
+    return Runs(**zeros | columns)
+
+
 @given(st.lists(st.integers(0, 10**13), min_size=2, max_size=30), st.integers(0, 30))
 def test_statistics_are_exact_however_runs_are_split(steps, cut):
     def tally(part):
-        return Tally.of(np.zeros(len(part), int), np.array(part, np.int64), np.ones(len(part), bool))
+        return Tally.of(runs_with(len(part), steps=np.array(part, np.int64)), 1)
 
     whole = Tally.total([tally(steps[:cut]), tally(steps[cut:])])
     assert whole == tally(steps)
-    assert whole.statistics(1)[3:] == pytest.approx(
+    assert whole.statistics(1)[3:5] == pytest.approx(
         (statistics.mean(steps), statistics.stdev(steps)), rel=1e-15
     )
+
+
+@settings(max_examples=100)
+@given(
+    st.lists(st.tuples(st.floats(0, allow_infinity=False), st.sampled_from([0, 0, 3])), max_size=12),
+    st.lists(st.integers(0, 12), max_size=4),
+)
+def test_a_mean_is_of_the_converged_runs_and_rounded_once_however_they_are_split(rows, cuts):
+    energy, outcome = np.reshape(rows, (-1, 2)).T
+    runs = runs_with(len(rows), energy=energy, outcome=outcome)
+    parts = Tally.of_each(runs, 1, sorted([*(min(cut, len(rows)) for cut in cuts), len(rows)]))
+    whole = Tally.total([Tally.from_row(part.as_row()) for part in parts])
+    assert whole == Tally.of(runs, 1)
+    terms = list(map(Fraction, energy[outcome == 0]))
+    assert whole.statistics(1)[5] == (float(sum(terms) / len(terms)) if terms else None)
+
+
+def test_many_runs_with_all_their_digits_set_are_summed_exactly():
+    size, value = 2**17 - 1, 1 - 2.0**-53
+    tally = Tally.of(runs_with(size, energy=np.full(size, value)), 1)
+    assert Fraction(tally.sum_energy, 2**1074) == size * Fraction(value)
+
+
+def test_a_missing_number_leaves_no_mean_over_the_others():
+    runs = runs_with(3, energy=np.array([1, 2, np.nan]), rms_distance=np.array([np.nan, 4, 4]))
+    first, second, third = Tally.of_each(runs, 1, [1, 2, 3])
+    assert second.statistics(1)[5:] == (2, 4, 0)
+    assert Tally.total([first, second]).statistics(1)[5:] == (1.5, None, 0)
+    assert Tally.total([second, third]).statistics(1)[5:] == (None, None, None)
 
 
 SPANS = st.builds(

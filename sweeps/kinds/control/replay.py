@@ -142,8 +142,8 @@ def _require_same_results(
         )
     else:
         runs = simulate(map, [job._replace(starts=_starts(sweep, stored, map, 0, sweep.definition.runs))])
-        tally = Tally.of(runs.outcome, runs.steps, runs.found_period == row["period"])
-        same = (*tally[: len(OUTCOMES)], *tally.statistics(row["period"])[-2:]) == tuple(
+        tally = Tally.of(runs, row["period"])
+        same = (*tally[: len(OUTCOMES)], *tally.statistics(row["period"])[3:5]) == tuple(
             row[column] for column in (*OUTCOMES, "mean_evaluations", "std_evaluations")
         )
     if not same:

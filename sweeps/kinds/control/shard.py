@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import groupby
+from itertools import accumulate, groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -90,19 +90,20 @@ class ControlShard:
                 break
         runs = simulate(pieces[0].settings.map, jobs, self._out_of_time)
         period, computed, done = jobs[0].control.period, [], 0
-        for piece, job in zip(pieces, jobs, strict=False):
-            rows = runs.part(done, done + len(job.starts))
-            unbegun = len(job.starts) - rows.size
-            if rows.size or not unbegun:
-                tally = Tally.of(rows.outcome, rows.steps, rows.found_period == period)
+        stops = [min(stop, runs.size) for stop in accumulate(len(job.starts) for job in jobs)]
+        for piece, job, stop, tally in zip(
+            pieces, jobs, stops, Tally.of_each(runs, period, stops), strict=False
+        ):
+            size = stop - done
+            unbegun = len(job.starts) - size
+            if size or not unbegun:
                 # Where the map escapes there are no runs, so no row is lacking.
-                span = Span(piece.first, piece.stop - unbegun, self._keep_runs or not rows.size, tally)
-                computed.append(
-                    Computed(piece.cell, period, span, rows if self._keep_runs and rows.size else None)
-                )
+                span = Span(piece.first, piece.stop - unbegun, self._keep_runs or not size, tally)
+                rows = runs.part(done, stop) if self._keep_runs and size else None
+                computed.append(Computed(piece.cell, period, span, rows))
             if unbegun:
                 break
-            done += rows.size
+            done = stop
         return computed
 
     def _starts(self, piece: Piece) -> Floats:
