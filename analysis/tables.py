@@ -6,21 +6,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stallwart._base.outcomes import OUTCOMES
+from stallwart._base.outcomes import AVERAGED, OUTCOMES
 from stallwart.analysis.cell import gain_of
 from stallwart.analysis.orbits import STATISTICS
 
 _RELIABILITY = ("runs", "reliability", "reliability_low", "reliability_high")
 _TIMES = ("mean_evaluations", "std_evaluations")
+_MEANS = tuple(f"mean_{name}" for name in AVERAGED)
 
 
 def reliability_table(points: pd.DataFrame, axes: Iterable[str]) -> pd.DataFrame:
     """Each grid point's place on the axes, its reliability with the Wilson interval, and its outcomes."""
     labels = ["alpha_label" if axis == "alpha" else axis for axis in axes]
-    # A tolerance that differs between methods must not be hidden, nor what a census has to say.
-    labels += ["tolerance"] * ("tolerance" not in labels and points["tolerance"].nunique() > 1)
+    # How runs were judged must not be hidden, nor what a census has to say.
+    is_held = points["hold"] > 0 if "hold" in points else pd.Series(False, points.index)
+    judgement = ["tolerance"] * (points["tolerance"][~is_held].nunique() > 1)
+    judgement += [name for name in ("hold", "hold_radius") if is_held.any()]
+    labels += [name for name in judgement if name not in labels]
     remark = ["remark"] * ("remark" in points)
-    return points[[*labels, "cell", "regime", *_RELIABILITY, *remark, *_TIMES, *OUTCOMES, "settled"]]
+    return points[[*labels, "cell", "regime", *_RELIABILITY, *remark, *_TIMES, *OUTCOMES, "settled", *_MEANS]]
 
 
 def tuning_table(parts: Sequence[xr.Dataset], axes: Sequence[str]) -> pd.DataFrame:
@@ -83,11 +87,22 @@ def reliability_at_a_glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
         reliability_low=_pairs("{:.3f}..{:.3f}", table["reliability_low"], table["reliability_high"]),
         mean_evaluations=_pairs("{:.0f} ({:.0f})", table["mean_evaluations"], table["std_evaluations"]),
     )
-    narrow = narrow.drop(columns=[*shared, "reliability_high", "std_evaluations", "converged"])
+    hidden = [*shared, "reliability_high", "std_evaluations", "converged", "mean_largest_perturbation"]
+    if "hold" in table:
+        narrow = narrow.assign(
+            **{name: table[name].map("{:.3g}".format).replace("nan", "-") for name in _MEANS}
+        )
+        # Holding knows neither outcome.
+        hidden += [name for name in ("spurious", "settled") if not table[name].any()]
+    else:
+        hidden += ["mean_energy", "mean_rms_distance"]
+    narrow = narrow.drop(columns=hidden)
     names = {
         "alpha_label": "alpha",
         "reliability_low": "95% interval",
         "mean_evaluations": "evaluations (sd)",
+        "mean_energy": "energy",
+        "mean_rms_distance": "rms distance",
     }
     return heading, narrow.rename(columns=names)
 

@@ -44,6 +44,8 @@ def control_dataset(
     # Where the methods differ in these, they are neither axes nor constants.
     known = (*axes, *sweep.description["constants"], *sweep.description["settings"])
     differing = [name for name in ("tolerance", "max_iterations") if name not in known]
+    if frame["hold"].any():
+        differing += [name for name in ("hold", "hold_radius") if name not in known]
     inner = run_shapes(sweep, chunks) if runs else []
     dataset = on_grid(sweep, frame, (*further, *_VARIABLES, *differing), inner).set_coords(differing)
     stalling = frame[frame["alpha"].notna()].drop_duplicates(["period", "alpha"])

@@ -5,8 +5,12 @@ from typing import Any
 import pandas as pd
 import sqlalchemy as sa
 
-from stallwart._base.axes import PARAMETER_PREFIX, SETTING_PREFIX
+from stallwart._base.axes import MODEL_ERROR_PREFIX, PARAMETER_PREFIX, SETTING_PREFIX
 from stallwart.storage.catalogue import StoredSweep
+
+_DEVIATIONS = ("noise", "measurement_noise")
+# The view `cells` has these, also for the cells that have no row.
+_IN_THE_VIEW = ("feedback", "hold", "hold_radius", "from_period")
 
 
 def read_frame(connection: sa.Connection, sql: str, **parameters: Any) -> pd.DataFrame:
@@ -37,24 +41,40 @@ def point_frame(connection: sa.Connection, sweep: StoredSweep, view: str = "cell
             grid=grid,
         )
         parameters[axis] = frame["cell"].map(values.set_index("cell")["value"]).astype(float)
-    settings = {axis: frame["cell"].map(each) for axis, each in _setting_columns(connection, sweep).items()}
+    settings = _setting_columns(connection, sweep, frame["cell"])
     before = dict(frame.loc[:, :"map"].items())
     return _typed(pd.DataFrame(before | parameters | dict(frame.items()) | settings))
 
 
-def _setting_columns(connection: sa.Connection, sweep: StoredSweep) -> "dict[str, pd.Series[Any]]":
-    """By axis and cell, the settings that are stored as rows."""
+def _setting_columns(
+    connection: sa.Connection, sweep: StoredSweep, cells: "pd.Series[Any]"
+) -> "dict[str, pd.Series[Any]]":
+    """By axis, the settings that are stored as rows."""
     rows = read_frame(
         connection,
-        """SELECT cell, axis, value, text FROM sw_settings
-        WHERE cell IN (SELECT cell FROM sw_points WHERE grid = :grid)""",
+        f"""SELECT cell, axis, value, text FROM sw_settings
+        WHERE cell IN (SELECT cell FROM sw_points WHERE grid = :grid) AND axis NOT IN {_IN_THE_VIEW}""",
         grid=sweep.definition.grid,
     ).set_index("cell")
     # A search without results has no rows, and still has its gain.
-    named = [*sweep.description["axes"], sweep.description["settings"].get("gain", "")]
-    columns = {axis: pd.Series(dtype=float) for axis in named if axis.startswith(SETTING_PREFIX)}
-    for axis, own in rows.groupby("axis"):
-        columns[str(axis)] = own["value"].astype(float) if own["text"].isna().all() else own["text"]
+    axes = sweep.description["axes"]
+    named = [*axes, sweep.description["settings"].get("gain", "")]
+    groups = {
+        axis: rows[:0]
+        for axis in named
+        if axis.startswith((SETTING_PREFIX, MODEL_ERROR_PREFIX, *_DEVIATIONS))
+    } | {str(axis): own for axis, own in rows.groupby("axis")}
+    columns = {}
+    for axis, own in groups.items():
+        numbers, has_text = cells.map(own["value"].astype(float)), own["text"].notna().any()
+        if axis.startswith((MODEL_ERROR_PREFIX, *_DEVIATIONS)):
+            # A cell has no row for a flaw that it does not have.
+            numbers = numbers.fillna(0.0)
+        if axis in _DEVIATIONS and (has_text or isinstance(axes.get(axis, [0])[0], str)):
+            labels = numbers.map("{:.12g}".format)
+            columns[axis] = labels.mask(cells.isin(own.index[own["text"].notna()]), cells.map(own["text"]))
+        else:
+            columns[axis] = cells.map(own["text"]) if has_text else numbers
     return columns
 
 

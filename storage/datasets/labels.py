@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import xarray as xr
 
-from stallwart._base.axes import PARAMETER_PREFIX
+from stallwart._base.axes import MODEL_ERROR_PREFIX, PARAMETER_PREFIX
 
 _LONG_NAMES = {
     "map": "map",
@@ -14,6 +14,12 @@ _LONG_NAMES = {
     "m": "control steps per iteration",
     "n": "free steps per iteration",
     "adaptation": "adaptation rule",
+    "noise": "noise in the plant",
+    "measurement_noise": "measurement noise",
+    "feedback": "feedback",
+    "hold": "length of the stretch to hold",
+    "hold_radius": "radius to hold within",
+    "from_period": "period switched from",
     "cell": "cell",
     "regime": "regime of the uncontrolled map",
     "lyapunov": "largest Lyapunov exponent",
@@ -34,6 +40,9 @@ _LONG_NAMES = {
     "reliability_high": "reliability, upper 95% Wilson bound",
     "mean_evaluations": "mean evaluations of f_p to converge",
     "std_evaluations": "standard deviation of evaluations of f_p",
+    "mean_energy": "mean control energy",
+    "mean_rms_distance": "mean RMS distance from the orbit",
+    "mean_largest_perturbation": "mean largest control perturbation",
     "trial": "trial",
     "found": "some μ is reliable",
     "run": "run",
@@ -44,6 +53,9 @@ _LONG_NAMES = {
     "residual": "residual of the stopping test",
     "found_period": "period at the final state",
     "largest_perturbation": "largest control perturbation",
+    "energy": "control energy",
+    "rms_distance": "RMS distance from the orbit",
+    "push": "push of the iteration",
     "state": "state",
     "coordinate": "coordinate",
     "iteration": "iteration k",
@@ -82,7 +94,11 @@ def with_long_names(dataset: xr.Dataset, of_settings: Mapping[str, str]) -> xr.D
     known = {**_LONG_NAMES, **of_settings}
     for name, variable in dataset.variables.items():
         if "long_name" not in variable.attrs:
-            label = str(name)
-            kind = "parameter" if label.startswith(PARAMETER_PREFIX) else "setting"
-            variable.attrs["long_name"] = known.get(label) or f"{kind} {label.split('_', 1)[1]}"
+            variable.attrs["long_name"] = known.get(str(name)) or _by_prefix(str(name))
     return dataset
+
+
+def _by_prefix(name: str) -> str:
+    if name.startswith(MODEL_ERROR_PREFIX):
+        return f"error of the model in {name.removeprefix(MODEL_ERROR_PREFIX)}"
+    return f"{'parameter' if name.startswith(PARAMETER_PREFIX) else 'setting'} {name.split('_', 1)[1]}"

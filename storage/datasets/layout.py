@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from stallwart._base.axes import PARAMETER_PREFIX, SETTING_PREFIX
+from stallwart._base.axes import MODEL_ERROR_PREFIX, PARAMETER_PREFIX, SETTING_PREFIX
 from stallwart._base.errors import InputError, StallwartError, brief
 from stallwart.storage.catalogue import StoredSweep
 
@@ -41,7 +41,7 @@ def dimensions_of(sweep: StoredSweep, inner: int) -> Axes:
         axes = {
             name: labels
             for name, labels in axes.items()
-            if len(labels) > 1 or not name.startswith((PARAMETER_PREFIX, SETTING_PREFIX))
+            if len(labels) > 1 or not name.startswith((PARAMETER_PREFIX, SETTING_PREFIX, MODEL_ERROR_PREFIX))
         }
     if len(axes) + inner > most:
         raise TooLargeError(
