@@ -118,18 +118,11 @@ class WorldKeys(MethodKeys):
                     deviations_of(label, map)
         for method in self.methods if self._may_hold() else ():
             states = max(self.hold or [DEFAULT_HOLD]) * (max(self._periods()) if method.law.every_step else 1)
-            limit = self.max_iterations if self.has("max_iterations") else method.law.max_iterations
             if states * map.dimension > limits.HELD_NUMBERS:
                 raise InputError(
                     f"a stretch has {states:,} states of {map.dimension} numbers, and the limit is "
                     f"{limits.HELD_NUMBERS:,} numbers; take a shorter one",
                     "hold",
-                )
-            if states > limit + 1:
-                raise InputError(
-                    f'"{method.law.name}" must hold its orbit for {states:,} iterations, which no run can '
-                    f"within {limit:,}; raise max_iterations, or lower hold",
-                    "max_iterations",
                 )
 
     def _may_hold(self) -> bool:
