@@ -24,7 +24,8 @@ def reliability_table(points: pd.DataFrame, axes: Iterable[str]) -> pd.DataFrame
     judgement += [name for name in ("hold", "hold_radius") if is_held.any()]
     labels += [name for name in judgement if name not in labels]
     remark = ["remark"] * ("remark" in points)
-    return points[[*labels, "cell", "regime", *_RELIABILITY, *remark, *_TIMES, *OUTCOMES, "settled", *_MEANS]]
+    counts = [*OUTCOMES, "settled", *["failed_before"] * ("from_period" in labels)]
+    return points[[*labels, "cell", "regime", *_RELIABILITY, *remark, *_TIMES, *counts, *_MEANS]]
 
 
 def tuning_table(parts: Sequence[xr.Dataset], axes: Sequence[str]) -> pd.DataFrame:

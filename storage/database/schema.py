@@ -116,7 +116,9 @@ tallies = _table(
     {"kept": sa.Boolean}
     | dict.fromkeys(["runs", *COUNT_COLUMNS], sa.Integer)
     | dict.fromkeys(["sum_steps", "sum_squared_steps"], sa.Text),
-    dict.fromkeys(STATISTIC_COLUMNS, sa.Double) | {f"sum_{name}": sa.Text for name in AVERAGED},
+    dict.fromkeys(STATISTIC_COLUMNS, sa.Double)
+    | {f"sum_{name}": sa.Text for name in AVERAGED}
+    | {"lost_at_start": sa.Integer},
 )
 runs = _table(
     "sw_runs",

@@ -47,7 +47,10 @@ def control_dataset(
     if frame["hold"].any():
         differing += [name for name in ("hold", "hold_radius") if name not in known]
     inner = run_shapes(sweep, chunks) if runs else []
-    dataset = on_grid(sweep, frame, (*further, *_VARIABLES, *differing), inner).set_coords(differing)
+    switching = ["failed_before"] * ("from_period" in known)
+    dataset = on_grid(sweep, frame, (*further, *_VARIABLES, *switching, *differing), inner).set_coords(
+        differing
+    )
     stalling = frame[frame["alpha"].notna()].drop_duplicates(["period", "alpha"])
     dims = ("period", "alpha")
     for count in ("m", "n") if "alpha" in axes else ():

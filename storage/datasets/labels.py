@@ -35,6 +35,7 @@ _LONG_NAMES = {
     "timeout": "runs that timed out",
     "diverged": "runs that diverged",
     "settled": "timed-out runs on an orbit of the period",
+    "failed_before": "runs that failed at the earlier period",
     "reliability": "reliability",
     "reliability_low": "reliability, lower 95% Wilson bound",
     "reliability_high": "reliability, upper 95% Wilson bound",

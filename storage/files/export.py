@@ -31,6 +31,7 @@ _RUNS_AT_ONCE = 100_000
 _WHOLE_COLUMNS = (
     "runs",
     *schema.COUNT_COLUMNS,
+    "failed_before",
     "iterations",
     "found_period",
     "seed",

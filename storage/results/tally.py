@@ -31,6 +31,8 @@ class Tally(NamedTuple):
     timeout: int = 0
     diverged: int = 0
     settled: int = 0
+    # Runs that ended before anything was measured. With `from_period`, those are the ones that failed there.
+    lost_at_start: int = 0
     # Over the converged runs.
     sum_steps: int = 0
     sum_squared_steps: int = 0
@@ -47,7 +49,8 @@ class Tally(NamedTuple):
         """Of the runs up to each stop from the one before. Small cells are far cheaper together than one by one."""
         bounds, ended = np.array([0, *stops]), runs.outcome == np.arange(len(Outcome))[:, None]
         settled = ended[Outcome.TIMEOUT] & (runs.found_period == period)
-        counts = totals_between(np.vstack([ended, settled]), bounds)
+        lost = (runs.iterations == 0) & (runs.found_period == 0) & np.isnan(runs.residual)
+        counts = totals_between(np.vstack([ended, settled, lost]), bounds)
         converged, bounds = np.flatnonzero(ended[Outcome.CONVERGED]), np.append(0, counts[0].cumsum())
         times = runs.steps[converged]
         if int(times.max(initial=0)) ** 2 * len(times) >= 2**63:
@@ -72,10 +75,10 @@ class Tally(NamedTuple):
     def from_row(cls, row: Sequence[Any]) -> "Tally":
         # Over no runs, even an earlier release's sums are known.
         sums = map(from_text, row[-len(AVERAGED) :]) if row[0] else (0,) * len(AVERAGED)
-        return cls._make((*map(int, row[: -len(AVERAGED)]), *sums))
+        return cls._make((*(int(number or 0) for number in row[: -len(AVERAGED)]), *sums))
 
     def as_row(self) -> tuple[int | str | None, ...]:
-        counts = self[: len(Outcome) + 1]
+        counts = self[: -2 - len(AVERAGED)]
         return *counts, str(self.sum_steps), str(self.sum_squared_steps), *map(as_text, self._sums)
 
     @property

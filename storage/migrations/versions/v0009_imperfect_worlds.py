@@ -50,7 +50,9 @@ _REPLACED = {
             CASE WHEN t.cell IS NULL THEN f.error END AS error, p.point,
             c.q, c.k, c.epsilon, c.matrix, c.max_perturbation, l.error AS lyapunov_error,
             {", ".join(f"t.mean_{name}" for name in _AVERAGED)},
-            {", ".join(_world(*column) for column in _WORLD.items())}
+            {", ".join(_world(*column) for column in _WORLD.items())},
+            (SELECT t.lost_at_start FROM sw_settings w WHERE w.cell = p.cell AND w.axis = 'from_period' AND t.runs > 0)
+                AS failed_before
         FROM {_POINTS} JOIN sw_cells c ON c.id = p.cell JOIN sw_systems y ON y.id = c.system
         LEFT JOIN sw_exponents l ON l.system = c.system AND l.rank = 1 LEFT JOIN sw_failures f ON f.cell = p.cell
         LEFT JOIN sw_tallies t
@@ -87,6 +89,7 @@ _WORLDS = (
 def upgrade() -> None:
     for name in ("energy", "rms_distance"):
         op.add_column("sw_runs", sa.Column(name, sa.Double))
+    op.add_column("sw_tallies", sa.Column("lost_at_start", sa.Integer))
     for name in _AVERAGED:
         op.add_column("sw_tallies", sa.Column(f"sum_{name}", sa.Text))
         op.add_column("sw_tallies", sa.Column(f"mean_{name}", sa.Double))
