@@ -93,8 +93,10 @@ def replay(db: Database | Address, sweep: str, cell: Any, run: int | Iterable[in
         run: Its number. Several lie along the dimension `run`, each missing after its end.
 
     Returns:
-        A dataset with `state`, `mu`, `g1`, `g2` and `residual` along `iteration`. At iteration k,
-        G1 = ‖f_p(x_k) - x_k‖², and G2 is the norm of the Jacobian of h at h(x_k).
+        A dataset with `state`, `mu`, `g1`, `g2`, `residual` and `push` along `iteration`. At iteration k,
+        G1 = ‖f_p(x_k) - x_k‖², G2 is the norm of the Jacobian of h at h(x_k), and the push is the root of the
+        iteration's summed squared pushes. In an imperfect world the state is the true one, G1 and G2 are as the
+        law saw them, and with measurement noise G2 is missing.
 
     Example:
         >>> db = sw.connect(":memory:")

@@ -116,7 +116,7 @@ class WorldKeys(MethodKeys):
             with located(name):
                 for label in (label for label in getattr(self, name) if isinstance(label, str)):
                     deviations_of(label, map)
-        for method in self.methods if self._may_hold() else ():
+        for method in self.methods if self.may_hold() else ():
             states = max(self.hold or [DEFAULT_HOLD]) * (max(self._periods()) if method.law.every_step else 1)
             if states * map.dimension > limits.HELD_NUMBERS:
                 raise InputError(
@@ -125,7 +125,7 @@ class WorldKeys(MethodKeys):
                     "hold",
                 )
 
-    def _may_hold(self) -> bool:
+    def may_hold(self) -> bool:
         errors = (error for axis in self.model_error.values() for error in axis)
         return any((*self.noise, *self.measurement_noise, *errors, *self.hold, *self.hold_radius))
 

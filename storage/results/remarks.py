@@ -7,10 +7,16 @@ import sqlalchemy as sa
 from stallwart.storage.catalogue import StoredSweep
 from stallwart.storage.results.censuses import IDS_PER_CELL
 
-_SETTLED = """
-    SELECT count(DISTINCT CASE WHEN settled >= :share * runs AND settled > 0 THEN cell END), count(DISTINCT cell),
-        max(CASE WHEN settled >= :share * runs AND settled > 0 THEN tolerance END), min(tolerance), max(tolerance)
-    FROM cells WHERE sweep = :sweep
+_JUDGEMENTS = """
+    SELECT count(DISTINCT CASE WHEN settled >= :share * runs AND settled > 0 THEN c.cell END), count(DISTINCT c.cell),
+        max(CASE WHEN settled >= :share * runs AND settled > 0 THEN tolerance END),
+        min(CASE WHEN w.cell IS NULL THEN tolerance END), max(CASE WHEN w.cell IS NULL THEN tolerance END),
+        count(DISTINCT w.cell)
+    FROM cells c LEFT JOIN sw_settings w ON w.cell = c.cell AND w.axis = 'hold' WHERE sweep = :sweep
+"""
+_FAILED_BEFORE = """
+    SELECT count(*), sum(failed_before), sum(runs)
+    FROM (SELECT DISTINCT cell, failed_before, runs FROM cells WHERE sweep = :sweep) c WHERE failed_before > 0
 """
 _UNSETTLED = """
     SELECT DISTINCT p.map FROM sw_systems y JOIN sw_cells c ON c.system = y.id JOIN sw_points p ON p.cell = c.id
@@ -32,14 +38,17 @@ _OFF_THE_ATTRACTOR = f"""
 """
 
 
-class Tolerances(NamedTuple):
-    """How many cells have many settled runs, of how many, and at which tolerance at most; and those of all cells."""
+class Judgements(NamedTuple):
+    """How many cells have many settled runs, of how many, and at which tolerance at most; the tolerances of all
+    cells that are judged by one; and how many are judged by holding.
+    """
 
     settled: int
     cells: int
     settled_at: float | None
     least: float | None
     greatest: float | None
+    holding: int
 
 
 class Counted(NamedTuple):
@@ -51,10 +60,16 @@ class Counted(NamedTuple):
     runs_off: int
 
 
-def tolerances(connection: sa.Connection, sweep: StoredSweep, share: float) -> Tolerances:
-    return Tolerances(
-        *connection.execute(sa.text(_SETTLED), {"sweep": sweep.definition.name, "share": share}).one()
+def judgements(connection: sa.Connection, sweep: StoredSweep, share: float) -> Judgements:
+    return Judgements(
+        *connection.execute(sa.text(_JUDGEMENTS), {"sweep": sweep.definition.name, "share": share}).one()
     )
+
+
+def failed_before(connection: sa.Connection, sweep: StoredSweep) -> tuple[int, int, int]:
+    """The cells in which runs failed at `from_period`, those runs, and all runs of these cells."""
+    cells, failed, runs = connection.execute(sa.text(_FAILED_BEFORE), {"sweep": sweep.definition.name}).one()
+    return cells, failed or 0, runs or 0
 
 
 def unsettled_maps(connection: sa.Connection, sweep: StoredSweep) -> list[str]:

@@ -22,6 +22,24 @@ def test_the_submitter_is_killed_in_a_commit(site, study, address, resume, kind,
     resume(address)
 
 
+def test_a_noisy_summary_that_is_killed_within_a_cell_ends_on_the_same_means(site, tmp_path, lite, run):
+    study, path = tmp_path / "noisy.toml", tmp_path / "x.db"
+    study.write_text(
+        '[sweeps.scan]\nmap = "henon"\nperiod = 2\nalpha = "1/3"\nmu = 0.3\nnoise = 1e-4\nruns = 1_000_000\n'
+        'hold = 10\nmax_iterations = 50\nkeep = "summary"'
+    )
+    site.stallwart("run", study, "--db", path, "--workers", 1, fault="after-commit:control").ends_with(
+        -signal.SIGKILL
+    )
+    with sw.connect(path) as db:
+        assert 0 < db.sql("SELECT sum(runs) FROM sw_tallies").iloc[0, 0] < 1_000_000
+        assert db.sql("SELECT mean_energy FROM cells").mean_energy.isna().all()
+        for each in (db, lite):
+            run(study, each)
+        assert_same_bits(contents(db), contents(lite))
+        assert db.stats("scan").mean_rms_distance[0] > 0
+
+
 @pytest.mark.parametrize(("number", "kind"), [(signal.SIGINT, "control"), (signal.SIGTERM, "orbits")])
 def test_a_signal_stops_a_run_whose_shard_never_ends(site, study, tmp_path, resume, number, kind):
     submitter = site.stallwart(

@@ -12,6 +12,7 @@ from stallwart.engine.methods.method import DEFAULT_RULE, KEYED_SETTINGS, Contro
 from stallwart.engine.methods.world_keys import SHARED_WORLD_AXES, control_in_world
 from stallwart.engine.systems.attractor import attractor_size
 from stallwart.engine.systems.maps import Map
+from stallwart.engine.world import HOLDING_REVISION
 from stallwart.storage.catalogue import Definition, PointEntry
 from stallwart.sweeps import identity
 from stallwart.sweeps.grid import Axes, Grid, ParameterSets
@@ -95,6 +96,7 @@ class ControlGrid(Grid):
         }
         limit = {"max_iterations": shared.pop("max_iterations")} if "max_iterations" in shared else {}
         revisions = {name: number for method in keys.methods for name, number in method.revisions.items()}
+        revisions |= {"holding": HOLDING_REVISION} if keys.may_hold() else {}
         code = definitions_of(keys.methods) | ({"revisions": revisions} if revisions else {})
         return {
             "axes": {"period": keys.period} | ({"alpha": labels} if labels else {}) | named,

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def warnings_on(store: Store, sweep: StoredSweep) -> Iterator[str]:
-    found = store.read(remarks.tolerances, sweep, MANY_SETTLED)
+    found = store.read(remarks.judgements, sweep, MANY_SETTLED)
     if found.settled:
         looser = min(limits.TOLERANCE, 1000 * found.settled_at)
         advice = (
@@ -31,6 +31,20 @@ def warnings_on(store: Store, sweep: StoredSweep) -> Iterator[str]:
             f"its methods stop at different tolerances, {found.least:g} and {found.greatest:g}, so their times "
             f"cannot be compared. Set one for all, such as tolerance = {found.greatest:g}"
         )
+    if 0 < found.holding < found.cells:
+        yield (
+            f"{found.cells - found.holding:,} of its {found.cells:,} cells have a perfect world, and count the time "
+            "until a run meets the tolerance. The others count it only until a run is near its orbit and stays there, "
+            "so the times cannot be compared. Set hold = 100 to judge all by holding"
+        )
+    if "from_period" in sweep.description["axes"]:
+        cells, failed, runs = store.read(remarks.failed_before, sweep)
+        if failed:
+            yield (
+                f"in {cells:,} of {found.cells:,} cells, {failed:,} of the {runs:,} runs failed already at "
+                "from_period, and had no orbit to switch from. They keep that outcome, which lowers the "
+                "reliability; `failed_before` counts them"
+            )
 
 
 def with_remarks(store: Store, sweep: StoredSweep, points: "pd.DataFrame") -> "pd.DataFrame":

@@ -60,7 +60,8 @@ def replay_run(store: Store, sweep: StoredSweep, cell: Any, run: Any) -> xr.Data
 
     padded = History._make(_padded(series) for series in zip(*histories, strict=True))
     g2, lived = np.full(padded.mu.shape, np.nan), _padded([np.ones(len(each.mu)) for each in histories]) == 1
-    if control.method.law.has_g2:
+    # A rule sees G2 at a reading, and no reading is recorded.
+    if control.method.law.has_g2 and not control.world.traits.is_misread:
         g2[lived] = g2_at(
             map,
             control.world.model_parameters(parameters),
@@ -101,6 +102,9 @@ def _settings_of(control: Control) -> dict[str, Any]:
     law, rule = control.method.names
     steps = {"m": control.m, "n": control.n} if control.method.law.stalling else {}
     settings = {name: value for name, value in control.settings.items() if name != "mu" and value != math.inf}
+    settings |= {
+        name: int(value) for name, value in settings.items() if name.startswith("from_") or name == "hold"
+    }
     return {"period": control.period, **steps, "law": law, "adaptation": rule, **settings}
 
 
