@@ -40,6 +40,22 @@ METHODS = {
     "secant none": {"law": own.SECANT},
     "gated patient": {"law": own.GATED, "adaptation": own.patient, "alpha": "1/3"},
 }
+# Between them, these have each flaw, each kind of step, and each way to compare a stretch with its orbit.
+_FLAWED = {"noise": 1e-5, "measurement_noise": 1e-5}
+WORLDS = {
+    "perfect": _STALLED | {"mu": 0.25},
+    "noise": _STALLED | {"mu": 0.25, "noise": [1e-5, {"x2": 1e-3}]},
+    "measured": {"alpha": "1/3", "mu": 0.25, "feedback": "measured"} | _FLAWED,
+    "wrong model": {"alpha": "1/3", "mu": 0.25, "model_error": {"a": 1e-4}, "max_perturbation": 0.4},
+    "gradient": {"alpha": "1/3", "adaptation": "gradient", "map": "neuromodule"} | _ADAPTIVE | _FLAWED,
+    "fractional": {"law": "fractional", "m": 2, "q": 3, "mu": 0.25} | _FLAWED,
+    "polyak": {"law": "polyak", "k": [0, 1], "epsilon": [-0.3, 0.3]} | _FLAWED,
+    "pyragas": {"law": "pyragas", "settings": {"gain": -0.5}} | _FLAWED,
+    "own law": {"law": own.SECANT, "map": ring(5)} | _FLAWED,
+    "angles": {"alpha": "1/3", "mu": 0.15, "map": KICKED_ROTOR} | _FLAWED,
+    "switch": {"alpha": "1/3", "mu": 0.25, "from_period": 2, "starts": [[0.1 * k, 0.1] for k in range(11)]}
+    | _FLAWED,
+}
 CENSUSES = {"logistic": 6, "henon": 8, "ikeda": 4, "rotor": 2, "henon3d": 6}
 _RUNS = """
     SELECT r.iterations, r.evaluations, r.final_mu, r.residual, r.found_period, r.largest_perturbation, r.outcome
@@ -61,9 +77,21 @@ def control_pins(run, db, method, name):
     if map is EVERY_FUNCTION:
         keys["starts"] = [[0.05 * k, 0.6 - 0.03 * k] for k in range(11)]
     run(sw.Sweep("golden", map=map, runs=11, seed=5, **{"law": law, "adaptation": rule} | keys), db)
+    return _pins_of_runs(db)
+
+
+def world_pins(run, db, name):
+    keys = {"map": "henon", "period": [1, 2], "max_iterations": 200} | (
+        {} if name == "perfect" else {"hold": 30}
+    )
+    run(sw.Sweep("golden", runs=11, seed=5, **keys | WORLDS[name]), db)
+    return _pins_of_runs(db, "energy", "rms_distance", "mean_energy", "mean_rms_distance")
+
+
+def _pins_of_runs(db, *further):
     runs, data = db.sql(_RUNS), db.dataset("golden", runs=True)
     numbers = [runs[column].astype(float).fillna(-1e300) for column in runs.columns[:-1]]
-    arrays = [data[name].fillna(-1e300) for name in ("state", "lyapunov", "mean_evaluations")]
+    arrays = [data[name].fillna(-1e300) for name in ("state", "lyapunov", "mean_evaluations", *further)]
     return {
         "keys": _digest(*db.sql(_KEYS.format("cells"))["key"]),
         "bits": _digest(" ".join(runs["outcome"]).encode(), *numbers, *arrays),
@@ -106,6 +134,9 @@ def add_missing():
         for method in METHODS:
             found = {name: control_pins(run, db, method, name) for name in MAPS}
             pins.setdefault(method, {}).setdefault(revision_of(db), found)
+        for name in WORLDS:
+            world = world_pins(run, db, name)
+            pins.setdefault(f"world: {name}", {}).setdefault(revision_of(db), world)
         found = {name: census_pins(run, db, name) for name in CENSUSES}
         pins.setdefault("census", {}).setdefault(revision_of(db), found)
     FILE.write_text(json.dumps(pins, indent=1) + "\n")

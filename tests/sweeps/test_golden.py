@@ -12,6 +12,13 @@ def test_a_method_has_the_keys_and_bits_of_its_revision(lite, run, method):
     assert found == golden.pinned()[method][golden.revision_of(lite)]
 
 
+@pytest.mark.parametrize("name", golden.WORLDS)
+@pytest.mark.slow
+def test_a_world_has_the_keys_and_bits_of_its_revision(lite, run, name):
+    found = golden.world_pins(run, lite, name)
+    assert found == golden.pinned()[f"world: {name}"][golden.revision_of(lite)]
+
+
 @pytest.mark.parametrize("name", golden.CENSUSES)
 def test_a_census_has_its_keys_and_bits(lite, run, name):
     found = golden.census_pins(run, lite, name)
