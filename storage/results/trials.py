@@ -1,28 +1,44 @@
-"""What a search for a gain reads back. It goes by a grid's key, since another submitter may take over a name."""
+"""What a later stage of a sweep reads of the earlier. It goes by keys, since another submitter may take over a name."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import sqlalchemy as sa
+from numpy.typing import NDArray
 
 from stallwart._base.errors import StallwartError
-from stallwart.storage.catalogue import PRUNED
+from stallwart.storage.catalogue import PRUNED, cell_ids
+from stallwart.storage.results.censuses import of_cell, read_multipliers, read_points
 
 _POINTS = "sw_grids g JOIN sw_points p ON p.grid = g.id"
 
 
-def multipliers_at(connection: sa.Connection, grid: bytes, point: int) -> Sequence[Any]:
-    """Real and imaginary parts, by orbit and rank, for the census at one point. Degenerate orbits are left out."""
-    if connection.scalar(sa.text("SELECT id FROM sw_grids WHERE key = :grid"), {"grid": grid}) is None:
+class FoundOrbits(NamedTuple):
+    """Each array has an entry for each orbit."""
+
+    points: NDArray[np.float64]
+    multipliers: NDArray[np.complex128]
+    is_off_attractor: NDArray[np.bool_]
+
+    def least_unstable_first(self) -> NDArray[np.intp]:
+        """Those on the attractor before the others. Round-off does not decide between mirror images."""
+        sizes = np.abs(self.multipliers).max(axis=1).clip(max=1e38).astype(np.float32)
+        return np.lexsort((sizes, self.is_off_attractor))
+
+
+def orbits_in(connection: sa.Connection, key: bytes, period: int, dimension: int) -> FoundOrbits:
+    """Those of the least period that the census with this cell key has. Degenerate ones are left out."""
+    if (cell := cell_ids(connection, [key]).get(key)) is None:
         raise StallwartError(PRUNED)
-    query = sa.text(f"""
-        SELECT m.re, m.im FROM {_POINTS}
-        JOIN sw_cells c ON c.id = p.cell
-        JOIN sw_orbits o ON o.cell = p.cell AND o.period = c.period
-        JOIN sw_multipliers m ON m.orbit = o.id
-        WHERE g.key = :grid AND p.point = :point AND NOT o.degenerate ORDER BY m.orbit, m.rank
-    """)
-    return connection.execute(query, {"grid": grid, "point": point}).all()
+    query = f"""SELECT degenerate, NOT coalesce(on_attractor, TRUE) FROM sw_orbits
+        WHERE {of_cell("id", cell)} AND period = {period:d} ORDER BY id"""
+    is_degenerate, is_off = np.array(connection.execute(sa.text(query)).all(), bool).reshape(-1, 2).T
+    points = read_points(connection, cell, period).reshape(-1, period, dimension)
+    multipliers = np.ascontiguousarray(read_multipliers(connection, cell, period)).view(complex)
+    return FoundOrbits._make(
+        each[~is_degenerate] for each in (points, multipliers.reshape(-1, dimension), is_off)
+    )
 
 
 def scores_of(connection: sa.Connection, grid: bytes, runs: int) -> Sequence[Any]:

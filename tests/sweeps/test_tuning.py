@@ -5,6 +5,7 @@ import xarray as xr
 import stallwart as sw
 from stallwart import analysis
 from stallwart.engine.methods.method import DEFAULT_METHOD
+from stallwart.report import write_report
 from stallwart.sweeps.kinds.tune import search as tune_sweep
 from stallwart.sweeps.kinds.tune import tuning
 
@@ -136,3 +137,50 @@ def test_an_unfinished_search_shows_its_trials_and_no_older_verdict(db, run, mon
     assert run(tune(period=5), tmp_path / "copy.db").reused > 1
     db.remove("best")
     assert db.status().empty
+
+
+def narrow(run, gain):
+    """This stabilizes one of the fixed points, whose multipliers are 4 and -2, for gains within 0.002 of 7.299."""
+    return run.x + run.r / 3 * (1 + 1000 * (gain - 7.3))
+
+
+@pytest.mark.parametrize(
+    ("keys", "gain", "low", "high"),
+    [
+        ({"law": narrow}, "setting_gain", 7.297, 7.301),
+        ({"law": "pyragas", "settings": {"decay": -0.3}}, "setting_gain", -0.4, -0.35),
+        # |λ (1 - ε λ^k (λ - 1))| < 1
+        ({"law": "polyak", "k": 10}, "epsilon", -1.5 / 3072, -0.5 / 3072),
+    ],
+    ids=["own", "pyragas", "polyak"],
+)
+@pytest.mark.slow
+def test_the_narrow_interval_of_any_law_is_found(lite, run, keys, gain, low, high):
+    map = sw.Map("quadratic", variables="x", equations="4*x*(1 - x)", start=0.3)
+    run(sw.Sweep("best", kind="tune", map=map, period=1, runs=40, reliability=0.05, **keys), lite)
+    assert low < lite.dataset("best")[gain].item() < high
+
+
+@pytest.mark.slow
+def test_each_world_gets_its_own_gain(lite, run, tmp_path):
+    worlds = {"noise": [0, 1e-3, 0.3], "model_error": {"a": [0, 1e-3]}, "feedback": ["predicted", "measured"]}
+    sweep = sw.Sweep("best", kind="tune", map="henon", period=2, runs=30, max_iterations=400, **worlds)
+    most = run(sweep, lite, dry_run=True).computed
+    assert 0 < run(sweep, lite).computed <= most
+    tuned, trials = (lite.dataset(name).squeeze() for name in ("best", "best/trials"))
+    assert tuned.mu.dims == ("noise", "model_error_a", "feedback")
+    assert tuned.found.all(["model_error_a", "feedback"]).to_numpy().tolist() == [True, True, False]
+    np.testing.assert_array_equal(analysis.fastest_mu(trials).mu, tuned.mu)
+    stats = lite.stats("best")
+    assert len(stats) == 12
+    assert set(stats.verdict[stats.noise == 0.3]) == {"no reliable μ"}
+    assert run(sweep, lite).computed == 0
+    page = write_report(lite, ["best"], tmp_path / "page")
+    assert "noise = 0.3" in page.read_text()
+
+
+@pytest.mark.slow
+def test_one_gain_serves_both_periods_of_a_switch(lite, run):
+    run(sw.Sweep("best", kind="tune", map="henon", period=2, from_period=4, runs=30, reliability=0.8), lite)
+    # Period 4 has the multiplier -8.6, and period 2 alone would take a gain near 0.4.
+    assert 0 < lite.dataset("best").mu.item() < 2 / 9.6

@@ -33,6 +33,9 @@ class OrbitGrid(Grid):
         sets, chosen, _ = self._values_at(number)
         return cast(Units, sets.units(chosen))
 
+    def cell_key(self, number: int) -> bytes:
+        return self._entry(*self._values_at(number)).cell_key
+
     def correction_key(self, number: int) -> bytes:
         return self._correction_key(self._search_key(*self._values_at(number)))
 

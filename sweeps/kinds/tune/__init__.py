@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 class TuneKind(ControlKind):
     name = "tune"
-    purpose = "The fastest reliable gain for each period and α, judged on fresh starts."
+    purpose = "The fastest reliable gain for each period, α and world, judged on fresh starts."
     keys = TuneKeys
 
     def plan(self, keys: Any) -> Plan:
@@ -49,7 +49,7 @@ class TuneKind(ControlKind):
     ) -> "xr.Dataset":
         from stallwart.storage.datasets.cells import cell_frame, control_dataset
 
-        # Each period and α has its own gain, which is therefore a variable and not an axis.
+        # Each period, α and world has its own gain, which is therefore a variable and not an axis.
         gain = _gain_of(sweep)
         dataset = control_dataset(store, sweep, cell_frame(store, sweep), gain, runs=runs, chunks=chunks)
         return dataset.assign(found=dataset[gain].notnull())

@@ -4,21 +4,22 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, ClassVar
 
-from stallwart._base.errors import InputError
+from stallwart._base.errors import InputError, located
 from stallwart._base.forms import key
 from stallwart._base.inputs import as_number
 from stallwart.engine.laws import LAWS, RULES
 from stallwart.engine.methods.finding import part_named
 from stallwart.engine.methods.method import DEFAULT_RULE, Method, paired
+from stallwart.engine.methods.world_keys import WORLD_KEYS
 from stallwart.engine.tracing.settings import Setting
-from stallwart.sweeps.keys import SweepKeys, lengths_of, orbit_periods
+from stallwart.sweeps.keys import SweepKeys, lengths_in, lengths_of, orbit_periods
 from stallwart.sweeps.kinds.control.keys import ControlKeys
 
 _LAW_KEYS = [
     each.name for law in LAWS.values() for each in law.settings if not each.in_table and each.name != law.gain
 ]
 _SINGLE_KEYS = ("law", *_LAW_KEYS, "max_perturbation", "tolerance")
-_CONTROL_KEYS = ("alpha", "m", "n", "settings", "max_iterations", "runs", "keep", *_SINGLE_KEYS)
+_CONTROL_KEYS = ("alpha", "m", "n", "settings", "max_iterations", "runs", "keep", *_SINGLE_KEYS, *WORLD_KEYS)
 
 
 def _share(value: Any) -> float:
@@ -57,7 +58,8 @@ class TuneKeys(SweepKeys):
         return ControlKeys(**keys | {self.gain.name: 0})
 
     def _lengths(self, given: Mapping[str, Any]) -> list[int]:
-        return [*super()._lengths(given), *lengths_of(given, ("alpha", "m", "n"))]
+        axes = lengths_of(given, ("alpha", "m", "n", "hold", "hold_radius", "from_period"))
+        return [*super()._lengths(given), *axes, *lengths_in(given, "model_error")]
 
     def _check(self) -> None:
         super()._check()
@@ -66,8 +68,10 @@ class TuneKeys(SweepKeys):
         control = self.control_keys()
         vars(self)["settings"] = {name: control.settings[name] for name in self.settings}
         several = {name for name, values in control.named_axes(control.dimensions).items() if len(values) > 1}
-        for name in sorted(several):
+        for name in sorted(several - {*control.world_axes()}):
             raise InputError(f"a gain is tuned for one {name.replace('_', ' ')}; make a sweep for each", name)
+        with located("from_period"):
+            orbit_periods(control.from_period or 1)
 
     @property
     def run_count(self) -> int:

@@ -5,15 +5,15 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from stallwart._base import limits
 from stallwart._base.errors import StallwartError
+from stallwart.engine.methods.keys import control_from
 from stallwart.engine.methods.stalling import Stalling
+from stallwart.engine.methods.world_keys import is_world_axis
 from stallwart.storage.catalogue import PRUNED, Definition, count_cells, grid_description, shown_as
 from stallwart.storage.database.store import Connection, Store
 from stallwart.storage.results.control_runs import count_unfinished
-from stallwart.storage.results.trials import multipliers_at, scores_of
+from stallwart.storage.results.trials import orbits_in, scores_of
 from stallwart.sweeps import identity
 from stallwart.sweeps.grid import Axes, Grid, ParameterSets
 from stallwart.sweeps.kind import Plan, Stage
@@ -21,7 +21,7 @@ from stallwart.sweeps.kinds.control.grid import ControlGrid
 from stallwart.sweeps.kinds.control.work import ControlWork
 from stallwart.sweeps.kinds.orbits.keys import OrbitKeys
 from stallwart.sweeps.kinds.orbits.work import OrbitPlan
-from stallwart.sweeps.kinds.tune import tuning
+from stallwart.sweeps.kinds.tune import probing, tuning
 from stallwart.sweeps.kinds.tune.keys import TuneKeys, companions_of
 from stallwart.sweeps.kinds.tune.tuning import Score
 
@@ -33,6 +33,8 @@ class Case(NamedTuple):
     parameter_set: int
     period: int
     stalling: Stalling | None
+    # An axis of the world and its value, for each that was given.
+    world: tuple[tuple[str, Any], ...]
 
 
 Gains = dict[Case, Sequence[float]]
@@ -48,14 +50,24 @@ class ListedGrid(ControlGrid):
     def _blocks_of(self, sets: ParameterSets) -> list[Axes]:
         gain, (block,) = self._search.gain.axis, self.keys.blocks(sets.map.dimension)
         return [
-            self._block(sets, [chosen], block | {"period": [period], "stalling": [stalling], gain: values})
-            for (map, chosen, period, stalling), values in self._gains.items()
+            self._block(
+                sets,
+                [chosen],
+                block
+                | {"period": [period], "stalling": [stalling], gain: values}
+                | {axis: [value] for axis, value in world},
+            )
+            for (map, chosen, period, stalling, world), values in self._gains.items()
             if self.parameter_sets[map] is sets and values
         ]
 
     def _describe(self) -> dict[str, Any]:
         own, gain = super()._describe(), self._search.gain.axis
-        axes = {name: values for name, values in own["axes"].items() if name in ("period", "alpha")}
+        axes = {
+            name: values
+            for name, values in own["axes"].items()
+            if name in ("period", "alpha") or is_world_axis(name)
+        }
         singles = {name: values[0] for name, values in own["axes"].items() if name not in (*axes, gain)}
         return own | {
             "kind": self._kind,
@@ -65,7 +77,9 @@ class ListedGrid(ControlGrid):
             | {"reliability": self._search.reliability}
             | ({} if gain == "mu" else {"gain": gain}),
             "tuned": _key_of(self._search),
-            "listed": identity.digest([[*case, values] for case, values in self._gains.items()]).hex(),
+            "listed": identity.digest(
+                [[*case[:-1], *case.world, values] for case, values in self._gains.items()]
+            ).hex(),
         }
 
 
@@ -73,17 +87,24 @@ class Tuner(Plan):
     """Each stage follows from the stored results of those before, so a rerun retraces them and computes nothing."""
 
     def __init__(self, keys: TuneKeys) -> None:
-        self._keys, control = keys, keys.control_keys()
+        self._keys = keys
+        self._control = control = keys.control_keys()
         census_name, self._trials_name = companions_of(keys.name)
-        shared = {name: getattr(keys, name) for name in ("map", "parameters", "period", "seed")}
-        self._census = OrbitPlan(OrbitKeys(name=census_name, kind="orbits", **shared))
+        shared = {name: getattr(keys, name) for name in ("map", "parameters", "seed")}
+        periods = (*keys.period, *control.from_period)
+        self._census = OrbitPlan(OrbitKeys(name=census_name, kind="orbits", period=periods, **shared))
         self.first = self._census.first
-        self._search = tuning.GainSearch(control.methods[0].law, keys.gain, keys.reliability)
+        self._search = tuning.GainSearch(
+            control.methods[0].law, keys.gain, keys.reliability, not control.world_axes()
+        )
+        worlds = [
+            *product(*([(axis, each) for each in values] for axis, values in control.world_axes().items()))
+        ]
         self._stallings: Sequence[Stalling | None] = control.stallings or [None]
         self._cases = [
             Case(map, *rest)
             for map, sets in enumerate(self.first.grid.parameter_sets)
-            for rest in product(range(len(sets)), keys.period, self._stallings)
+            for rest in product(range(len(sets)), keys.period, self._stallings, worlds)
         ]
 
     def survey(self, store: Store | None, planned: dict[bytes, Any]) -> tuple[int, int]:
@@ -93,7 +114,8 @@ class Tuner(Plan):
             _, own = store.read(self.begun)
             if len(own) == 2 and not any(store.read(count_unfinished, each) for each in own):
                 return 0, reused + sum(store.read(count_cells, each.grid) for each in own)
-        return new + len(self._cases) * (self._search.most_trials + 1), reused
+        most = self._search.most_trials(periods=2 if self._control.from_period else 1)
+        return new + len(self._cases) * (most + 1), reused
 
     def submitted(self, store: Store) -> list[Grid]:
         return [*self._census.submitted(store), self._trials({}, interim=False)]
@@ -106,7 +128,12 @@ class Tuner(Plan):
 
     def stages(self, store: Store) -> Iterator[Stage]:
         yield from self._census.stages(store)
-        gains: Gains = dict(zip(self._cases, self._first_trials(store), strict=True))
+        seeds, gains = self._seeds(store), Gains()
+        for case in self._cases:
+            periods = {case.period, dict(case.world).get("from_period", case.period)}
+            gains[case] = sorted(
+                {gain for each in periods for gain in seeds[case._replace(period=each, world=())]}
+            )
         for refined in range(tuning.REFINING_ROUNDS + 1):
             trials = self._trials(gains, interim=refined < tuning.REFINING_ROUNDS)
             yield Stage(trials, ControlWork)
@@ -133,14 +160,27 @@ class Tuner(Plan):
         grid.interim = interim
         return grid
 
-    def _first_trials(self, store: Store) -> Iterator[list[float]]:
-        grid = self._census.grid
-        for point in range(len(grid)):
-            map, _, period = grid.cell(point)
-            rows = store.read(multipliers_at, grid.key, point)
-            values = (np.array(rows, dtype=float).reshape(-1, 2) @ [1, 1j]).reshape(-1, map.dimension)
+    def _seeds(self, store: Store) -> dict[Case, list[float]]:
+        """The first trials for each period of the census. All worlds begin with the same."""
+        grid, seeds = self._census.grid, {}
+        places = (
+            (number, *rest)
+            for number, sets in enumerate(grid.parameter_sets)
+            for rest in product(range(len(sets)), grid.keys.period)
+        )
+        for point, place in enumerate(places):
+            map, parameters, period = grid.cell(point)
+            found = store.read(orbits_in, grid.cell_key(point), period, map.dimension)
+            (block,) = self._control.blocks(map.dimension)
+            values = {axis: each[0] for axis, each in block.items() if not is_world_axis(axis)}
             for stalling in self._stallings:
-                yield self._search.first_trials(values, *(stalling.steps(period) if stalling else (1, 0)))
+                control = control_from(values | {"period": period, "stalling": stalling})
+                gains = self._search.first_trials(found.multipliers, control.m, control.n)
+                if not (self._search.law.has_theory or self._search.gain.shared):
+                    for orbit in found.points[found.least_unstable_first()[: probing.ORBITS]]:
+                        gains += probing.stabilizing_gains(map, parameters, control, orbit, self._search.tidy)
+                seeds[Case(*place, stalling, ())] = self._search.tidy(gains)
+        return seeds
 
 
 def _key_of(search: TuneKeys) -> str:

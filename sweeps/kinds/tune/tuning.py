@@ -11,12 +11,15 @@ from stallwart._base.errors import InputError
 from stallwart.engine.theory.stability import best_mu
 from stallwart.engine.tracing.law import ControlLaw
 from stallwart.engine.tracing.settings import Setting
+from stallwart.sweeps.kinds.tune import probing
 
 REFINING_ROUNDS = 3
 _FASTEST_SEEDS, _SPREAD_SEEDS = 6, 5
 _CENTRES = 2
 _FARTHEST_STEP = 0.3
 _DIGITS = 6
+# In an imperfect world, the gain that contracts fastest is often too near its interval's edge.
+_STEADIER_ORBITS, _STEADIER_SHARES = 2, (0.8, 0.65, 0.5, 0.3)
 # For a law that the theory does not describe: a quarter of a decade apart at first, and then evenly.
 _LADDER = [
     sign * size for sign in (1, -1) for size in (*np.logspace(-3, -1.25, 8), *np.arange(0.1, 1.55, 0.1))
@@ -32,12 +35,14 @@ class GainSearch(NamedTuple):
     law: ControlLaw
     gain: Setting
     reliability: float
+    is_perfect: bool = True
 
-    @property
-    def most_trials(self) -> int:
-        """For each sign, the seeds and one point short of the best; then each round's."""
-        seeds = 2 * (_FASTEST_SEEDS + _SPREAD_SEEDS + 1) + (0 if self.law.has_theory else len(_LADDER))
-        return seeds + REFINING_ROUNDS * 4 * _CENTRES
+    def most_trials(self, periods: int) -> int:
+        """The seeds of each period that a run must reach; then each round's."""
+        seeds = 2 * (_FASTEST_SEEDS + _SPREAD_SEEDS + 1)
+        seeds += 0 if self.is_perfect else 2 * _STEADIER_ORBITS * len(_STEADIER_SHARES)
+        seeds += 0 if self.law.has_theory else len(_LADDER) + probing.ORBITS * probing.GAINS_AN_ORBIT
+        return periods * seeds + REFINING_ROUNDS * 4 * _CENTRES
 
     def first_trials(self, multipliers: NDArray[np.complex128], m: int, n: int) -> list[float]:
         """For each sign, the optimal μ of the orbits that control reaches fastest, and a spread of the others'."""
@@ -52,7 +57,9 @@ class GainSearch(NamedTuple):
                 spread = np.linspace(0, len(optima) - 1, _SPREAD_SEEDS + 2)[1:-1].round().astype(int)
                 # An optimum of PFC lies at the very edge of its interval.
                 trials += [*optima[:_FASTEST_SEEDS], *optima[spread], 0.9 * optima[0]]
-        return self._tidy(trials)
+                if not self.is_perfect:
+                    trials += np.outer(optima[:_STEADIER_ORBITS], _STEADIER_SHARES).flat
+        return self.tidy(trials)
 
     def next_trials(self, tried: Mapping[float, Score]) -> list[float]:
         """Points on both sides of the most promising gains so far, within the gaps to their neighbours."""
@@ -63,7 +70,7 @@ class GainSearch(NamedTuple):
                 gaps = [gap for gain in tried if (gap := side * (gain - centre)) > 0]
                 gap = min([_FARTHEST_STEP * abs(centre), *gaps])
                 trials += [centre + side * gap * share for share in (1 / 3, 2 / 3)]
-        return [gain for gain in self._tidy(trials) if gain not in tried]
+        return [gain for gain in self.tidy(trials) if gain not in tried]
 
     def choose(self, tried: Mapping[float, Score]) -> list[float]:
         """The fastest reliable gain, or none."""
@@ -78,7 +85,7 @@ class GainSearch(NamedTuple):
 
         return sorted(tried, key=rank)
 
-    def _tidy(self, trials: Iterable[float]) -> list[float]:
+    def tidy(self, trials: Iterable[float]) -> list[float]:
         allowed: set[float] = set()
         for trial in trials:
             with suppress(InputError):
