@@ -1,4 +1,4 @@
-"""The stability of an orbit under control, from its multipliers: stored, computed or measured.
+"""The stability of an orbit under control, from its multipliers, and its steadiness in noise.
 
 The multipliers λ of an orbit of period p are the eigenvalues of the Jacobian of f_p, which is the map
 applied p times. Control repeats m steps x + μ (f_p(x) - x) and then n free steps f_p(x), so the share of
@@ -9,6 +9,8 @@ free steps is α = n / (m + n). Predictive feedback control (PFC) has α = 0, an
 - `best_mu`, `best_steps`, `pfc_optimum` and `spfc_optimum` find the fastest settings.
 - `regions`, `stability_domain` and `locally_stabilizable` describe small α and μ.
 - `fractional_radius`, `polyak_multipliers`, `matrix_multipliers` and `matrix_optimum` cover other laws.
+- `steady_deviation`, `model_offset` and `steadiest` are the linear theory of noise and of a wrong model.
+  Multipliers do not decide those, so they take a whole orbit, such as `orbit_near` gives.
 
 Each orbit's multipliers lie along the last axis of an array, and the other axes broadcast with the
 settings. A NaN stands for an absent multiplier, so orbits of different dimensions can share an array.
@@ -30,6 +32,7 @@ from stallwart.engine.theory.law_stability import (
     polyak_multipliers,
 )
 from stallwart.engine.theory.local_stability import locally_stabilizable, regions, stability_domain
+from stallwart.engine.theory.orbit import orbit_near
 from stallwart.engine.theory.stability import (
     best_mu,
     best_steps,
@@ -38,6 +41,7 @@ from stallwart.engine.theory.stability import (
     stability_function,
     stable_interval,
 )
+from stallwart.engine.theory.steadiness import model_offset, steadiest, steady_deviation
 
 __all__ = [
     "best_mu",
@@ -46,6 +50,8 @@ __all__ = [
     "locally_stabilizable",
     "matrix_multipliers",
     "matrix_optimum",
+    "model_offset",
+    "orbit_near",
     "pfc_optimum",
     "polyak_multipliers",
     "regions",
@@ -53,4 +59,6 @@ __all__ = [
     "stability_domain",
     "stability_function",
     "stable_interval",
+    "steadiest",
+    "steady_deviation",
 ]

@@ -33,7 +33,7 @@ def _is_by_name(given: Any) -> bool:
     return isinstance(given, Mapping) and "from" not in given
 
 
-def _deviations(given: Any) -> Axis:
+def read_deviations(given: Any) -> Axis:
     """Numbers; or, if any is by name, labels such as "x=0.001, y=0"."""
     entries = [given] if _is_by_name(given) else as_list(given) if is_list(given) else []
     if not any(
@@ -79,8 +79,8 @@ def _errors(given: Any) -> dict[str, Axis]:
 class WorldKeys(MethodKeys):
     """`Sweep` describes these keys."""
 
-    noise: Axis = key(_deviations, ())
-    measurement_noise: Axis = key(_deviations, ())
+    noise: Axis = key(read_deviations, ())
+    measurement_noise: Axis = key(read_deviations, ())
     model_error: Mapping[str, Axis] = key(_errors, {})
     feedback: Axis = key(
         lambda given: read_axis(given, lambda each: as_choice(each, "feedback", FEEDBACKS)), ()

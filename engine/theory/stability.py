@@ -173,7 +173,7 @@ def spfc_optimum(multipliers: ArrayLike) -> Optimum:
             column[rows] = np.where(better, value, column[rows])
 
     adopt(slice(None), limit, 1.0, limit_mu, _TIE)
-    for rows in _chunks(open_question, len(_ODDS) * values.shape[1] ** 2):
+    for rows in chunks(open_question, len(_ODDS) * values.shape[1] ** 2):
         adopt(rows, *_search_alpha(values[rows]), _TIE)
     return _optimum(*(column.reshape(given.shape[:-1]) for column in (log_radius, mu, alpha)))
 
@@ -204,7 +204,7 @@ def best_steps(multipliers: ArrayLike, max_steps: int) -> BestSteps:
     shares = sorted({Fraction(n, total) for total in range(1, int(max_steps) + 1) for n in range(total)})
     n, total = np.array([share.as_integer_ratio() for share in shares], dtype=float).T
     table = np.empty((4, len(values)))
-    for rows in _chunks(np.arange(len(values)), len(shares) * values.shape[1] ** 2):
+    for rows in chunks(np.arange(len(values)), len(shares) * values.shape[1] ** 2):
         log_radius, mu = _least_over_mu(values[rows, None], n / total)
         best = np.argmax(log_radius <= log_radius.min(axis=1, keepdims=True) + _TIE, axis=1)
         chosen = np.arange(len(rows)), best
@@ -348,6 +348,6 @@ def _search_alpha(values: Complexes) -> tuple[Floats, Floats, Floats]:
     return found, at_alpha, at_mu
 
 
-def _chunks(rows: NDArray[np.intp], numbers_each: int) -> list[NDArray[np.intp]]:
+def chunks(rows: NDArray[np.intp], numbers_each: int) -> list[NDArray[np.intp]]:
     size = max(1, _NUMBERS_AT_ONCE // numbers_each)
     return [rows[first : first + size] for first in range(0, len(rows), size)]

@@ -1,0 +1,105 @@
+"""The mean and covariance of a small deviation from an orbit, under predictive control with a fixed μ."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from stallwart.engine.systems.stepping import gaps, images, jacobians
+from stallwart.engine.theory.orbit import Orbit
+from stallwart.engine.theory.stability import Floats, chunks, stability_function
+from stallwart.engine.world import World
+
+# After 2^64 iterations, even a contraction by the last bit of 1 has done its work.
+_DOUBLINGS, _FORGOTTEN = 64, 1e-40
+
+
+class Step(NamedTuple):
+    """δ ↦ factor δ + shift + noise of this covariance. All are stacks of matrices, and a shift has one column."""
+
+    factor: Floats
+    shift: Floats
+    covariance: Floats
+
+    def then(self, later: "Step") -> "Step":
+        return Step(
+            later.factor @ self.factor,
+            later.factor @ self.shift + later.shift,
+            later.factor @ self.covariance @ later.factor.mT + later.covariance,
+        )
+
+    def repeated(self, counts: NDArray[np.int64]) -> "Step":
+        total, power = Step(np.eye(self.factor.shape[-1]), 0 * self.shift, 0 * self.covariance), self
+        for bit in range(int(counts.max()).bit_length()):
+            more = zip(total.then(power), total, strict=True)
+            total = Step._make(np.where(counts >> bit & 1, new, old) for new, old in more)
+            power = power.then(power)
+        return total
+
+    def for_ever(self) -> "Step":
+        """Doubling solves the Lyapunov equations of a whole stack at once, and does not mind the variables' units."""
+        total = self
+        for _ in range(_DOUBLINGS):
+            if not (np.abs(total.factor) > _FORGOTTEN).any():
+                break
+            total = total.then(total)
+        return total
+
+
+class Steady(NamedTuple):
+    """By setting, and then by point of the orbit. Both are infinite where control is unstable."""
+
+    offset: Floats
+    deviation: Floats
+
+
+class Linearized:
+    """An orbit in a world, seen from some of its points."""
+
+    def __init__(self, orbit: Orbit, world: World, steps: ArrayLike | None = None) -> None:
+        map, parameters, points = orbit
+        period, size = points.shape
+        chosen = np.arange(period) if steps is None else np.array(steps, ndmin=1)
+        self.multipliers, self._is_measured = orbit.multipliers, world.is_measured
+        kick, self._misreading = (
+            np.diag(np.square(each or (0.0,) * size)) for each in (world.noise, world.measurement_noise)
+        )
+        slopes, none = jacobians(map, parameters, points), np.zeros((len(chosen), size, 1))
+        self._free = Step(slopes[chosen], none, kick)
+        for k in range(1, period):
+            self._free = self._free.then(Step(slopes[(chosen + k) % period], none, kick))
+        true, expected = (
+            images(map, values, points[chosen], period)
+            for values in (parameters, world.model_parameters(parameters))
+        )
+        self._misprediction = gaps(map, true, expected)[..., None]
+
+    def steady(self, m: ArrayLike, n: ArrayLike, mu: ArrayLike) -> Steady:
+        """At the start of an iteration, once the start of the run is forgotten."""
+        shape = np.broadcast(m, n, mu).shape
+        control, free, gain = (np.broadcast_to(each, shape).ravel() for each in (m, n, mu))
+        points, size, _ = self._free.factor.shape
+        offset, variance = np.full((len(gain), points, size), np.inf), np.full((len(gain), points), np.inf)
+        stable = np.flatnonzero(stability_function(self.multipliers, free / (control + free), gain) < 1)
+        with np.errstate(all="ignore"):
+            for rows in chunks(stable, self._free.factor.size):
+                controlled = self._controlled(gain[rows, None, None, None])
+                iteration = controlled.repeated(control[rows, None, None, None]).then(
+                    self._free.repeated(free[rows, None, None, None])
+                )
+                _, shift, covariance = iteration.for_ever()
+                offset[rows], variance[rows] = shift[..., 0], np.trace(covariance, axis1=-2, axis2=-1)
+            deviation = np.sqrt(variance + np.square(offset).sum(axis=-1))
+        # Where a long stall amplifies round-off beyond all bounds, no run holds either.
+        is_lost = ~np.isfinite(deviation)
+        offset[is_lost], deviation[is_lost] = np.inf, np.inf
+        return Steady(offset.reshape(*shape, points, size), deviation.reshape(*shape, points))
+
+    def _controlled(self, mu: Floats) -> Step:
+        jacobian, none, built_up = self._free
+        identity = np.eye(jacobian.shape[-1])
+        slope = jacobian - identity
+        if self._is_measured:
+            return Step(identity + mu * slope, none, mu**2 * built_up + 2 * (1 - mu) ** 2 * self._misreading)
+        misread = (1 - mu) ** 2 * (slope @ self._misreading @ slope.mT)
+        return Step(identity + mu * slope, (mu - 1) * self._misprediction, built_up + misread)
