@@ -86,7 +86,7 @@ def steady_deviation(
         >>> orbit = sw.stability.orbit_near("henon", 2, [1.0, -0.1])
         >>> sw.stability.steady_deviation(orbit, [0.25, 0.6], noise=1e-3).round(4).tolist()
         [[0.0029, 0.0037], [inf, inf]]
-        >>> sw.stability.steady_deviation(orbit, 0.25, m=2, n=1, noise={"x": 1e-3}).round(4).tolist()
+        >>> sw.stability.steady_deviation(orbit, 0.25, m=2, n=1, noise={"x1": 1e-3}).round(4).tolist()
         [0.0052, 0.0094]
     """
     world = _world(orbit, noise, measurement_noise, model_error, feedback)
