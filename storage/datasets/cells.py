@@ -1,5 +1,6 @@
 """A sweep as an xarray dataset."""
 
+import hashlib
 import json
 import math
 from collections.abc import Sequence
@@ -46,6 +47,7 @@ def control_dataset(
     differing = [name for name in ("tolerance", "max_iterations") if name not in known]
     if frame["hold"].any():
         differing += [name for name in ("hold", "hold_radius") if name not in known]
+    differing += [name for name in ("from_m", "from_n") if name in frame]
     inner = run_shapes(sweep, chunks) if runs else []
     switching = ["failed_before"] * ("from_period" in known)
     dataset = on_grid(sweep, frame, (*further, *_VARIABLES, *switching, *differing), inner).set_coords(
@@ -99,10 +101,13 @@ def on_grid(
 
 def attributes(sweep: StoredSweep) -> dict[str, Any]:
     provenance = {key: value for key, value in sweep.provenance._asdict().items() if value is not None}
+    starts = sweep.description.get("starts")
     return {
         "sweep": sweep.definition.name,
         "kind": sweep.description["kind"],
         **sweep.description["settings"],
+        # Enough to tell whether two sweeps have the same.
+        **({"starts": hashlib.sha256(json.dumps(starts).encode()).hexdigest()[:16]} if starts else {}),
         "maps": json.dumps(sweep.description["maps"], ensure_ascii=False),
         **provenance,
     }

@@ -20,6 +20,8 @@ _LONG_NAMES = {
     "hold": "length of the stretch to hold",
     "hold_radius": "radius to hold within",
     "from_period": "period switched from",
+    "from_m": "control steps per iteration before the switch",
+    "from_n": "free steps per iteration before the switch",
     "cell": "cell",
     "regime": "regime of the uncontrolled map",
     "lyapunov": "largest Lyapunov exponent",
