@@ -14,6 +14,7 @@ from stallwart._base.errors import InputError
 from stallwart._base.outcomes import OUTCOMES, Outcome
 from stallwart.engine.methods.finding import stored_method
 from stallwart.engine.methods.method import DEFAULT_LAW, Control, Method
+from stallwart.engine.methods.world_keys import is_world_axis, with_world
 from stallwart.engine.systems.maps import Map, with_moduli_at
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ def basins(cell: xr.Dataset, box: Sequence[Sequence[float]] | None = None, size:
     """Run one cell's control from a grid of starts, and tell how each run ends.
 
     The grid spans the first two variables. Any further coordinates are those of a point on the attractor.
-    The runs are computed on the spot, and are not stored.
+    The runs are computed on the spot, in the cell's own world, and are not stored. Each has noise of its own.
 
     Args:
         cell: The dataset of a control sweep, with one value of each axis.
@@ -56,7 +57,7 @@ def basins(cell: xr.Dataset, box: Sequence[Sequence[float]] | None = None, size:
     grid = np.meshgrid(*axes.values(), indexing="ij")
     starts = np.tile(sample[0] if len(sample) else map.anchor, (grid[0].size, 1))
     starts[:, : len(axes)] = np.reshape(grid, (len(axes), -1)).T
-    runs = simulate(map, [Job(control, parameters, starts)])
+    runs = simulate(map, [Job(control, parameters, starts, seed=int(cell.attrs.get("seed", 0)))])
     columns = {"outcome": np.array(OUTCOMES)[runs.outcome], "evaluations": runs.steps / control.period}
     columns["settled"] = (runs.outcome == Outcome.TIMEOUT) & (runs.found_period == control.period)
     return xr.Dataset(
@@ -97,14 +98,15 @@ def g2_landscape(
     from stallwart.engine.control.objective import g2_at
 
     cell = only(cell)
-    map, parameters = system_of(cell)
-    if not control_of(cell).method.law.has_g2:
+    (map, parameters), control = system_of(cell), control_of(cell)
+    if not control.method.law.has_g2:
         raise InputError("G2 belongs to the predictive law with m and n; select such a cell")
     if point is None:
         sample = attractor_sample(map, parameters)
         point = sample[0] if len(sample) else map.anchor
     gains = np.linspace(0, 1, 2001) if mu is None else np.array(mu, dtype=float, ndmin=1)
-    values = g2_at(map, parameters, control_of(cell), np.tile(point, (len(gains), 1)), gains)
+    model = control.world.model_parameters(parameters)
+    values = g2_at(map, model, control, np.tile(point, (len(gains), 1)), gains)
     coords = {"mu": ("mu", gains, {"long_name": "control parameter μ"})}
     return xr.DataArray(values, coords, "mu", name="g2", attrs={"long_name": "objective G2"})
 
@@ -163,7 +165,10 @@ def control_of(cell: xr.Dataset) -> Control:
     settings |= {name: int(settings[name]) for name in ("m", "n") if name in settings}
     if "max_iterations" in cell.attrs:
         settings["max_iterations"] = int(cell.attrs["max_iterations"])
-    return Control.of(method, **settings)
+    world = {str(name): cell[name].item() for name in cell.coords if is_world_axis(str(name))}
+    # A cell that is judged by a tolerance has no `hold`, and a law without stalling no `from_m`.
+    world = {name: value for name, value in world.items() if isinstance(value, str) or not np.isnan(value)}
+    return with_world(Control.of(method, **settings), world, system_of(cell)[0])
 
 
 def attractor_sample(map: Map, parameters: tuple[float, ...]) -> "Floats":

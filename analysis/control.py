@@ -6,8 +6,11 @@ import xarray as xr
 from stallwart._base.errors import InputError
 from stallwart.analysis.cell import gain_of, methods_of
 from stallwart.engine.methods.method import Method
+from stallwart.engine.methods.world_keys import is_world_axis
 
 RELIABLE = 0.95
+# Beside the gain, these say how control is done, and not what it is asked to do.
+METHOD_AXES = ("law", "adaptation", "alpha", "feedback")
 
 
 def fastest_mu(cells: xr.Dataset, reliability: float = RELIABLE) -> xr.Dataset:
@@ -119,7 +122,7 @@ def best_nu0(cells: xr.Dataset) -> xr.Dataset:
     _require(cells, "period")
     shares = _adaptive(cells)["reliability"].drop_vars(["cell", "m", "n"], errors="ignore")
     reachable = (shares > 0).any(
-        [dim for dim in ("nu0", "alpha", "law", "adaptation", "tolerance") if dim in shares.dims]
+        [dim for dim in shares.dims if dim in ("nu0", "tolerance", *METHOD_AXES) or is_world_axis(str(dim))]
     )
     counted = shares.fillna(-1).where(reachable, 2)
     place = counted.min("period").argmax("nu0")
@@ -128,6 +131,21 @@ def best_nu0(cells: xr.Dataset) -> xr.Dataset:
     found = xr.Dataset({"reliability": least, "worst_period": best.idxmin("period")}).reset_coords("nu0")
     found["reliability"].attrs["long_name"] = "least reliability over the periods"
     return found.where(((least >= 0) & (least <= 1)).drop_vars("nu0"))
+
+
+def gain_axes(cells: xr.Dataset) -> list[str]:
+    """The dimensions along which the gain of some method varies."""
+    gains = [method.gain.axis for method in methods_of(cells) if method.gain]
+    return [axis for axis in dict.fromkeys([*gains, "trial"]) if axis in cells.dims]
+
+
+def most_reliable(cells: xr.Dataset, axes: list[str]) -> xr.Dataset:
+    """At each place of the other axes, the most reliable cell along these, and the fastest of equals."""
+    if not axes:
+        return cells
+    shares = cells["reliability"].fillna(-1)
+    times = cells["mean_evaluations"].fillna(np.finfo(float).max).where(shares == shares.max(axes), np.inf)
+    return cells.isel(times.argmin(axes))  # type: ignore[arg-type]
 
 
 def _adaptive(cells: xr.Dataset) -> xr.Dataset:

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from stallwart._base.errors import InputError, StallwartError, unknown
-from stallwart.analysis import multipliers, plots
+from stallwart.analysis import linear_deviation, multipliers, plots
 from stallwart.analysis.pages import snippets
 from stallwart.analysis.pages.drawing import Drawing, table_of
 from stallwart.analysis.pages.page import Code, Part, Picture, Section, Table, check_folder, write_page
@@ -109,22 +109,40 @@ class SweepPage:
     def _picture(self, drawing: Drawing, stem: str) -> Picture | str:
         choice, dataset = next(each for each in self._datasets if each[0].items() <= drawing.where.items())
         figure, (ax,) = plots.figure()
+        further = self._further(drawing, dataset)
         try:
-            data = self._data(choice, dataset, drawing)
+            if further:
+                dataset = self._results.dataset(choice, is_portable=True, **further)
+            data = self._data(dataset, drawing)
             getattr(plots, drawing.plot)(data, ax=ax, **drawing.options)
         except StallwartError as error:
             return f"{drawing.caption} This cannot be drawn: {error}."
-        table = table_of(data, "mu", "g1", "g2", "residual") if drawing.source == "replay" else drawing.table
-        code = snippets.python_for_drawing(self._path, self._name, choice, drawing)
+        table = drawing.table
+        if drawing.source == "replay":
+            table = table_of(data, "mu", "g1", "g2", "residual")
+        elif drawing.source == "deviation":
+            table = (
+                table_of(data, "cell", "held", "simulated", "theory", "approach")
+                .dropna()
+                .drop_duplicates("cell")
+            )
+        code = snippets.python_for_drawing(self._path, self._name, {**choice, **further}, drawing)
         return Picture(stem, drawing.caption, figure, table, code)
 
-    def _data(self, choice: Choice, dataset: xr.Dataset, drawing: Drawing) -> Any:
-        if drawing.source == "points":
-            dataset = self._results.dataset(choice, points=True, is_portable=True)
+    def _further(self, drawing: Drawing, dataset: xr.Dataset) -> dict[str, Any]:
+        """The options that read what a drawing needs beyond the cells."""
+        # A few runs from drawn starts are computed again sooner than they are picked from the database.
+        if drawing.source == "deviation" and "starts" in dataset.attrs and self._results.keeps_runs:
+            return {"runs": True, "chunks": "auto"}
+        return {"points": True} if drawing.source == "points" else {}
+
+    def _data(self, dataset: xr.Dataset, drawing: Drawing) -> Any:
         # To make room for the points, an axis with one value may have become a scalar.
         data = dataset.sel({axis: value for axis, value in drawing.where.items() if axis in dataset.dims})
         if drawing.source == "replay":
             return self._results.replay(data["cell"], 0)
+        if drawing.source == "deviation":
+            return linear_deviation(data, **drawing.arguments)
         return multipliers(data) if drawing.source == "multipliers" else data
 
 

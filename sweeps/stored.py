@@ -43,6 +43,7 @@ class Results:
         with store.reading() as connection:
             self._sweep = find_sweep(connection, name)
         self.kind = kind_of(self._sweep)
+        self.keeps_runs = self._sweep.definition.keep_runs
 
     def outdated(self) -> list[str]:
         """Sentences on results that would be different today."""

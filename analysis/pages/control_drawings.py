@@ -9,9 +9,11 @@ import xarray as xr
 from stallwart._base.outcomes import OUTCOMES
 from stallwart.analysis.cell import control_of, methods_of
 from stallwart.analysis.control import best_nu0, reliable_range
+from stallwart.analysis.names import symbol
 from stallwart.analysis.pages.drawing import Drawing, Selection, table_of
+from stallwart.analysis.pages.noise_drawings import noise_parts
 from stallwart.analysis.pages.page import Table
-from stallwart.analysis.pages.slices import MOST_CLOSE_UPS, Block, blocks, left_out, place_of, spread, symbol
+from stallwart.analysis.pages.slices import MOST_CLOSE_UPS, Block, blocks, left_out, place_of, spread
 from stallwart.engine.methods.method import Control
 
 _COLUMNS = (
@@ -29,6 +31,7 @@ _COLUMNS = (
 # Basins and replays are computed on the spot. This many steps of a small map take a few seconds.
 _STEPS_A_PICTURE = 1e9
 _FINEST_GRID, _COARSEST_GRID = 160, 24
+_COST_OF_NOISE = 4
 _LONGEST_REPLAY = 100_000
 
 
@@ -38,6 +41,7 @@ def control_parts(*cells: xr.Dataset) -> Iterator[Drawing | Table | str]:
     yield from left_out(masks)
     for block, places in zip(every, spread(masks), strict=True):
         yield from (_overview(block, place, *_drawn_axes(block)) for place in places)
+    yield from noise_parts(*cells)
     filled = [block for block, mask in zip(every, masks, strict=True) if mask.any()]
     yield from _gain_tables([block for block in filled if block.data.sizes.get("nu0", 0) > 1])
     if len(filled) > MOST_CLOSE_UPS:
@@ -99,6 +103,9 @@ def _affordable_size(control: Control, dimension: int) -> int:
     """Starts along each side of the basins' grid, such that even timeouts everywhere end soon."""
     steps = control.settings["max_iterations"] * control.steps_per_iteration
     effort = max(1, dimension**2 / 4) * (2 * dimension if control.method.needs_g2 else 1)
+    if control.before:
+        steps += control.settings["max_iterations"] * control.before.steps_per_iteration
+    effort *= _COST_OF_NOISE if control.world.traits.is_random else 1
     sides = min(2, dimension)
     return int(min(_STEPS_A_PICTURE / (steps * effort), _FINEST_GRID**2, 1000**sides) ** (1 / sides))
 

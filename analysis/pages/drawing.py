@@ -17,14 +17,16 @@ class Drawing:
     """`plots.<plot>(data, **options)`, where the data are the dataset at `where`, or come from there.
 
     `source` "points" is the dataset with its orbits' points, and "replay" is run 0 of the selected cell.
+    "deviation" is what `linear_deviation` makes of the dataset, with these `arguments`.
     """
 
     plot: str
     caption: str
     where: Selection
     options: Mapping[str, Any] = field(default_factory=dict)
-    source: Literal["dataset", "points", "replay", "multipliers"] = "dataset"
+    source: Literal["dataset", "points", "replay", "multipliers", "deviation"] = "dataset"
     table: pd.DataFrame | None = None
+    arguments: Mapping[str, Any] = field(default_factory=dict)
 
 
 def table_of(dataset: xr.Dataset, *variables: str) -> pd.DataFrame:

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from stallwart.analysis.names import symbol
 from stallwart.analysis.pages.drawing import Drawing, Selection, table_of
-from stallwart.analysis.pages.slices import MOST_CLOSE_UPS, Block, blocks, left_out, place_of, spread, symbol
+from stallwart.analysis.pages.slices import MOST_CLOSE_UPS, Block, blocks, left_out, place_of, spread
 
 _COLUMNS = ("cell", "regime", "lyapunov", "lyapunov_error", "attractor_period")
 

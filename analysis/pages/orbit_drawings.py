@@ -7,9 +7,11 @@ import pandas as pd
 import xarray as xr
 
 from stallwart.analysis.cell import gain_of
+from stallwart.analysis.names import symbol
 from stallwart.analysis.orbits import STATISTICS, convergence_time
 from stallwart.analysis.pages.drawing import Drawing, Selection, table_of
-from stallwart.analysis.pages.slices import MOST_CLOSE_UPS, Block, blocks, left_out, spread, symbol
+from stallwart.analysis.pages.noise_drawings import noise_parts
+from stallwart.analysis.pages.slices import MOST_CLOSE_UPS, Block, blocks, left_out, spread
 
 _ALPHAS = (0, "1/3", "1/(p+1)")
 _OPTIMA = ("pfc_radius", "pfc_mu", "spfc_radius", "spfc_alpha", "spfc_mu")
@@ -69,6 +71,7 @@ def tune_parts(*tuned: xr.Dataset) -> Iterator[Drawing | str]:
                     block.data.sel(place), gain, "reliability", "mean_evaluations", "std_evaluations"
                 ),
             )
+    yield from noise_parts(*tuned)
 
 
 def _times(block: Block, place: Selection) -> Iterator[Drawing]:

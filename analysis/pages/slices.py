@@ -10,14 +10,12 @@ import xarray as xr
 
 from stallwart._base.axes import PARAMETER_PREFIX, SETTING_PREFIX
 from stallwart.analysis.cell import methods_of
+from stallwart.analysis.names import equation, symbol
 from stallwart.analysis.pages.drawing import Selection
 from stallwart.engine.methods.method import DEFAULT_LAW, DEFAULT_RULE, KEYED_SETTINGS
 
 MOST_OVERVIEWS = 8
 MOST_CLOSE_UPS = 2
-_SYMBOLS = {"alpha": "α", "period": "p", "max_perturbation": "bound"} | {
-    axis: each.symbol for axis, each in KEYED_SETTINGS.items() if each.symbol
-}
 
 
 class Block(NamedTuple):
@@ -35,15 +33,13 @@ class Block(NamedTuple):
         return self.within | self.where | place | self.foreign
 
     def describe(self, place: Selection) -> str:
-        settings = {axis: value for axis, value in (self.where | place).items() if axis != "map"}
-        usual = {"adaptation": DEFAULT_RULE, "law": DEFAULT_LAW}
-        named = [f"{symbol(axis)} = {value}" for axis, value in settings.items() if value != usual.get(axis)]
-        return ", ".join([f"Map {self.where['map']}", *named])
+        return described(self.where | place)
 
 
-def symbol(axis: str) -> str:
-    prefix = PARAMETER_PREFIX if axis.startswith(PARAMETER_PREFIX) else SETTING_PREFIX
-    return _SYMBOLS.get(axis, axis.removeprefix(prefix))
+def described(where: Selection) -> str:
+    usual = {"map": where["map"], "adaptation": DEFAULT_RULE, "law": DEFAULT_LAW}
+    named = [equation(axis, value) for axis, value in where.items() if value != usual.get(axis)]
+    return ", ".join([f"Map {where['map']}", *named])
 
 
 def blocks(*datasets: xr.Dataset) -> Iterator[Block]:

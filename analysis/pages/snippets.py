@@ -12,16 +12,20 @@ def python_for_sweep(database: Path | None, sweep: str, choice: Mapping[str, str
     )
 
 
-def python_for_drawing(database: Path | None, sweep: str, choice: Mapping[str, str], drawing: Drawing) -> str:
-    points = ", points=True" if drawing.source == "points" else ""
+def python_for_drawing(
+    database: Path | None, sweep: str, reading: Mapping[str, object], drawing: Drawing
+) -> str:
+    """`reading` has the keywords of `db.dataset`."""
     lines = [
-        f"data = db.dataset({sweep!r}{_keywords(choice)}{points})",
+        f"data = db.dataset({sweep!r}{_keywords(reading)})",
         f"data = data.sel({drawing.where!r})",
     ]
     if drawing.source == "replay":
         lines.append(f"data = sw.replay(db, {sweep!r}, cell=data.cell, run=0)")
     elif drawing.source == "multipliers":
         lines.append("data = sw.analysis.multipliers(data)")
+    elif drawing.source == "deviation":
+        lines.append(f"data = sw.analysis.linear_deviation(data{_keywords(drawing.arguments)})")
     return f"{_program(database, *lines)}\nax = sw.plots.{drawing.plot}(data{_keywords(drawing.options)})\n"
 
 

@@ -3,7 +3,8 @@
 Select a dataset down to one value of each axis that the plot does not draw.
 
 - `attractor`, `bifurcation`, `exponent`, `exponent_map` and `period_map` show the uncontrolled dynamics.
-- `reliability_map`, `scan` and `fastest` show control sweeps.
+- `reliability_map`, `scan` and `fastest` show control sweeps, and `convergence` their runs.
+- `robustness`, `deviation` and `steadiness` show control in an imperfect world.
 - `basins` and `g2_landscape` show one cell, and `adaptation` shows replayed runs.
 - `speed`, `theoretical_times` and `orbits` show orbit sweeps.
 - `stability`, `domain`, `regions` and `geometry` need only one orbit's multipliers.
@@ -21,14 +22,18 @@ from stallwart.analysis.plots.cell import adaptation, basins, g2_landscape
 from stallwart.analysis.plots.control import fastest, reliability_map, scan
 from stallwart.analysis.plots.dynamics import attractor, bifurcation, exponent, exponent_map, period_map
 from stallwart.analysis.plots.multipliers import domain, geometry, regions, stability
+from stallwart.analysis.plots.noise import deviation, robustness, steadiness
 from stallwart.analysis.plots.spectrum import orbits, speed, theoretical_times
 from stallwart.analysis.plots.style import figure
+from stallwart.analysis.plots.times import convergence
 
 __all__ = [
     "adaptation",
     "attractor",
     "basins",
     "bifurcation",
+    "convergence",
+    "deviation",
     "domain",
     "exponent",
     "exponent_map",
@@ -40,8 +45,10 @@ __all__ = [
     "period_map",
     "regions",
     "reliability_map",
+    "robustness",
     "scan",
     "speed",
     "stability",
+    "steadiness",
     "theoretical_times",
 ]

@@ -1,14 +1,19 @@
 """What all plots share. The colours are Okabe and Ito's, which colour-blind readers can tell apart."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FixedLocator, MaxNLocator, NullFormatter
 from numpy.typing import NDArray
+
+from stallwart.analysis.flaws import is_flaw
+from stallwart.analysis.names import equation
 
 BLUE, ORANGE, GREEN, PINK, SKY, RED, YELLOW = (
     "#0072B2",
@@ -31,7 +36,11 @@ OUTCOME_COLOURS = {
     "diverged": RED,
 }
 MISSING: dict[str, Any] = {"facecolor": "white", "edgecolor": "#999999", "hatch": "////", "linewidth": 0}
+# Their values speak for themselves.
+_WORDS = ("map", "law", "adaptation", "feedback")
 _PANEL = (5.6, 4.2)
+# More letters than this do not fit side by side along an axis.
+_LETTERS_ACROSS = 44
 
 
 def figure(
@@ -79,7 +88,9 @@ def legend_below(ax: Axes, handles: Sequence[Any] | None = None, columns: int = 
     """Where it can hide no data."""
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
     if handles:
-        place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.6}
+        slanted = [len(text.get_text()) for text in ax.get_xticklabels() if text.get_rotation()]
+        gap = 4.6 + 0.32 * max(slanted, default=0)
+        place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": gap}
         ax.legend(handles=handles, ncols=columns, frameon=False, fontsize="small", columnspacing=1.2, **place)
 
 
@@ -95,6 +106,38 @@ def say_empty(ax: Axes, message: str) -> None:
     )
 
 
+def rows_of(cells: xr.Dataset, *names: str) -> pd.DataFrame:
+    """A row for each place of the grid, with its cell."""
+    grid = cells["cell"].sizes
+    return pd.DataFrame(
+        {name: cells[name].variable.set_dims(grid).to_numpy().ravel() for name in ("cell", *names)}
+    )
+
+
+def series_names(rows: pd.DataFrame, axes: Sequence[str]) -> "pd.Series[str]":
+    """For each row, its values on those of the axes that apply to its cell, which is repeated along the others."""
+    words = []
+    for axis in axes:
+        applies = (rows.groupby("cell")[axis].transform("nunique") == 1) & (rows[axis] != "none")
+        words.append(rows[axis].map(str if axis in _WORDS else partial(equation, axis)).where(applies, ""))
+    names = [plain(", ".join(filter(None, each))) for each in zip(*words, strict=True)]
+    return pd.Series(names or "", index=rows.index, dtype=str)
+
+
+def time_axis(ax: Axes, times: NDArray[Any]) -> None:
+    """Logarithmic, but for a stretch from 0 to 1 if some run took no time."""
+    low, high = (times.min(), times.max()) if len(times) else (0, 1)
+    if low > 0:
+        ax.set(xscale="log", xlim=(low / 1.5, high * 1.5))
+    else:
+        ax.set_xscale("symlog", linthresh=1, linscale=0.4)
+        ax.set_xlim(-0.1, max(high, 1) * 1.5)
+    if high < 30 * max(low, 1):
+        ticks = np.outer(10.0 ** np.arange(-3 if low > 0 else 0, 12), [1, 2, 5]).ravel().tolist()
+        ax.xaxis.set_major_locator(FixedLocator(ticks if low > 0 else [0, *ticks]))
+        ax.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+
+
 def in_order(dataset: xr.Dataset, *dims: str) -> xr.Dataset:
     return dataset.sortby([dim for dim in dims if dataset[dim].dtype.kind in "if"])
 
@@ -106,10 +149,15 @@ def lay_out(ax: Axes, which: str, labels: xr.DataArray) -> tuple[NDArray[Any], N
     logarithmic = False
     # Periods with gaps between them must not paint over the ones that were never run.
     gapped = labels.name == "period" and (np.diff(values) != 1).any()
-    if values.dtype.kind not in "if" or len(values) == 1 or gapped or not np.isfinite(values).all():
+    # A flaw runs over decades, and yet may be 0 or negative.
+    spans_zero = is_flaw(labels.name) and values.dtype.kind in "if" and values.min() <= 0
+    is_plain = values.dtype.kind in "if" and len(values) > 1 and np.isfinite(values).all()
+    if not is_plain or gapped or spans_zero:
         places = np.arange(len(values), dtype=float)
         every = -(-len(values) // 10)
-        axis.set_ticks(places[::every], [plain(value) for value in values[::every]])
+        texts = [f"{value:g}" if spans_zero else plain(value) for value in values[::every]]
+        slant = {"rotation": 30, "ha": "right"} if len(texts) * max(map(len, texts)) > _LETTERS_ACROSS else {}
+        axis.set_ticks(places[::every], texts, **(slant if which == "x" else {}))
     else:
         places = values.astype(float)
         logarithmic = labels.name != "period" and places.min() > 0 and _suits_logarithm(places)
