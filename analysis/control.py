@@ -145,7 +145,7 @@ def most_reliable(cells: xr.Dataset, axes: list[str]) -> xr.Dataset:
         return cells
     shares = cells["reliability"].fillna(-1)
     times = cells["mean_evaluations"].fillna(np.finfo(float).max).where(shares == shares.max(axes), np.inf)
-    return cells.isel(times.argmin(axes))  # type: ignore[arg-type]
+    return cells.isel(times.argmin(axes))
 
 
 def _adaptive(cells: xr.Dataset) -> xr.Dataset:

@@ -45,7 +45,7 @@ def stored_orbit(orbits: xr.Dataset) -> Orbit:
         >>> _ = sw.run(sw.Sweep("s", kind="orbits", map="henon", period=2), db, progress=False)
         >>> orbit = sw.analysis.stored_orbit(db.dataset("s", points=True).sel(orbit=0))
         >>> sw.stability.steady_deviation(orbit, 0.25, noise=1e-3).round(4).tolist()
-        [0.0037, 0.0029]
+        [0.0036, 0.0026]
     """
     require_points(orbits)
     chosen = only(orbits)

@@ -108,9 +108,12 @@ def say_empty(ax: Axes, message: str) -> None:
 
 def rows_of(cells: xr.Dataset, *names: str) -> pd.DataFrame:
     """A row for each place of the grid, with its cell."""
-    grid = cells["cell"].sizes
+    grid = cells["cell"]
     return pd.DataFrame(
-        {name: cells[name].variable.set_dims(grid).to_numpy().ravel() for name in ("cell", *names)}
+        {
+            name: cells[name].broadcast_like(grid).transpose(*grid.dims).to_numpy().ravel()
+            for name in ("cell", *names)
+        }
     )
 
 

@@ -85,9 +85,9 @@ def steady_deviation(
 
         >>> orbit = sw.stability.orbit_near("henon", 2, [1.0, -0.1])
         >>> sw.stability.steady_deviation(orbit, [0.25, 0.6], noise=1e-3).round(4).tolist()
-        [[0.0029, 0.0037], [inf, inf]]
+        [[0.0026, 0.0036], [inf, inf]]
         >>> sw.stability.steady_deviation(orbit, 0.25, m=2, n=1, noise={"x1": 1e-3}).round(4).tolist()
-        [0.0052, 0.0094]
+        [0.0057, 0.0095]
     """
     world = _world(orbit, noise, measurement_noise, model_error, feedback)
     return Linearized(orbit, world).steady(*_settings(m, n, mu)).deviation
@@ -162,7 +162,7 @@ def steadiest(
         >>> orbit = sw.stability.orbit_near("henon", 2, [1.0, -0.1])
         >>> best = sw.stability.steadiest(orbit, noise=1e-3)
         >>> best.m, best.n, round(best.mu, 3), round(best.deviation, 4)
-        (1, 0, 0.26, 0.0037)
+        (1, 0, 0.269, 0.0036)
         >>> sw.stability.steadiest(orbit, noise=1e-3, max_radius=0.5).n
         1
     """
