@@ -21,6 +21,7 @@ class Steps(Protocol):
     def apply_in_place(self, row: str, steps: int) -> None: ...
     def drift_in_place(self, row: str, steps: int, traits: Traits) -> None: ...
     def drifted(self, state: Value, steps: int, traits: Traits) -> Value: ...
+    def steered(self, state: Value, change: Value, traits: Traits) -> Value: ...
     def misread(self, state: Value, stream: int) -> Value: ...
 
 
@@ -57,6 +58,10 @@ class Plant:
         assert done == advance, "no reading can be taken of the future"
         steps.take_for_images(reading, images)
         return Outlook(images, state)
+
+    def steered(self, state: Value, change: Value) -> Value:
+        """The true state after one step with the actuator moved by so much."""
+        return self._steps.steered(state, change, self._traits)
 
     def run_free(self, row: str, steps: int) -> None:
         """Let the true state in a row go on by itself."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from stallwart._base.errors import InputError
 from stallwart.engine.control import layout as table
 from stallwart.engine.control.iteration import Iteration, given_numbers
 from stallwart.engine.control.layout import Shape, layout_of
@@ -37,8 +38,19 @@ class Block:
             numbers[table.NOISE_ROUTINE] = compiled(disturbance, shape).address
         if layout.holds:
             numbers[table.JACOBIAN_ROUTINE] = address_of(system, 1)
+        if control.method.law.aiming:
+            self._aim(control, shape)
         self.rows, self._size = lane_rows(end, lanes=shape.lanes), shape.size
         self.vector("moduli")[:] = np.reshape(system.moduli, (-1, 1))
+
+    def _aim(self, control: Control, shape: Shape) -> None:
+        if control.aims is None:
+            raise InputError(
+                f'"{control.method.law.name}" needs its orbits, which only a sweep has; give one your own starts'
+            )
+        self._aims = np.frombuffer(control.aims.table, "<f8").astype(float).reshape(-1, shape.size)
+        self.table[table.ACTUATOR] = self.table[table.PLANT] + control.aims.actuator
+        self.table[[table.AIMS, table.AIM_ROWS]] = self._aims.ctypes.data, len(self._aims)
 
     def number(self, row: str) -> Floats:
         return np.asarray(self.rows[self.layout.rows[row]])

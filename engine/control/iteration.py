@@ -107,7 +107,10 @@ class _Writer:
         recorder, free_steps = self._recorder, sum(self._schedule.free_steps)
         first: tuple[Action, ...] = ()
         later: tuple[Action, ...] = ()
-        self._control_step(is_first=True)
+        if self._method.law.aiming:
+            self._steered_step()
+        else:
+            self._control_step(is_first=True)
         # Otherwise the whole iteration is one pass after the system's steps, which is what makes plain PFC fast.
         if self._has_parts:
             first = recorder.take_actions()
@@ -166,15 +169,35 @@ class _Writer:
         if is_first:
             if self._rule.uses("x") and schedule.traits.is_misread:
                 write(_FIRST_READING, x)
-            write("g1", dot(r, r))
-            if self._scaled:
-                write(_SCALED_G1, self._squared(r, "scale"))
+            self._note_residual(r)
             write("mu", mu)
             if self._rule.uses("r"):
                 write(_FIRST_R, r)
         if self._stepwise:
             write(EXPECTED, expected)
             write(APPLIED_MU, mu if forbidden is None else where(forbidden, 1, mu))
+
+    def _steered_step(self) -> None:
+        """Of a law whose push is the change of a parameter. Beside its aims, it needs no model."""
+        schedule, recorder, read = self._schedule, self._recorder, self._read
+        state = read("x", "state")
+        x = self._plant.reading(state)
+        aim, vector = recorder.nearest_aim(x)
+        inputs = {"x": x, "aim": aim, "aim vector": vector, "squared bound": read(BOUND)}
+        step = Inlined(recorder, self._law, inputs, schedule.known, "law", may_be_first=True)
+        change = step[self._law.reports["change"]]
+        self._write("next", self._plant.steered(state, change))
+        for row in (_PERTURBATION, _ENERGY):
+            self._write(row, change * change)
+        if schedule.stretch:
+            self._note_residual(read(f"{GIVEN}unknown", "vector"))
+        else:
+            self._note_residual(recorder.images(x, [schedule.period])[schedule.period] - x)
+
+    def _note_residual(self, r: Value) -> None:
+        self._write("g1", dot(r, r))
+        if self._scaled:
+            self._write(_SCALED_G1, self._squared(r, "scale"))
 
     def _conclude(self) -> None:
         """Judge the run at x_k, and move it on. No store waits for the verdict, and no root is taken."""

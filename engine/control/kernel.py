@@ -8,6 +8,7 @@ queue is empty. Lanes never mix, so a run's bits do not depend on its company.
 from collections.abc import Iterable
 
 from stallwart.engine.control import layout as table
+from stallwart.engine.control.aiming import find_aim
 from stallwart.engine.control.holding import HoldingWriter
 from stallwart.engine.control.iteration import BOUND, DIVERGED, MU, RECORD, RUNNING, Parts
 from stallwart.engine.control.layout import Shape, layout_of
@@ -21,10 +22,12 @@ from stallwart.engine.control.recorder import (
     Action,
     Apply,
     Drift,
+    FindAim,
     Judge,
     MeasureG2,
     Misread,
     Pass,
+    Steer,
 )
 from stallwart.engine.native.cache import register_width
 from stallwart.engine.native.code import Code, Index, Rows, Wholes, from_lane, to_lane
@@ -79,6 +82,10 @@ class _ActionWriter:
                     code.call(numbers[table.G2_ROUTINE], *rows, parameters, *further, live)
                 case Drift():
                     self._drift(action, live)
+                case Steer():
+                    self._steer(action, live)
+                case FindAim():
+                    find_aim(code, self._shape, layout, numbers, action, live)
                 case Misread(source, target, stream):
                     self._disturb(source, target, MEASUREMENT_NOISE, stream, live)
                 case Judge():
@@ -106,6 +113,16 @@ class _ActionWriter:
             code.call(numbers[table.ROUTINE], (step < 1).choose(source, target), target, parameters, 1, live)
             self._disturb(action.target, action.target, NOISE, KICK + step * len(STREAMS), live)
         self._tick(steps, live)
+
+    def _steer(self, action: Steer, live: Whole) -> None:
+        packs, actuator = self._packs, self._table[table.ACTUATOR]
+        change, kept = self._layout.rows[action.change], self._layout.rows[action.kept]
+        for at in self._code.range(0, live, self._width):
+            packs[kept, at] = packs[actuator, at]
+            packs[actuator, at] += packs[change, at]
+        self._drift(action.drift, live)
+        for at in self._code.range(0, live, self._width):
+            packs[actuator, at] = packs[kept, at]
 
     def _disturb(self, source: str, target: str, deviations: str, stream: Index, live: Whole) -> None:
         rows = map(self._address, (source, target, deviations, "moduli", GENERATOR))

@@ -22,6 +22,7 @@ from stallwart.engine.control.recorder import (
     MeasureG2,
     Misread,
     Pass,
+    Steer,
 )
 from stallwart.engine.native.blocks import LANES
 from stallwart.engine.systems.system import System
@@ -30,7 +31,9 @@ from stallwart.engine.tracing.values import vector_nodes
 # The table begins with these, of which PLANT is the first row of the true parameters.
 # For each history follow its present, first and past-the-last rows; then the counts.
 LIVE, NEXT_RUN, QUEUE_END, ROUNDS_LEFT, ROWS, CELL_WIDTH, PERIOD, M, N, PLANT = range(10)
-ROUTINE, DERIVATIVE_ROUTINE, G2_ROUTINE, JACOBIAN_ROUTINE, NOISE_ROUTINE, _HISTORIES = range(10, 16)
+ROUTINE, DERIVATIVE_ROUTINE, G2_ROUTINE, JACOBIAN_ROUTINE, NOISE_ROUTINE = range(10, 15)
+# The row of the plant's actuator, and the address and the number of rows of the table of aims.
+ACTUATOR, AIMS, AIM_ROWS, _HISTORIES = range(15, 19)
 _MOST_UNROLLED = 8
 
 
@@ -72,7 +75,8 @@ class Layout:
             self._place(
                 dict.fromkeys(G2_ROWS, 1) | {"g2 workspace": workspace_rows(shape.size) - len(G2_ROWS)}
             )
-        self.is_random = any(isinstance(action, Drift) and action.is_random for action in actions)
+        drifts = (action.drift if isinstance(action, Steer) else action for action in actions)
+        self.is_random = any(isinstance(action, Drift) and action.is_random for action in drifts)
         if self.is_random:
             sizes[GENERATOR] = 2
         self.holds = any(isinstance(action, Judge) for action in actions)
@@ -107,6 +111,8 @@ def _rows_of(action: Action) -> dict[str, bool]:
     """Each row that the action touches, and whether it holds a vector."""
     if isinstance(action, Judge):
         return {STRETCH_BEGINS: False, RADIUS: False, PER_SCALE: True}
+    if isinstance(action, Steer):
+        return _rows_of(action.drift) | {action.change: False, action.kept: False}
     if not isinstance(action, Pass):
         is_noisy = isinstance(action, Drift) and action.is_noisy
         deviations = [MEASUREMENT_NOISE] if isinstance(action, Misread) else [NOISE] if is_noisy else []

@@ -50,6 +50,22 @@ class Drift(NamedTuple):
     is_random: bool
 
 
+class Steer(NamedTuple):
+    """A drift, during which the plant's actuator is moved by the number in a row. Another row keeps its own value."""
+
+    drift: Drift
+    change: str
+    kept: str
+
+
+class FindAim(NamedTuple):
+    """Copy the aim that is nearest to a state, and its vector. Both are 0 if none is near."""
+
+    source: str
+    point: str
+    vector: str
+
+
 class Misread(NamedTuple):
     """Copy a state, with an error of measurement from one of the plant's streams."""
 
@@ -64,7 +80,7 @@ class Judge(NamedTuple):
     place: int
 
 
-Action = Pass | Apply | MeasureG2 | Drift | Misread | Judge
+Action = Pass | Apply | MeasureG2 | Drift | Steer | FindAim | Misread | Judge
 
 
 class Recorder:
@@ -138,6 +154,17 @@ class Recorder:
         source, target = self.in_a_row(state), self._new_scratch()
         self._actions.append(Drift(source, target, self._count(steps), traits.is_noisy, traits.is_random))
         return self.read(target, "state")
+
+    def steered(self, state: Value, change: Value, traits: Traits) -> Value:
+        source, target, row, kept = self.in_a_row(state), *(self._new_scratch() for _ in range(3))
+        self._store({row: change})
+        drift = Drift(source, target, self._count(1), traits.is_noisy, traits.is_random)
+        self._actions.append(Steer(drift, row, kept))
+        return self.read(target, "state")
+
+    def nearest_aim(self, state: Value) -> tuple[Value, Value]:
+        self._actions.append(found := FindAim(self.in_a_row(state), self._new_scratch(), self._new_scratch()))
+        return self.read(found.point, "state"), self.read(found.vector, "vector")
 
     def misread(self, state: Value, stream: int) -> Value:
         source, target = self.in_a_row(state), self._new_scratch()

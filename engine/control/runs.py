@@ -151,7 +151,9 @@ def _simulate(
     units = [job.units or units_of(system, job.parameters) for job in jobs]
     scaled = any(each.scale for each in units)
     iteration = iteration_of(
-        control.schedule, bounded=any(job.control.is_bounded for job in jobs), scaled=scaled
+        control.schedule._replace(aims=None, before=None),
+        bounded=any(job.control.is_bounded for job in jobs),
+        scaled=scaled,
     )
     kernel = compiled(sweep_kernel, iteration.parts, shape)
     block = Block(system, len(jobs[0].parameters), control, iteration, shape)

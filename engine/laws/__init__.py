@@ -7,6 +7,7 @@ from stallwart.engine.laws import (
     gradient,
     matrix,
     newton,
+    ogy,
     polyak,
     predictive,
     pyragas,
@@ -16,6 +17,7 @@ from stallwart.engine.tracing.own import part_of
 
 # The first of each is the default. Their order is that of the axes in a dataset.
 LAWS = {
-    law.name: law for law in (predictive.LAW, fractional.LAW, polyak.LAW, matrix.LAW, part_of(pyragas.LAW))
+    law.name: law
+    for law in (predictive.LAW, fractional.LAW, polyak.LAW, matrix.LAW, part_of(pyragas.LAW), ogy.LAW)
 }
 RULES = {rule.name: rule for rule in (fixed.RULE, simple.RULE, gradient.RULE, newton.RULE, auto.RULE)}

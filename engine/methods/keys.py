@@ -28,6 +28,7 @@ from stallwart.engine.methods.method import (
     paired,
 )
 from stallwart.engine.methods.stalling import Stalling, fractional, from_counts, read_alphas, read_counts
+from stallwart.engine.tracing.aims import Aiming
 from stallwart.engine.tracing.law import ControlLaw, GainRule, Part
 from stallwart.engine.tracing.settings import Axis, Setting, wholes
 
@@ -90,6 +91,11 @@ class MethodKeys(Form):
     def has(self, name: str) -> bool:
         return name in self._given
 
+    def actuators(self) -> list[tuple[str, Aiming, str]]:
+        """For each law that moves a parameter: its name, how it aims, and each parameter that it is given."""
+        aimed = ((law.name, law.aiming) for law in self.laws if law.aiming)
+        return [(law, aiming, name) for law, aiming in aimed for name in self._values(aiming.actuator, 0)]
+
     def named_axes(self, dimensions: Sequence[int]) -> dict[str, Axis]:
         """The axes that were given, in the order of a dataset, after `alpha`."""
         axes: dict[str, Axis] = {
@@ -134,6 +140,11 @@ class MethodKeys(Form):
         return control_from({name: values[0] for name, values in block.items()})
 
     def check_single(self) -> None:
+        for law, *_ in self.actuators():
+            raise InputError(
+                f'"{law}" needs a census and moves a parameter, and a Controller only pushes the state; use a Sweep',
+                "law",
+            )
         given = {name: getattr(self, name) for name in sorted(self._given - {"max_iterations", "settings"})}
         for name, values in (
             given | {f"settings.{name}": axis for name, axis in self.settings.items()}

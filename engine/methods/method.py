@@ -1,5 +1,6 @@
 """A law paired with a rule, and all that then decides a run."""
 
+import hashlib
 import json
 import math
 from collections.abc import Mapping
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple, cast
 from stallwart._base import limits
 from stallwart.engine.laws import LAWS, RULES
 from stallwart.engine.methods.counts import steps_of_law
+from stallwart.engine.tracing.aims import Aims
 from stallwart.engine.tracing.law import ControlLaw, GainRule, Part
 from stallwart.engine.tracing.own import Adaptation, Law, part_of
 from stallwart.engine.tracing.settings import Setting, reals
@@ -164,6 +166,7 @@ class Control(NamedTuple):
     world: World = PERFECT
     # If runs start where those of this control end.
     before: "Control | None" = None
+    aims: Aims | None = None
 
     @classmethod
     def of(cls, method: Method, period: int, m: int = 1, n: int = 0, **settings: Any) -> "Control":
@@ -181,6 +184,7 @@ class Control(NamedTuple):
             shared,
             self.world.traits,
             self.before and self.before.schedule,
+            self.aims,
         )
 
     @property
@@ -198,6 +202,9 @@ class Control(NamedTuple):
         if self.world.hold:
             # Names of variables do not enter a map's key, so deviations by name must enter by their place.
             whole["holding"] = HOLDING_REVISION, self.world.noise, self.world.measurement_noise
+        if self.aims:
+            legs = (each.aims for each in (self, self.before) if each and each.aims)
+            whole["aims"] = [hashlib.sha256(aims.table).hexdigest() for aims in legs]
         implied = self.method._implied
         return {name: value for name, value in whole.items() if value != implied.get(name)}
 
@@ -212,6 +219,7 @@ class Schedule(NamedTuple):
     shared: tuple[Any, ...]
     traits: Traits = Traits()
     before: "Schedule | None" = None
+    aims: Aims | None = None
 
     @property
     def known(self) -> dict[str, Any]:

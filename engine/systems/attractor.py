@@ -54,11 +54,22 @@ def attractor_paths(map: Map, parameters: tuple[float, ...], count: int, length:
 @lru_cache(maxsize=4096)
 def attractor_size(map: Map, parameters: tuple[float, ...]) -> float:
     """The diagonal of the attractor's box. For a point or no attractor, that of a box whose sides are the scales."""
-    points, scale = attractor_paths(map, parameters, _PROBES, _SIZING_STEPS), units_of(map, parameters).scale
-    usual, points = math.hypot(*(scale or (1.0,) * map.dimension)), points.reshape(-1, map.dimension)
-    # Beside one of its points, so that an angle's range may cross 0.
-    size = math.hypot(*np.ptp(gaps(map, points[:1], points), axis=0)) if len(points) else 0.0
+    size, usual = (math.hypot(*sides) for sides in _sides_and_scales(map, parameters))
     return size if size > _POINTLIKE * usual else usual
+
+
+def attractor_widths(map: Map, parameters: tuple[float, ...]) -> Floats:
+    """The sides of the attractor's box. A variable that does not vary there has its scale instead."""
+    sides, scales = _sides_and_scales(map, parameters)
+    return np.where(sides > _POINTLIKE * scales, sides, scales)
+
+
+@lru_cache(maxsize=16)
+def _sides_and_scales(map: Map, parameters: tuple[float, ...]) -> tuple[Floats, Floats]:
+    points = attractor_paths(map, parameters, _PROBES, _SIZING_STEPS).reshape(-1, map.dimension)
+    # Beside one of its points, so that an angle's range may cross 0.
+    sides = np.ptp(gaps(map, points[:1], points), axis=0) if len(points) else np.zeros(map.dimension)
+    return sides, np.array(units_of(map, parameters).scale or (1.0,) * map.dimension)
 
 
 def measure_dynamics(map: Map, parameters: tuple[float, ...]) -> Dynamics:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any, ClassVar, Literal
 
+from stallwart.engine.tracing.aims import Aiming
 from stallwart.engine.tracing.run import FullRun, Traced, trace
 from stallwart.engine.tracing.settings import Setting
 
@@ -49,6 +50,8 @@ class ControlLaw(Part):
     has_theory: bool = False
     # The memory that outlasts a change of a controller's period.
     lasting: tuple[str, ...] = ()
+    # If it needs a census, and moves a parameter where others push the state.
+    aiming: Aiming | None = None
 
     @property
     def tolerance(self) -> float:

@@ -122,7 +122,9 @@ class FullRun(Run):
         self.squared_bound, self.newton_step = self._input("squared bound"), self._input("newton_step")
         self.is_angle, self.zeros = self._input("moduli", "vector") > 0, spread(self.x.like(0))
         self.per_scale = self._input("per scale", "vector")
-        # A law may add the "mu" that it chose, and whether the run "may stop" now.
+        # For a law with `aiming`: the nearest of its points, and that point's vector, which is 0 if none is near.
+        self.aim, self.aim_vector = self._input("aim", "state"), self._input("aim vector", "vector")
+        # A law may add the "mu" that it chose, whether the run "may stop" now, and its actuator's "change".
         self.reports: dict[str, Value] = {}
 
     def permuted(self, vector: Value, matrix: Value) -> Value:
