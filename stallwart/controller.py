@@ -58,6 +58,7 @@ class Controller:
         max_iterations: When `run` times out.
         mu: A fixed control parameter.
         nu0: The adaptation parameter.
+        actuator: For "ogy", which only a `Sweep` can run, since it needs a census.
         q: The free steps of the map in an iteration, for "fractional".
         k: The periods that "polyak" looks ahead.
         epsilon: Its gain.

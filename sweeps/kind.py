@@ -31,6 +31,8 @@ class Plan(ABC):
 
     # The first stage, whose grid is known beforehand.
     first: Stage
+    # The further sweeps that it makes, beyond those of its kind. Its grids' descriptions name them too.
+    companions: tuple[str, ...] = ()
 
     @abstractmethod
     def survey(self, store: "Store | None", planned: dict[bytes, Any]) -> tuple[int, int]:

@@ -66,7 +66,8 @@ class Runner:
         for sweep in self._study.sweeps:
             with stopwatch.watching(partial(say, sweep.name, COMPILING, shown=progress)):
                 self._check_some_map_stays(sweep, self._plans[sweep.name].first.grid)
-            for name in (name for name in KINDS[sweep.kind].companions(sweep.name) if name in self._plans):
+            companions = (*KINDS[sweep.kind].companions(sweep.name), *self._plans[sweep.name].companions)
+            for name in (name for name in companions if name in self._plans):
                 raise InputError(f"it needs the name {name!r}; rename that sweep", f"sweeps.{sweep.name}")
 
     def survey(self, store: Store | None) -> Report:

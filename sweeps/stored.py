@@ -17,9 +17,11 @@ from stallwart.engine.systems.system import STANDARD
 from stallwart.storage.catalogue import (
     Definition,
     StoredSweep,
+    grid_description,
     kind_named,
     look_up_sweep,
     look_up_sweeps,
+    shown_as,
     sweep_names,
 )
 from stallwart.storage.database.store import Connection, Store
@@ -174,7 +176,8 @@ def with_companions(connection: Connection, names: Iterable[str]) -> list[str]:
         kind = (
             unfinished[0] if unfinished else KINDS[kind_named(connection, name) or _refuse(connection, name)]
         )
-        chosen += [other for other in (*kind.companions(name), name) if other in known]
+        parts = (*kind.companions(name), *_own_companions(connection, name), name)
+        chosen += [other for other in parts if other in known]
     return list(dict.fromkeys(chosen))
 
 
@@ -209,7 +212,20 @@ def copy(source: Store, target: Store, names: Sequence[str], *, replace: bool) -
 def bound_to(connection: Connection, names: Iterable[str]) -> set[str]:
     """The names that stand or fall with these, since a sweep and its parts come from one submission."""
     kinds = partial(kind_named, connection)
-    return {other for name in names for kind in KINDS.values() for other in kind.bound_to(name, kinds)}
+    bound: set[str] = set()
+    for name in names:
+        bound.update(*(kind.bound_to(name, kinds) for kind in KINDS.values()))
+        for owner in {name, name.rpartition("/")[0]}:
+            if (parts := _own_companions(connection, owner)) and name in (owner, *parts):
+                bound.update((owner, *parts))
+    return bound
+
+
+def _own_companions(connection: Connection, name: str) -> list[str]:
+    """Those that a stored sweep has beyond its kind's."""
+    shown = shown_as(connection, name)
+    description = grid_description(connection, shown[1].grid) if shown else None
+    return list(description.get("companions", [])) if description else []
 
 
 def after_storing(store: Store, sweep: Definition) -> None:

@@ -26,6 +26,7 @@ class Sweep:
         polyak                f(x) - ε (f^((k+1)p+1)(x) - f^(kp+1)(x))    Polyak (2005)
         schmelcher-diakonos   x + μ M r, with M a signed permutation      Schmelcher and Diakonos (1998)
         pyragas               f(x_k) + K (x_(k-p) - x_k) + R u_(k-p)      Pyragas (1992), with u the push
+        ogy                   f(x), with one parameter moved a little     Ott, Grebogi and Yorke (1990)
 
     and with ν = ν₀ / p, G1 = ‖r‖² and G2 the norm of an iteration's Jacobian, the rules for μ are
 
@@ -57,6 +58,7 @@ class Sweep:
         k: Axis of periods that "polyak" looks ahead.
         epsilon: Axis of its gains.
         matrix: Axis of signed permutations, for "schmelcher-diakonos".
+        actuator: Axis of the parameters that "ogy" moves.
         noise: Axis of deviations of the noise after each step of the map: numbers, or tables by variable.
         measurement_noise: The same, for the error of each reading.
         model_error: By parameter, an axis of what the controller's model adds to the true value.

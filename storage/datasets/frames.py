@@ -43,7 +43,11 @@ def point_frame(connection: sa.Connection, sweep: StoredSweep, view: str = "cell
         parameters[axis] = frame["cell"].map(values.set_index("cell")["value"]).astype(float)
     settings = _setting_columns(connection, sweep, frame["cell"])
     before = dict(frame.loc[:, :"map"].items())
-    return _typed(pd.DataFrame(before | parameters | dict(frame.items()) | settings))
+    frame = pd.DataFrame(before | parameters | dict(frame.items()) | settings)
+    # A law whose cells wait for their census has no rows yet, and still has its axes.
+    return _typed(
+        frame.assign(**{axis: float("nan") for axis in sweep.description["axes"] if axis not in frame})
+    )
 
 
 def _setting_columns(

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from stallwart._base.errors import InputError
 from stallwart.sweeps.keys import SweepKeys
 from stallwart.sweeps.kind import Kind, Plan
+from stallwart.sweeps.kinds.control.aims import warnings_on_aims
 from stallwart.sweeps.kinds.control.keys import ControlKeys
 from stallwart.sweeps.kinds.control.remarks import warnings_on, with_remarks
 from stallwart.sweeps.kinds.control.stored import outdated
@@ -26,9 +27,10 @@ class ControlKind(Kind):
     keys: ClassVar[type[SweepKeys] | None] = ControlKeys
 
     def plan(self, keys: Any) -> Plan:
+        from stallwart.sweeps.kinds.control.aimed import AimedPlan
         from stallwart.sweeps.kinds.control.work import ControlPlan
 
-        return ControlPlan(keys)
+        return AimedPlan(keys) if keys.actuators() else ControlPlan(keys)
 
     def outdated(self, store: "Store", sweep: "StoredSweep") -> list[str]:
         return [
@@ -37,7 +39,7 @@ class ControlKind(Kind):
         ]
 
     def warnings(self, store: "Store", sweep: "StoredSweep") -> list[str]:
-        return list(warnings_on(store, sweep))
+        return [*warnings_on_aims(sweep.description), *warnings_on(store, sweep)]
 
     def require_runs(self, sweep: "StoredSweep") -> None:
         if not sweep.definition.keep_runs:

@@ -45,7 +45,7 @@ class ControlGrid(Grid):
 
     def cell(self, number: int) -> ControlCell:
         sets, chosen, values = _sorted_out(self._values_at(number))
-        return ControlCell(sets.map_at(chosen), sets[chosen], _control(sets, chosen, values))
+        return ControlCell(sets.map_at(chosen), sets[chosen], self._control(sets, chosen, values))
 
     def _blocks_of(self, sets: ParameterSets) -> list[Axes]:
         return [self._block(sets, range(len(sets)), block) for block in self.keys.blocks(sets.map.dimension)]
@@ -63,7 +63,11 @@ class ControlGrid(Grid):
 
     def _entry(self, *given: Any) -> PointEntry:
         sets, number, values = _sorted_out(given)
-        parameters, control, stalling = sets.entry(number), _control(sets, number, values), values["stalling"]
+        parameters, control, stalling = (
+            sets.entry(number),
+            self._control(sets, number, values),
+            values["stalling"],
+        )
         law, rule = control.method.law, control.method.rule
         is_seeded = not self.keys.starts or control.world.traits.is_random
         settings = {
@@ -108,12 +112,11 @@ class ControlGrid(Grid):
             "starts": keys.start_points,
         }
 
+    def _control(self, sets: ParameterSets, number: int, values: dict[str, Any]) -> Control:
+        def usual_radius() -> float:
+            return float(f"{_RADIUS_SHARE * attractor_size(sets.map_at(number), sets[number]):.3g}")
 
-def _control(sets: ParameterSets, number: int, values: dict[str, Any]) -> Control:
-    def usual_radius() -> float:
-        return float(f"{_RADIUS_SHARE * attractor_size(sets.map_at(number), sets[number]):.3g}")
-
-    return control_in_world(values, sets.map, usual_radius)
+        return control_in_world(values, sets.map, usual_radius)
 
 
 def _sorted_out(given: Sequence[Any]) -> tuple[ParameterSets, int, dict[str, Any]]:

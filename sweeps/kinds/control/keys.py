@@ -6,12 +6,14 @@ from functools import cached_property
 from typing import Any
 
 from stallwart._base import limits
-from stallwart._base.errors import InputError
+from stallwart._base.errors import InputError, located, unknown
 from stallwart._base.forms import key
 from stallwart._base.inputs import as_choice, as_list, as_number, as_whole, is_list
-from stallwart.engine.methods.method import KEYED_SETTINGS
+from stallwart._base.syntax import read_formula
+from stallwart.engine.methods.method import BOUND, KEYED_SETTINGS
 from stallwart.engine.methods.world_keys import WorldKeys
-from stallwart.sweeps.keys import SweepKeys, lengths_in, lengths_of, refuse_if_large
+from stallwart.engine.systems.maps import Map
+from stallwart.sweeps.keys import SweepKeys, lengths_in, lengths_of, orbit_periods, refuse_if_large
 
 DEFAULT_RUNS = 500
 
@@ -63,6 +65,8 @@ class ControlKeys(SweepKeys, WorldKeys):
         super()._check()
         for map in self.map:
             self.check_world(map)
+            for _, aiming, actuator in self.actuators():
+                self._check_actuator(map, actuator, aiming.actuator.key)
             for number, start in enumerate(self.start_points):
                 if len(start) != map.dimension:
                     raise InputError(
@@ -73,4 +77,26 @@ class ControlKeys(SweepKeys, WorldKeys):
         if self.starts and self.run_count > len(self.start_points):
             raise InputError(
                 f"there are only {len(self.start_points)} starts; add more, or leave runs out", "runs"
+            )
+        for name in ("period", "from_period") if self.actuators() else ():
+            with located(name):
+                orbit_periods(getattr(self, name) or 1)
+
+    def _check_actuator(self, map: Map, name: str, key: str) -> None:
+        if name not in map.parameters:
+            raise InputError(f"{map.name}: {unknown('parameter', name, map.parameters)}", key)
+        place = map.parameter_names.index(name)
+        if not any(node.op == "parameter" and node.value == place for node in map.program.nodes):
+            raise InputError(
+                f"{name} has no effect on {map.name}; take a parameter that its equations use", key
+            )
+        formulas = (modulus for modulus in map.modulo.values() if isinstance(modulus, str))
+        if any(term.text == name for formula in formulas for term in read_formula(formula)):
+            raise InputError(f"{name} sets the length of a circle of {map.name}; take another parameter", key)
+        if map.dimension == limits.DIMENSION:
+            raise InputError(f"it counts as a variable, and the limit is {limits.DIMENSION}; use fewer", key)
+        if not self.has(BOUND.name) and 0 in self.parameters.get(name, [map.parameters[name]]):
+            raise InputError(
+                f"by default it is a share of {name}, which is 0 in {map.name}; give one, such as 0.05",
+                BOUND.key,
             )

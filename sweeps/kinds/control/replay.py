@@ -27,6 +27,7 @@ from stallwart.storage.results.lookups import StoredCell, stored_cell
 from stallwart.storage.results.run_rows import RUN_FIELDS, read_runs
 from stallwart.storage.results.tally import Tally
 from stallwart.sweeps.identity import NUMERICS_VERSION
+from stallwart.sweeps.kinds.control.aims import aims_in, with_aims
 from stallwart.sweeps.kinds.control.stored import outdated
 
 
@@ -42,6 +43,7 @@ def replay_run(store: Store, sweep: StoredSweep, cell: Any, run: Any) -> xr.Data
     control = _control_of(sweep, stored, map)
     parameters = map.parameter_values(stored.parameters)
     map = with_moduli_at(map, parameters)
+    control = with_aims(control, map, parameters, aims_in(sweep.description))
     with located("cell"):
         for setting in control.method.settings:
             setting.fitted((control.settings[setting.axis],), map.dimension)

@@ -35,25 +35,28 @@ class ControlPlan(Plan):
         self.first = Stage(self._grid, ControlWork)
 
     def survey(self, store: Store | None, planned: dict[bytes, list[Span]]) -> tuple[int, int]:
-        grid = self._grid
-        whole = Span(0, grid.keys.run_count, grid.keys.keep == "runs", None)
-        is_new: dict[bytes, bool] = {}
-        for batch in batches((entry.cell_key for entry in grid.entries()), POINTS_AT_ONCE):
-            stored: dict[bytes, list[Span]] = {}
-            if store:
-                with store.reading() as connection:
-                    ids = cell_ids(connection, batch)
-                    spans = control_runs.stored_spans(connection, ids.values())
-                stored = {key: spans[cell] for key, cell in ids.items()}
-            for key in batch:
-                known = stored.get(key, []) + planned.get(key, [])
-                is_new[key] = not known or any(
-                    s.is_missing for s in cover(known, 0, whole.stop, need_rows=whole.kept)
-                )
-        promised = [whole._replace(tally=Tally())]
-        planned.update((key, planned[key] + promised if key in planned else promised) for key in is_new)
-        new = sum(is_new.values())
-        return new, len(is_new) - new
+        return survey_runs(self._grid, store, planned)
+
+
+def survey_runs(grid: ControlGrid, store: Store | None, planned: dict[bytes, list[Span]]) -> tuple[int, int]:
+    whole = Span(0, grid.keys.run_count, grid.keys.keep == "runs", None)
+    is_new: dict[bytes, bool] = {}
+    for batch in batches((entry.cell_key for entry in grid.entries()), POINTS_AT_ONCE):
+        stored: dict[bytes, list[Span]] = {}
+        if store:
+            with store.reading() as connection:
+                ids = cell_ids(connection, batch)
+                spans = control_runs.stored_spans(connection, ids.values())
+            stored = {key: spans[cell] for key, cell in ids.items()}
+        for key in batch:
+            known = stored.get(key, []) + planned.get(key, [])
+            is_new[key] = not known or any(
+                s.is_missing for s in cover(known, 0, whole.stop, need_rows=whole.kept)
+            )
+    promised = [whole._replace(tally=Tally())]
+    planned.update((key, planned[key] + promised if key in planned else promised) for key in is_new)
+    new = sum(is_new.values())
+    return new, len(is_new) - new
 
 
 class ControlWork:

@@ -44,6 +44,12 @@ class TuneKeys(SweepKeys):
     @cached_property
     def gain(self) -> Setting:
         method: Method | None = paired(part_named(self.law[0], is_rule=False), RULES[DEFAULT_RULE])
+        if method and method.law.aiming:
+            raise InputError(
+                f'"{method.law.name}" has no gain to tune, since it works out each change from the orbit; '
+                "vary max_perturbation in a control sweep",
+                "law",
+            )
         if method is None or method.gain is None:
             raise InputError(
                 "the search needs a gain; use mu in the law, or call one of its settings gain", "law"
