@@ -16,8 +16,14 @@ from tests.support.examples import KICKED_ROTOR, PLAIN_HENON, manual_laws, refer
 
 _LAWS, _RULES = manual_laws()
 # Every pair of built-in ones, and each of the users' with the partners that bring something new.
+# A law that needs a census is tested in sweeps/test_ogy.py.
 PAIRS = [
-    *((law, rule) for law in LAWS for rule in RULES if paired(LAWS[law], RULES[rule])),
+    *(
+        (law, rule)
+        for law in LAWS
+        for rule in RULES
+        if paired(LAWS[law], RULES[rule]) and not LAWS[law].aiming
+    ),
     *((law, "none") for law in (*own.LAWS, *_LAWS)),
     *(("predictive", rule) for rule in (*own.RULES, *_RULES)),
     (own.GATED, "simple"),

@@ -111,19 +111,24 @@ def test_pyragas_is_its_formula(period, bound):
     assert control.steps_per_iteration == 1
 
 
-@pytest.mark.parametrize("decay", [0, 0.3])
-def test_pyragas_stabilizes_a_fixed_point_just_within_its_interval_of_gains(decay):
-    # The logistic map at r = 3.9 has the multiplier 2 - r there.
-    multiplier, point = -1.9, 1 - 1 / 3.9
+def pyragas_holds(multiplier, gain, decay):
+    line = sw.Map("line", variables="x", equations="a*x", parameters={"a": multiplier})
+    keys = {"law": "pyragas", "settings": {"gain": gain, "decay": decay}, "max_iterations": 50_000}
+    return sw.Controller(line, 1, **keys).run(1e-3).outcome == "converged"
+
+
+@pytest.mark.parametrize(("multiplier", "decay"), [(-1.9, 0), (-1.9, 0.3), (-1.2, -0.3), (-4, 0.6)])
+def test_pyragas_stabilizes_a_fixed_point_just_within_its_interval_of_gains(multiplier, decay):
     low, high = multiplier * decay - 1, (1 + multiplier) * (1 + decay) / 2
-    for gain, is_stable in [
-        (low - 0.02, False),
-        (low + 0.02, True),
-        (high - 0.02, True),
-        (high + 0.02, False),
-    ]:
-        controller = sw.Controller("logistic", 1, law="pyragas", settings={"gain": gain, "decay": decay})
-        assert (controller.run(point + 1e-6).outcome == "converged") == is_stable, gain
+    gains = [end + side * 0.002 for end in (low, high) for side in (-1, 1)]
+    assert [pyragas_holds(multiplier, gain, decay) for gain in gains] == [False, True, True, False]
+
+
+@pytest.mark.parametrize("multiplier", [1.05, 3])
+@pytest.mark.slow
+def test_pyragas_stabilizes_no_fixed_point_with_a_multiplier_above_one(multiplier):
+    gains = np.linspace(-4, 4, 33)
+    assert not any(pyragas_holds(multiplier, gain, decay) for gain in gains for decay in (-0.9, 0, 0.5, 0.9))
 
 
 def test_states_differ_the_short_way_round():

@@ -36,6 +36,7 @@ METHODS = {
     "schmelcher-diakonos none": _STALLED | {"mu": 0.2},
     "schmelcher-diakonos simple": _STALLED | _ADAPTIVE,
     "pyragas none": {"settings": {"gain": -0.3, "decay": [0, 0.2]}},
+    "ogy none": {"max_iterations": 600},
     # The keys of users' own follow from their graphs, which must therefore not change either.
     "secant none": {"law": own.SECANT},
     "gated patient": {"law": own.GATED, "adaptation": own.patient, "alpha": "1/3"},
@@ -51,11 +52,13 @@ WORLDS = {
     "fractional": {"law": "fractional", "m": 2, "q": 3, "mu": 0.25} | _FLAWED,
     "polyak": {"law": "polyak", "k": [0, 1], "epsilon": [-0.3, 0.3]} | _FLAWED,
     "pyragas": {"law": "pyragas", "settings": {"gain": -0.5}} | _FLAWED,
+    "ogy": {"law": "ogy", "actuator": "a", "model_error": {"a": 1e-4}} | _FLAWED,
     "own law": {"law": own.SECANT, "map": ring(5)} | _FLAWED,
     "angles": {"alpha": "1/3", "mu": 0.15, "map": KICKED_ROTOR} | _FLAWED,
     "switch": {"alpha": "1/3", "mu": 0.25, "from_period": 2, "starts": [[0.1 * k, 0.1] for k in range(11)]}
     | _FLAWED,
 }
+_ACTUATORS = {"logistic": "r", "henon": "a", "rotor": "k"}
 CENSUSES = {"logistic": 6, "henon": 8, "ikeda": 4, "rotor": 2, "henon3d": 6}
 _RUNS = """
     SELECT r.iterations, r.evaluations, r.final_mu, r.residual, r.found_period, r.largest_perturbation, r.outcome
@@ -69,11 +72,17 @@ def _digest(*parts):
     return hashlib.sha256(content).hexdigest()[:16]
 
 
+def maps_for(method):
+    return _ACTUATORS if method == "ogy none" else MAPS
+
+
 def control_pins(run, db, method, name):
     (law, rule), (map, size) = method.split(), MAPS[name]
     keys = {"period": [1, 4], "max_perturbation": ["none", 0.4], "max_iterations": 150} | METHODS[method]
     if law == "schmelcher-diakonos":
         keys["matrix"] = [list(range(1, size + 1)), [*range(2, size + 1), -1]]
+    if law == "ogy":
+        keys["actuator"] = _ACTUATORS[name]
     if map is EVERY_FUNCTION:
         keys["starts"] = [[0.05 * k, 0.6 - 0.03 * k] for k in range(11)]
     run(sw.Sweep("golden", map=map, runs=11, seed=5, **{"law": law, "adaptation": rule} | keys), db)
@@ -132,7 +141,7 @@ def add_missing():
     pins = pinned()
     with sw.connect(":memory:") as db:
         for method in METHODS:
-            found = {name: control_pins(run, db, method, name) for name in MAPS}
+            found = {name: control_pins(run, db, method, name) for name in maps_for(method)}
             pins.setdefault(method, {}).setdefault(revision_of(db), found)
         for name in WORLDS:
             world = world_pins(run, db, name)

@@ -8,7 +8,7 @@ from tests.support import golden
 @pytest.mark.parametrize("method", golden.METHODS)
 @pytest.mark.slow
 def test_a_method_has_the_keys_and_bits_of_its_revision(lite, run, method):
-    found = {name: golden.control_pins(run, lite, method, name) for name in golden.MAPS}
+    found = {name: golden.control_pins(run, lite, method, name) for name in golden.maps_for(method)}
     assert found == golden.pinned()[method][golden.revision_of(lite)]
 
 
