@@ -18,11 +18,11 @@ PERIODS = range(1, 21)
 # The keys of one cell for each period. On Hénon, μ = 1e-4 is too weak to converge, so that runs are long.
 Cells = list[dict[str, Any]]
 LONG_PFC: Cells = [{"period": p, "mu": 1e-4} for p in PERIODS]
+FIXED_MU: Cells = [{"period": p, "m": 2, "n": 1, "mu": 0.8 / p} for p in PERIODS]
 
 
 def measure() -> Iterator[Result]:
-    fixed = [{"period": p, "m": 2, "n": 1, "mu": 0.8 / p} for p in PERIODS]
-    yield _beside_scalar("neuromodule, fixed μ", "neuromodule", fixed, target=5)
+    yield _beside_scalar("neuromodule, fixed μ", "neuromodule", FIXED_MU, target=5)
     for rule, target in (("simple", 5), ("gradient", 4)):
         cells = [{"period": p, "m": p, "n": 1, "adaptation": rule, "nu0": 1e-4} for p in PERIODS]
         yield _beside_scalar(f"neuromodule, {rule} adaptation", "neuromodule", cells, target)
