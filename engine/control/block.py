@@ -46,7 +46,7 @@ class Block:
     def _aim(self, control: Control, shape: Shape) -> None:
         if control.aims is None:
             raise InputError(
-                f'"{control.method.law.name}" needs its orbits, which only a sweep has; give one your own starts'
+                f'"{control.method.law.name}" needs a census, which only a sweep makes; run one with your own starts'
             )
         self._aims = np.frombuffer(control.aims.table, "<f8").astype(float).reshape(-1, shape.size)
         self.table[table.ACTUATOR] = self.table[table.PLANT] + control.aims.actuator

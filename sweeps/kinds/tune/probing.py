@@ -51,7 +51,7 @@ def _in_valleys(rates: dict[float, float]) -> list[float]:
         for before, gain, after in zip(gains, gains[1:], gains[2:], strict=False)
         if rates[before] > rates[gain] <= rates[after]
     ]
-    return [gain for _, *ends in sorted(valleys)[:_VALLEYS] for gain in np.linspace(*ends, 16)]
+    return [gain for _, low, high in sorted(valleys)[:_VALLEYS] for gain in np.linspace(low, high, 16)]
 
 
 def _rates(

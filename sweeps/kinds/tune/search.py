@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from stallwart._base import limits
 from stallwart._base.errors import StallwartError
-from stallwart.engine.methods.keys import control_from
+from stallwart.engine.methods.keys import Block, control_from
 from stallwart.engine.methods.stalling import Stalling
 from stallwart.engine.methods.world_keys import is_world_axis
 from stallwart.storage.catalogue import PRUNED, Definition, count_cells, grid_description, shown_as
@@ -36,6 +36,12 @@ class Case(NamedTuple):
     # An axis of the world and its value, for each that was given.
     world: tuple[tuple[str, Any], ...]
 
+    def axes(self) -> Block:
+        return {
+            axis: [value]
+            for axis, value in (("period", self.period), ("stalling", self.stalling), *self.world)
+        }
+
 
 Gains = dict[Case, Sequence[float]]
 
@@ -50,15 +56,9 @@ class ListedGrid(ControlGrid):
     def _blocks_of(self, sets: ParameterSets) -> list[Axes]:
         gain, (block,) = self._search.gain.axis, self.keys.blocks(sets.map.dimension)
         return [
-            self._block(
-                sets,
-                [chosen],
-                block
-                | {"period": [period], "stalling": [stalling], gain: values}
-                | {axis: [value] for axis, value in world},
-            )
-            for (map, chosen, period, stalling, world), values in self._gains.items()
-            if self.parameter_sets[map] is sets and values
+            self._block(sets, [case.parameter_set], block | case.axes() | {gain: values})
+            for case, values in self._gains.items()
+            if self.parameter_sets[case.map] is sets and values
         ]
 
     def _describe(self) -> dict[str, Any]:
