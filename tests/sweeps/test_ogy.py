@@ -1,0 +1,256 @@
+import numpy as np
+import pytest
+
+import stallwart as sw
+from stallwart._base.errors import Caution
+from stallwart.report import write_report
+from stallwart.sweeps.kinds.control.aimed import AimedPlan
+from tests.support.examples import KICKED_ROTOR
+
+CUBIC = sw.Map(
+    "cubic", variables=["x", "y"], equations=["y", "-b*x + d*y - y^3"], parameters={"b": 0.2, "d": 2.75}
+)
+# Hénon's map drives an angle and seven more variables, the last of which acts back.
+CHAIN = sw.Map(
+    "chain",
+    variables=[f"x{k}" for k in range(10)],
+    equations=[
+        "1 - a*x0^2 + x1 + 0.01*x9",
+        "0.3*x0",
+        "x0 - 0.63",
+        "sin(x2)/2",
+        *(f"x{k}/2" for k in range(3, 9)),
+    ],
+    parameters={"a": 1.39},
+    modulo={"x2": "2*pi"},
+)
+_STATES = (
+    "SELECT run, outcome, iterations, energy, x1, x2 FROM runs WHERE sweep = '{}' AND cell = {} ORDER BY run"
+)
+
+
+def ogy(name="aimed", **changes):
+    keys = {"map": "henon", "period": 2, "law": "ogy", "actuator": "a", "runs": 20}
+    return sw.Sweep(name, **keys | changes)
+
+
+def first_converged(db, name="aimed"):
+    row = db.sql(f"SELECT cell, run FROM runs WHERE sweep = '{name}' AND outcome = 'converged' ORDER BY run")
+    return sw.replay(db, name, row.cell[0], row.run[0])
+
+
+@pytest.mark.parametrize(
+    ("map", "actuator", "period"),
+    [
+        ("henon", "a", 1),
+        ("henon", "b", 2),
+        ("henon", "a", 4),
+        (CUBIC, "d", 1),
+        (CUBIC, "d", 2),
+        (CUBIC, "d", 3),
+    ],
+    ids=lambda each: getattr(each, "name", each),
+)
+@pytest.mark.slow
+def test_runs_contract_by_the_stable_multiplier(lite, run, map, actuator, period):
+    keys = {"map": map, "actuator": actuator, "period": period}
+    run(ogy(**keys), lite)
+    assert lite.dataset("aimed").reliability.item() >= 0.8
+    census = lite.dataset("aimed/orbits", points=True).isel(map=0, period=0)
+    orbit, stable = census.points[0].to_numpy(), census.multiplier_re[0, 1].item()
+    # Far from round-off, and so near that the map is linear.
+    run(ogy(starts=[orbit[0] + 1e-7], runs=1, hold=20, **keys), lite)
+    states = first_converged(lite).state.to_numpy()
+    np.testing.assert_allclose(
+        states[1 + period] - orbit[1 % period], stable * (states[1] - orbit[1 % period]), rtol=0.01
+    )
+
+
+@pytest.mark.slow
+def test_in_many_dimensions_they_contract_by_the_largest_stable_multiplier(lite, run):
+    run(ogy(map=CHAIN, period=1, tolerance=1e-14), lite)
+    orbit = lite.dataset("aimed/orbits").isel(map=0, period=0, orbit=0, rank=1)
+    residual = first_converged(lite).residual.to_numpy()
+    rate = (residual[-3] / residual[-15]) ** (1 / 12)
+    assert rate == pytest.approx(np.hypot(orbit.multiplier_re, orbit.multiplier_im).item(), rel=0.15)
+
+
+@pytest.mark.slow
+def test_the_push_is_the_change_of_the_parameter(lite, run):
+    run(ogy(period=1, max_perturbation=0.03), lite)
+    replay = first_converged(lite)
+    (x, y), pushes = replay.state.to_numpy().T, replay.push.to_numpy()[:-1]
+    np.testing.assert_array_equal(y[1:], 0.3 * x[:-1])
+    np.testing.assert_allclose(abs(1 - 1.4 * x[:-1] ** 2 + y[:-1] - x[1:]), pushes * x[:-1] ** 2, atol=1e-15)
+    assert 0 < pushes.max() <= 0.03
+    assert (pushes == 0).any()
+    row = lite.sql(f"SELECT * FROM runs WHERE run = {replay.run}").iloc[0]
+    np.testing.assert_allclose([row.energy, row.largest_perturbation], [sum(pushes**2), max(pushes)])
+
+
+@pytest.mark.slow
+def test_angles_other_units_and_one_dimension(lite, run):
+    circle = sw.Map("circle", variables="x", equations="3*x + c", parameters={"c": 0}, modulo={"x": 1})
+    run(
+        ogy(map=circle, actuator="c", period=1, max_perturbation=0.1, starts=[0.99, 0.01, 0.51], runs=3), lite
+    )
+    with pytest.raises(sw.InputError, match="needs a census"):
+        sw.analysis.basins(lite.dataset("aimed"), size=2)
+    assert lite.sql("SELECT iterations FROM runs").iterations.tolist() == [1, 1, 1]
+    stretched = sw.Map(
+        "stretched",
+        variables=["x", "y"],
+        equations=["1e6 - a*x^2/1e6 + 1e12*y", "0.3e-12*x"],
+        parameters={"a": 1.4},
+        start=[1e5, 1e-7],
+    )
+    run(ogy(map=["henon", stretched], runs=300), lite)
+    both = lite.dataset("aimed").squeeze()
+    assert (both.reliability > 0.95).all()
+    assert both.mean_evaluations[1].item() == pytest.approx(both.mean_evaluations[0].item(), rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("keys", "reason"),
+    [
+        ({"period": 3}, "no unstable orbit"),
+        (
+            {
+                "map": sw.Map(
+                    "two",
+                    variables=["x", "y"],
+                    equations=["a*x*(1 - x)", "3.9*y*(1 - y)"],
+                    parameters={"a": 3.8},
+                )
+            },
+            "several unstable directions",
+        ),
+        (
+            {
+                "map": sw.Map(
+                    "idle",
+                    variables=["x", "y"],
+                    equations=["3.9*x*(1 - x)", "a*y + x"],
+                    parameters={"a": 0.5},
+                )
+            },
+            "a does not move the state",
+        ),
+    ],
+    ids=["none", "two directions", "no effect"],
+)
+@pytest.mark.slow
+def test_without_an_orbit_to_aim_at_runs_are_free_and_the_results_say_why(lite, run, keys, reason):
+    with pytest.warns(Caution, match=reason):
+        run(ogy(**{"period": 1, "max_iterations": 300} | keys), lite)
+    assert lite.sql("SELECT DISTINCT outcome, energy FROM runs").to_numpy().tolist() == [["timeout", 0]]
+
+
+@pytest.mark.slow
+def test_it_stands_beside_other_laws_in_every_world(db, run, tmp_path):
+    world = {
+        "noise": [0, 1e-4],
+        "measurement_noise": 1e-4,
+        "model_error": {"a": [0, 1e-3]},
+        "from_period": 4,
+    }
+    others = {"mu": 0.3, "settings": {"gain": -0.3}, "feedback": ["predicted", "measured"]}
+    sweep = ogy(law=["predictive", "pyragas", "ogy"], **world, **others)
+    assert run(sweep, db, dry_run=True) == run(sweep, db)
+    assert run(sweep, db, dry_run=True) == run(sweep, db)
+    data = db.dataset("aimed").sel(law="ogy")
+    assert (data.reliability >= 0.8).all()
+    assert db.dataset("aimed/orbits").param_a.to_numpy().tolist() == [1.4, 1.401]
+
+    # The sweep keeps what its runs need.
+    db.copy("aimed", to=tmp_path / "copy.db")
+    with sw.connect(tmp_path / "copy.db") as copy:
+        assert run(sweep, copy).computed == 0
+        copy.remove("aimed/orbits")
+        copy.prune()
+        for cell in data.cell.to_numpy().ravel()[::2]:
+            point = db.sql(f"SELECT point FROM cells WHERE cell = {cell}").point[0]
+            there = copy.sql(f"SELECT cell FROM cells WHERE point = {point}").cell[0]
+            row, replay = db.sql(_STATES.format("aimed", cell)).iloc[7], sw.replay(copy, "aimed", there, 7)
+            np.testing.assert_array_equal(replay.state[-1], [row.x1, row.x2])
+    assert "ogy" in write_report(db, ["aimed"], tmp_path / "page").read_text()
+    db.remove("aimed")
+    assert db.status().empty
+
+
+@pytest.mark.slow
+def test_with_a_wrong_model_it_aims_at_the_models_orbit(lite, run):
+    run(ogy(map="logistic", actuator="r", parameters={"r": 3.9}, period=1, model_error={"r": 0.01}), lite)
+    # The actuator settles where the plant has the model's fixed point, but for the linear law's offset.
+    x, aim = 0.74, 1 - 1 / 3.91
+    for _ in range(50):
+        x = (3.9 + 1.91 * (x - aim) / (aim * (1 - aim))) * x * (1 - x)
+    assert first_converged(lite).state[-1].item() == pytest.approx(x, abs=1e-12)
+
+
+@pytest.mark.slow
+def test_bits_do_not_depend_on_how_the_work_is_cut_up(lite, run, tmp_path):
+    keys = {"map": KICKED_ROTOR, "actuator": KICKED_ROTOR.parameter_names[0], "period": 1, "noise": 1e-4}
+    run(ogy(runs=130, max_perturbation=[0.1, 0.3], **keys), lite)
+    with sw.connect(tmp_path / "parts.db") as parts:
+        for runs in (1, 7, 130):
+            run(ogy(runs=runs, max_perturbation=0.3, **keys), parts)
+        whole, pieced = (
+            each.dataset("aimed", runs=True).sel(max_perturbation=0.3)[["state", "energy"]]
+            for each in (lite, parts)
+        )
+    assert whole.drop_vars("cell").equals(pieced.drop_vars("cell"))
+    assert (whole.energy > 0).all()
+
+
+@pytest.mark.parametrize("law", ["ogy", ["ogy", "polyak"]], ids=str)
+@pytest.mark.slow
+def test_a_study_that_is_stopped_before_its_runs_says_so_and_goes_on(lite, run, monkeypatch, law, tmp_path):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    sweep = ogy(law=law, **{} if law == "ogy" else {"epsilon": -0.2})
+    with monkeypatch.context() as patch:
+        patch.setattr(AimedPlan, "_aims", stop)
+        with pytest.raises(KeyboardInterrupt):
+            run(sweep, lite)
+        with pytest.warns(Caution, match="census is not finished"):
+            lite.stats("aimed")
+        assert lite.dataset("aimed").reliability.isnull().all()
+    assert run(sweep, lite).reused == 1
+    before = lite.sql("SELECT * FROM cells")
+    monkeypatch.setattr(AimedPlan, "_aims", stop)
+    with pytest.raises(KeyboardInterrupt):
+        run(sweep, lite)
+    assert lite.sql("SELECT * FROM cells").equals(before)
+    # Another sweep of the name takes the census with it.
+    run(sw.Sweep("aimed", map="henon", period=1, mu=0.3, runs=1), lite)
+    assert list(lite.status().sweep) == ["aimed"]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"actuator": None}, "needs actuator"),
+        ({"actuator": "c"}, "parameter"),
+        ({"parameters": {"a": [0, 1]}}, "max_perturbation.*which is 0"),
+        ({"map": sw.Map("m", variables="x", equations="1 - 2*x^2", parameters={"a": 1})}, "no effect"),
+        (
+            {"map": sw.Map("m", variables="x", equations="3*x", parameters={"a": 1}, modulo={"x": "a"})},
+            "circle",
+        ),
+        ({"from_period": 500}, "from_period.*up to period"),
+        ({"kind": "tune"}, "no gain to tune"),
+        ({"law": "predictive", "mu": 0.1}, 'add "ogy"'),
+    ],
+)
+def test_mistakes_are_named(changes, message):
+    with pytest.raises(sw.InputError, match=message):
+        ogy(**changes)
+
+
+def test_the_census_needs_its_name_and_a_controller_has_none(lite, run):
+    with pytest.raises(sw.InputError, match="needs the name"):
+        run([ogy(), sw.Sweep("aimed/orbits", kind="orbits", map="henon", period=1)], lite)
+    with pytest.raises(sw.InputError, match="needs a census"):
+        sw.Controller("henon", 1, law="ogy", actuator="a")
