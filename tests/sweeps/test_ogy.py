@@ -173,9 +173,14 @@ def test_it_stands_beside_other_laws_in_every_world(db, run, tmp_path):
             there = copy.sql(f"SELECT cell FROM cells WHERE point = {point}").cell[0]
             row, replay = db.sql(_STATES.format("aimed", cell)).iloc[7], sw.replay(copy, "aimed", there, 7)
             np.testing.assert_array_equal(replay.state[-1], [row.x1, row.x2])
-    assert "ogy" in write_report(db, ["aimed"], tmp_path / "page").read_text()
     db.remove("aimed")
     assert db.status().empty
+
+
+@pytest.mark.slow
+def test_a_report_shows_it(lite, run, tmp_path):
+    run(ogy(noise=[1e-5, 1e-4]), lite)
+    assert "ogy" in write_report(lite, ["aimed"], tmp_path / "page").read_text()
 
 
 @pytest.mark.slow
