@@ -22,10 +22,11 @@ _HOME = """(
 ) AS home WHERE name IS NOT NULL"""
 
 # The other schemas stay in reach of users' queries, but hide none of our views. A copy or an export
-# pauses between its reads.
+# pauses between its reads. Compiling a query of all columns of `cells` takes longer than answering it.
 BEGIN_READING = f"""
     SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY;
     {_FORMATS};
+    SET LOCAL jit = off;
     SELECT set_config('search_path', concat_ws(',', name, nullif(current_setting('search_path'), ''), 'pg_temp'), true)
     FROM {_HOME};
     SELECT set_config('{_IDLE_LIMIT}', '120s', true)
