@@ -17,7 +17,7 @@ from stallwart.engine.theory.stability import Floats, best_mu, stability_functio
 from stallwart.engine.world import World
 
 Deviation = float | str | Mapping[str, float]
-_MOST_STEPS = 100
+_MOST_STEPS = 30
 # The gains that are tried on each side of the best so far: at first, and in each closer look.
 _SAMPLES = (32, *[4] * 14)
 _TIE = 1e-9
@@ -148,7 +148,7 @@ def steadiest(
         model_error: By name, what the controller's model adds to a parameter.
         feedback: "predicted" or "measured", as in a sweep.
         step: The place among the orbit's points of the one that runs hold. By default the worst one counts.
-        max_steps: The greatest m + n, from 1 to 100.
+        max_steps: The greatest m + n, from 1 to 30.
         max_radius: The greatest ϱ that is accepted. Lower it to ask for speed too. With measured feedback and
             exact readings the result lies on this bound, since the deviation then vanishes with μ.
 
@@ -206,8 +206,8 @@ def _least_over_mu(
         is_allowed = stability_function(theory.multipliers, (n / (m + n))[:, None], gains) <= bound
         # A sweep takes no gain of 1.
         is_allowed &= np.abs(gains) < 1
-        worst = theory.steady(m[:, None], n[:, None], gains).deviation.max(axis=-1)
-        values = np.where(is_allowed, worst, np.inf)
+        values, pairs = np.full(gains.shape, np.inf), np.nonzero(is_allowed)[0]
+        values[is_allowed] = theory.steady(m[pairs], n[pairs], gains[is_allowed]).deviation.max(axis=-1)
         best = values.argmin(axis=1)
         low, mu, high = (gains[rows, np.clip(best + side, 0, 2 * count)] for side in (-1, 0, 1))
     return mu, values[rows, best]
