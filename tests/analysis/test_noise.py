@@ -12,6 +12,7 @@ import xarray as xr
 import stallwart as sw
 from stallwart.analysis import linear_deviation, stored_orbit
 from stallwart.analysis.cell import control_of
+from stallwart.analysis.pages.orbit_drawings import tune_parts
 from stallwart.report import write_report
 from stallwart.stability import orbit_near, steady_deviation
 from tests.support.browser import check_page
@@ -85,6 +86,23 @@ def test_a_stored_orbit_is_the_refined_one(lite, run):
     for selection, message in (({"period": 1}, "2 orbits; choose"), ({"period": 2, "orbit": 1}, "no orbit")):
         with pytest.raises(sw.InputError, match=message):
             stored_orbit(orbits.sel(selection))
+
+
+def test_tuned_gains_are_drawn_and_compared_like_any(lite, run):
+    keys = {"period": [2, 3], "alpha": [0, "1/3"], "noise": [1e-4, 1e-3], "runs": 20, "max_iterations": 200}
+    run(sw.Sweep("tuned", kind="tune", map="henon", **keys), lite)
+    tuned = lite.dataset("tuned", runs=True)
+    found = sw.analysis.compare(tuned.sel(alpha="0"), tuned.sel(alpha="1/3"))
+    assert found.pairs.squeeze().transpose("period", "noise").to_numpy().tolist() == [[20, 20], [0, 0]]
+    cells = lite.dataset("tuned")
+    xr.testing.assert_identical(theory := linear_deviation(cells), linear_deviation(tuned))
+    np.testing.assert_allclose(theory.simulated.sel(period=2), theory.theory.sel(period=2), rtol=0.1)
+    drawings = [part for part in tune_parts(cells) if not isinstance(part, str)]
+    assert {each.plot for each in drawings} == {"fastest", "robustness", "deviation", "steadiness"}
+    for each in drawings:
+        data = (theory if each.plot == "deviation" else cells).sel(each.where)
+        assert getattr(sw.plots, each.plot)(data, **each.options).has_data()
+        plt.close("all")
 
 
 def test_gains_are_chosen_in_each_world(lite, run):
