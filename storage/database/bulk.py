@@ -1,6 +1,7 @@
 """Moving many rows at once, by the fastest way that each database has."""
 
 import itertools
+import sqlite3
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from typing import Any
@@ -13,7 +14,7 @@ from stallwart.storage.database.packing import pack
 from stallwart.storage.database.schema import retired_ids
 
 # Below the 999 variables that the oldest SQLite builds allow in a statement.
-_VARIABLES = 990
+_VARIABLES, _PACKED_VARIABLES = 990, 15_000
 # Few enough for a server to take one lot while the next is packed or sent.
 _ROWS_AT_ONCE, _BYTES_AT_ONCE = 4_000, 1 << 19
 _COPY_HEADER, _COPY_TRAILER = b"PGCOPY\n\xff\r\n\0" + bytes(8), b"\xff\xff"
@@ -109,11 +110,10 @@ def _insert_statement(table: str, columns: Sequence[str], rows: int) -> str:
 
 
 def _insert_many_a_statement(cursor: Any, table: str, columns: Sequence[str], matrix: NDArray[Any]) -> None:
-    rows = _VARIABLES // len(columns)
-    whole = len(matrix) // rows * rows
-    statements = matrix[:whole].reshape(-1, rows * len(columns))
-    cursor.executemany(_insert_statement(table, columns, rows), map(np.ndarray.tolist, statements))
-    if whole < len(matrix):
-        cursor.execute(
-            _insert_statement(table, columns, len(matrix) - whole), matrix[whole:].ravel().tolist()
-        )
+    # SQLite works without the GIL, but must win it back after each statement, so they are long.
+    variables = min(_PACKED_VARIABLES, cursor.connection.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER))
+    # The rest goes in shorter ones, of few lengths, since each length is compiled anew.
+    for rows in (variables // len(columns), _VARIABLES // len(columns), 1):
+        if whole := len(matrix) // rows * rows:
+            statements, matrix = matrix[:whole].reshape(-1, rows * len(columns)), matrix[whole:]
+            cursor.executemany(_insert_statement(table, columns, rows), map(np.ndarray.tolist, statements))

@@ -49,7 +49,8 @@ def packed(results: Sequence[Computed], *, for_sqlite: bool) -> list[Computed]:
 def insert_runs(connection: sa.Connection, results: Iterable[Computed]) -> None:
     """Insert the packed rows of results that are known to be new."""
     joined: list[PackedRuns] = []
-    for *_, rows in results:
+    # In the order of the table, whose pages then fill without being split.
+    for *_, rows in sorted(results, key=lambda result: (result.cell, result.span.first)):
         assert isinstance(rows, PackedRuns)
         if joined and joined[-1].tables is rows.tables and joined[-1].stop == rows.first:
             rows = rows._replace(first=joined.pop().first)
@@ -59,7 +60,7 @@ def insert_runs(connection: sa.Connection, results: Iterable[Computed]) -> None:
         for table, a_run in tables:
             lots[table.table, table.columns].append(table.between(first * a_run, stop * a_run))
     for (name, columns), data in lots.items():
-        insert_packed(connection, name, columns, data)
+        insert_packed(connection, name, columns, [np.concatenate(data)])
 
 
 def run_columns(results: Sequence[Computed], runs: Runs) -> dict[str, np.ndarray]:
