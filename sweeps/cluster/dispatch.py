@@ -74,12 +74,13 @@ class Dispatcher:
             shards.append(following)
             if len(shards) == _SENT_AT_ONCE:
                 flights.send(shards, self._roster)
-                shards = []
+                shards, room = [], self._room()
         flights.send(shards, self._roster)
         return bool(flights)
 
     def _room(self) -> int:
-        return self._sizing.room(self._roster.threads, time.monotonic() - self._began, self._flights.computed)
+        flights, elapsed = self._flights, time.monotonic() - self._began
+        return self._sizing.room(self._roster.threads, elapsed, flights.computed, flights.bytes_sent)
 
     def _look_at_the_workers(self) -> None:
         roster = self._roster = Roster.of(self._client)
@@ -91,7 +92,9 @@ class Dispatcher:
         ):
             self._said_absent.update(new)
             more = f" and {len(new) - 1} more" if len(new) > 1 else ""
-            self._progress.say(f"the worker at {new[0]}{more} paused or fell silent; others take over")
+            self._progress.say(
+                f"the worker at {new[0]}{more} paused, fell silent or is leaving; others take over"
+            )
         # The scheduler's answer grows with the cluster.
         self._next_look = time.monotonic() + _LOOK_SECONDS * max(1, len(roster.present) / 200)
 

@@ -1,5 +1,6 @@
 """Shards on their way: sent to dask, sent again if their worker falls silent, and fetched as memory allows."""
 
+import asyncio
 import pickle
 import queue
 import time
@@ -17,6 +18,7 @@ from stallwart.sweeps.cluster.roster import (
     CLUSTER_GONE,
     Roster,
     in_the_background,
+    scheduler_of,
     talking_to_the_scheduler,
 )
 from stallwart.sweeps.cluster.work import Shard
@@ -47,6 +49,7 @@ class _Task:
     twins: list["_Task"]
     # If it was kept from some workers, the others.
     allowed: set[str] = field(default_factory=set)
+    bytes_sent: int = 0
     is_stuck: bool = False
     bytes: int = 0
     fetch: futures.Future[Any] | None = None
@@ -57,6 +60,8 @@ class Flights:
         self._client, self._topic, self._call = client, topic, worker.remote_call()
         self._tasks: dict[str, _Task] = {}
         self._count = 0
+        # Of the shards themselves, which the scheduler keeps too.
+        self.bytes_sent = 0
         # A key comes once when its task has ended, and once more when its result is here.
         self._news: queue.SimpleQueue[str] = queue.SimpleQueue()
         self._to_fetch: deque[_Task] = deque()
@@ -68,7 +73,7 @@ class Flights:
     @property
     def computed(self) -> int:
         """How many have ended, and wait to be taken."""
-        return len(self._to_fetch) + len(self._fetching) + self._news.qsize()
+        return sum(not task.is_stuck for task in (*self._to_fetch, *self._fetching)) + self._news.qsize()
 
     def send(self, shards: list[Shard], roster: Roster) -> None:
         self._submit([(shard, []) for shard in shards], roster)
@@ -116,23 +121,31 @@ class Flights:
             self._drop(task)
 
     def _submit(self, shards: list[tuple[Shard, list[_Task]]], roster: Roster) -> None:
+        """In messages of a bounded size, since a large census travels with each of its shards."""
+        lot, size = [], 0
+        for place, (shard, twins) in enumerate(shards, 1):
+            lot.append((shard, twins, pickle.dumps(shard)))
+            size += len(lot[-1][2])
+            if size > _MOST_BYTES or place == len(shards):
+                self._submit_lot(lot, roster)
+                lot, size = [], 0
+
+    def _submit_lot(self, shards: list[tuple[Shard, list[_Task], bytes]], roster: Roster) -> None:
         import dask
 
-        if not shards:
-            return
         keys = [f"stallwart-{uuid.uuid4().hex}" for _ in shards]
-        requests = [worker.request(pickle.dumps(shard), self._topic) for shard, _ in shards]
+        requests = [worker.request(pickled, self._topic) for _, _, pickled in shards]
         allowed = set(roster.present) if roster.absent else set()
         try:
-            # A large census travels with its shards, by design.
             with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
                 sent = self._client.map(self._call, requests, key=keys, workers=list(allowed) or None)
         except Exception:
             if self._client.status == "running":
                 raise
             raise StallwartError(CLUSTER_GONE) from None
-        for key, future, (shard, twins) in zip(keys, sent, shards, strict=True):
-            self._tasks[key] = _Task(shard, future, twins, allowed)
+        for key, future, (shard, twins, pickled) in zip(keys, sent, shards, strict=True):
+            self._tasks[key] = _Task(shard, future, twins, allowed, len(pickled))
+            self.bytes_sent += len(pickled)
             twins.append(self._tasks[key])
             future.add_done_callback(partial(self._tell, key))
         # A client keeps its last thousand messages for debugging, which is up to a gigabyte of shards.
@@ -158,13 +171,17 @@ class Flights:
     def _fetch_some(self) -> None:
         under_way = [task.bytes for task in self._fetching if not task.is_stuck]
         size, count = sum(under_way), len(under_way)
+        waiting = []
         while self._to_fetch and size < _MOST_BYTES and count < _MOST_FETCHES:
             task = self._to_fetch.popleft()
-            if task in task.twins:
-                task.fetch = in_the_background(self._client, task.future.result)
+            if task.is_stuck and task in task.twins:
+                waiting.append(task)
+            elif task in task.twins:
+                task.fetch = in_the_background(self._client, partial(_result, self._client, task.future))
                 task.fetch.add_done_callback(partial(self._tell, str(task.future.key)))
                 self._fetching.add(task)
                 size, count = size + task.bytes, count + 1
+        self._to_fetch += waiting
 
     def _settle(self, task: _Task) -> list[Landed]:
         if task not in task.twins or task.fetch is None:
@@ -186,7 +203,19 @@ class Flights:
     def _drop(self, task: _Task) -> None:
         del self._tasks[str(task.future.key)]
         task.twins.remove(task)
+        self.bytes_sent -= task.bytes_sent
         self._fetching.discard(task)
         if task.fetch is not None:
             task.fetch.cancel()
         task.future.release()
+
+
+async def _result(client: "Client", future: "Future[Any]") -> Any:
+    """The client would join this request with others, and all would then wait for the slowest worker."""
+    while await future.exception() is None and not future.cancelled():
+        reply = await scheduler_of(client).gather(keys=[future.key])
+        if reply["status"] == "OK":
+            return reply["data"][future.key]
+        # It was lost with its worker, and dask computes it again.
+        await asyncio.sleep(_LINGER_SECONDS)
+    return await future

@@ -26,7 +26,7 @@ class Roster(NamedTuple):
         from distributed.scheduler import heartbeat_interval
 
         with talking_to_the_scheduler():
-            workers = client.sync(client.scheduler.identity)["workers"]
+            workers = client.sync(scheduler_of(client).identity)["workers"]
         # Beside the liveliest worker, so that neither our clock nor a busy scheduler plays a part.
         latest = max((worker["last_seen"] for worker in workers.values()), default=0.0)
         since = latest - _SILENT_SECONDS - 2 * heartbeat_interval(len(workers))
@@ -40,6 +40,11 @@ class Roster(NamedTuple):
     @property
     def threads(self) -> int:
         return sum(self.present.values())
+
+
+def scheduler_of(client: "Client") -> Any:
+    """Its methods are requests. A closed client has none, which is one way of losing the scheduler."""
+    return client.scheduler
 
 
 @contextmanager
@@ -56,4 +61,5 @@ def in_the_background(client: "Client", request: Callable[[], Awaitable[Any]]) -
     async def on_its_loop() -> Any:
         return await request()
 
-    return run_coroutine_threadsafe(on_its_loop(), client.loop.asyncio_loop)
+    loop: Any = client.loop
+    return run_coroutine_threadsafe(on_its_loop(), loop.asyncio_loop)

@@ -14,7 +14,7 @@ _FEWEST_A_THREAD = 2
 _QUEUED_SECONDS = 12.0
 _MOST_A_THREAD = 32
 # These bound the submitter's memory.
-_MOST_SHARDS, _MOST_CELLS = 4_000, 120_000
+_MOST_SHARDS, _MOST_CELLS, _MOST_BYTES = 4_000, 120_000, 100_000_000
 
 
 class Sizing:
@@ -26,12 +26,12 @@ class Sizing:
         """A shard took this long."""
         self._shard_seconds += (seconds - self._shard_seconds) / 8
 
-    def room(self, threads: int, elapsed: float, unstored: int) -> int:
+    def room(self, threads: int, elapsed: float, unstored: int, bytes_sent: int = 0) -> int:
         """How many shards may be in flight, of which `unstored` are computed and wait for the database."""
         threads = max(1, threads)
         fewest = _FEWEST_A_THREAD * threads
         # More workers are no help to a sweep that waits for its database.
-        if not self._may_grow or unstored > fewest:
+        if not self._may_grow or unstored > fewest or bytes_sent > _MOST_BYTES:
             return fewest
         # The first shards are tiny, so the queue deepens with time.
         depth = min(_QUEUED_SECONDS / max(self._shard_seconds, 1e-3), 1 + elapsed, _MOST_A_THREAD)

@@ -3,10 +3,13 @@
 import os
 import shutil
 import signal
+import time
 
 import pytest
 
 import stallwart as sw
+from stallwart.storage.results import control_runs
+from stallwart.sweeps.kinds.control import work as control_work
 from tests.support.examples import ROOT
 from tests.support.postgres import free_port, missing
 from tests.support.processes import LOOPBACK
@@ -51,6 +54,32 @@ def test_a_frozen_worker_holds_nobody_up(site, study, tmp_path, assert_whole, mo
         frozen.send_signal(signal.SIGSTOP)
         site.worker()
     assert ("others take over" in submitter.ends_with(0)) or moment == "before"
+    assert_whole(tmp_path / "x.db")
+
+
+@pytest.mark.parametrize("fate", [signal.SIGSTOP, signal.SIGKILL])
+def test_a_worker_goes_with_results_that_are_not_fetched_yet(
+    site, study, tmp_path, assert_whole, monkeypatch, fate
+):
+    from distributed import Client
+
+    def slowly(*arguments):
+        # Both workers finish shards during this commit.
+        time.sleep(0 if gone else 0.5)
+        if not gone and client.has_what().get(address):
+            gone.append(first.send_signal(fate))
+        return store_results(*arguments)
+
+    site.scheduler(DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL="1 hour")
+    first, gone, store_results = site.worker(), [], control_runs.store_results
+    monkeypatch.setattr(control_runs, "store_results", slowly)
+    monkeypatch.setattr(control_work, "_MOST_PIECES", 1)
+    with Client(site.address, set_as_default=False) as client:
+        (address,) = client.nthreads()
+        site.worker()
+        sw.run(study, tmp_path / "x.db", client=client, progress=False)
+        assert gone
+        assert client.submit(abs, -1, workers=list(set(client.nthreads()) - {address})).result(60) == 1
     assert_whole(tmp_path / "x.db")
 
 

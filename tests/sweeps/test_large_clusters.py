@@ -35,6 +35,7 @@ def test_a_cluster_of_any_size_asks_for_few_shards_a_second_and_has_work_waiting
     # Twice what dask wants to see before it adds a thread.
     assert room * np.mean(lengths) / threads >= 10
     assert room * size.cells <= 120_000
+    assert sizing.room(threads, elapsed=600, unstored=0, bytes_sent=10**9) == 2 * threads
     assert sizing.room(threads, elapsed=600, unstored=3 * threads) == 2 * threads
 
 

@@ -68,7 +68,7 @@ class OrbitPlan(Plan):
 
 
 class OrbitWork:
-    to_store_less = None
+    to_store_less: str | None = None
 
     def __init__(self, store: Store, sweep: Definition, grid: OrbitGrid) -> None:
         self._store, self._sweep, self._grid = store, sweep, grid
