@@ -22,7 +22,7 @@ from stallwart.storage.catalogue import (
     look_up_sweeps,
     sweep_names,
 )
-from stallwart.storage.database.store import Connection, Store
+from stallwart.storage.database.store import Connection, Store, retried
 from stallwart.storage.results.remarks import collapsed_maps, unsettled_maps
 from stallwart.sweeps.kind import Kind
 from stallwart.sweeps.kinds import KINDS
@@ -189,8 +189,9 @@ def remove(store: Store, names: Sequence[str], *, dry_run: bool) -> list[str]:
     return remove_sweeps(store, partial(with_companions, names=names), dry_run=dry_run)
 
 
+@retried
 def copy(source: Store, target: Store, names: Sequence[str], *, replace: bool) -> "dict[str, Copied]":
-    """Copy the sweeps named, or all."""
+    """Copy the sweeps named, or all. If the source goes away, its snapshot is lost, and the copy begins anew."""
     from stallwart.storage.housekeeping.copying import copy_sweeps
     from stallwart.storage.housekeeping.snapshot import snapshot
 

@@ -27,6 +27,9 @@ def retried(function: Function) -> Function:
 
     @wraps(function)
     def call(store: "Store", *arguments: Any, **keywords: Any) -> Any:
+        # Patience begins with the first failure, however long the function had worked by then.
+        with suppress(DisconnectedError):
+            return function(store, *arguments, **keywords)
         from tenacity import Retrying, retry_if_exception_type, stop_after_delay, wait_exponential
 
         patience = float(os.environ.get("STALLWART_RETRY_SECONDS") or _RETRY_SECONDS)

@@ -7,6 +7,7 @@ import time
 import pytest
 
 import stallwart as sw
+from stallwart.storage.results import control_runs
 from tests.support import postgres
 from tests.support.examples import scan
 
@@ -30,6 +31,20 @@ def test_a_sweep_outlasts_a_restart_of_the_server(site, study, server, assert_wh
     server.start()
     submitter.ends_with(0)
     assert_whole(address)
+
+
+def test_a_copy_outlasts_a_restart_of_its_source(study, run, server, tmp_path, assert_whole, monkeypatch):
+    def restarting(*arguments):
+        monkeypatch.undo()
+        server.stop("fast")
+        server.start()
+        return control_runs.store_results(*arguments)
+
+    run(study, address := server.new_database())
+    monkeypatch.setattr(control_runs, "store_results", restarting)
+    with sw.connect(address) as db:
+        db.copy(to=tmp_path / "x.db")
+    assert_whole(tmp_path / "x.db")
 
 
 def test_a_server_that_stays_away_is_a_clear_error(site, study, server, resume):
