@@ -16,7 +16,7 @@ _HINTS = {
     r"\d\.\.|\d\s*[-:]\s*\d": "write a range like { from = 1, to = 5 }",
     r"[=\[,]\s*-?\.\d|\d\.(\D|$)": "write a digit on both sides of the point, as in 0.5",
     r"=\s*\[?\s*[^\W\d]": 'put text in quotes, as in map = "henon"',
-    "": "check the quotes, commas and brackets on that line",
+    "": "check the quotes, commas and brackets on that line, and that none is left open before it",
 }
 # Of a long line, only so many characters on each side of the mistake are searched, and a quarter of them shown.
 _REACH = 100
@@ -25,14 +25,15 @@ _REACH = 100
 def explain(text: str, complaint: str) -> str:
     """The parser's complaint, with the place that it means and what to do."""
     lines = text.rstrip().split("\n")
-    for number, line in enumerate(lines, 1):
-        if line.lstrip().startswith(("```", "~~~")):
-            return (
-                f"line {number} is a Markdown fence, {brief(line.strip())}; "
-                "keep only what stands between the fences"
-            )
     place = re.search(r"at line (\d+), column (\d+)", complaint)
-    line = lines[min(int(place[1]), len(lines)) - 1 if place else -1]
+    number = min(int(place[1]), len(lines)) if place else len(lines)
+    line = lines[number - 1]
+    # Text before the opening fence is what the parser stumbles over. In a string, a fence is no mistake.
+    for later, other in enumerate(lines[number - 1 :], number):
+        if other.lstrip().startswith(("```", "~~~")) and (
+            later == number or not re.search("\"{3}|'{3}", text)
+        ):
+            return f"line {later} is a Markdown fence, {brief(other.strip())}; keep only what stands between the fences"
     column = min(int(place[2]) if place else len(line), len(line))
     unquoted = re.sub('"[^"]*"', lambda quoted: '"' * len(quoted[0]), line).split("#")[0]
     near = _around(unquoted, column, _REACH)

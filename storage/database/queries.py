@@ -18,8 +18,11 @@ _FIRST_WORD = re.compile(rf"(?:\s|\(|{_COMMENT})*+(\w*)", re.DOTALL)
 _NOT_CODE = rf"""'[^']*'|"[^"]*"|{_COMMENT}"""
 _COLON = r"(?P<escaped>\\:)|(?<![:\w]):(?P<name>\w+)"
 _SQLITE_TOKENS = re.compile(rf"{_NOT_CODE}|`[^`]*`|\[[^]]*\]|{_COLON}", re.DOTALL)
+# PostgreSQL's comments nest, as when a commented part of a query is commented out.
+_NESTED_COMMENT = r"/\*(?:/\*.*?\*/|(?!\*/).)*+\*/"
 _POSTGRES_TOKENS = re.compile(
-    rf"\b[eE]'(?:[^'\\]|\\.|'')*+'|(?<![\w$])(?P<tag>\$\w*\$).*?(?P=tag)|{_NOT_CODE}|{_COLON}", re.DOTALL
+    rf"{_NESTED_COMMENT}|\b[eE]'(?:[^'\\]|\\.|'')*+'|(?<![\w$])(?P<tag>\$\w*\$).*?(?P=tag)|{_NOT_CODE}|{_COLON}",
+    re.DOTALL,
 )
 _READING_WORDS = {"select", "with", "values", "table", "explain", "show", "pragma"}
 _READING_ACTIONS = {

@@ -14,6 +14,7 @@ def test_postgresqls_own_syntax_goes_with_parameters(postgres_server):
         r"E'\' :p' || :text": "' :p0.50",
         r"'\' || :text": r"\0.50",
         "'%(p)s %s'": "%(p)s %s",
+        "/* a /* :b */ :c */ :p::int": 5,
         "(ARRAY[1, 2, 3])[:2]": [1, 2],
     }
     with sw.connect(postgres_server.new_database()) as db:
