@@ -5,7 +5,7 @@ import math
 from stallwart.sweeps.cluster.work import SHARD_SECONDS, Size
 
 # dask spends some milliseconds on each task, so a large cluster gets longer shards and not more of them.
-_SHARDS_A_SECOND = 80
+_SHARDS_A_SECOND = 50
 _LONGEST_SECONDS = 60.0
 _GOLDEN_TURN = 0.618034
 # One running and one waiting, so that no thread idles while the submitter writes.

@@ -94,6 +94,7 @@ def test_brackets_may_be_nested_up_to_the_limit(tmp_path):
         (STUDY, "\0\1", "line 1 is not UTF-8 text"),
         (STUDY, f"```toml\n{STUDY}```", "line 1 is a Markdown fence"),
         (STUDY, f"Try this:\n\n~~~\n{STUDY}~~~", "line 3 is a Markdown fence"),
+        (STUDY, 'note = """\n```\n"""\nseed = 1/3', "line 4.*fraction in quotes"),
         ("s*min(x, 1 − x)", "`s*x`", "Markdown marks"),
         pytest.param("s*min(x, 1 − x)", "(" * 250 + "x" + ")" * 250, "nested 250 deep.* 200", id="brackets"),
     ],
