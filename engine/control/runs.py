@@ -139,6 +139,7 @@ def _both_legs(
     )
     for name in ("outcome", "final_mu", "state"):
         getattr(runs, name)[failed] = getattr(earlier, name)[failed]
+    runs.steps[failed] = 0
     return runs
 
 

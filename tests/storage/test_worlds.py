@@ -104,9 +104,9 @@ def test_the_views_tell_a_cells_world(db, run):
     columns = "noise, measurement_noise, feedback, hold, hold_radius, from_period"
     rows = db.sql(f"SELECT {columns} FROM cells ORDER BY cell").fillna(-1).to_numpy().tolist()
     assert rows == [[0, 0, "predicted", 0, 0, 0], [1e-4, -1, "measured", 20, 0.03, 1]]
-    world = db.sql("SELECT * FROM worlds").set_index("name")
+    world = db.sql("SELECT * FROM settings WHERE cell = 2").set_index("name")
     assert (world.text["measurement_noise"], world.value["model_error_a"]) == ("x2=1e-05", 1e-4)
-    assert db.sql("SELECT value FROM settings WHERE name = 'hold'").value.tolist() == [0.25]
+    assert (world.value["hold"], world.value["setting_hold"]) == (20, 0.25)
 
 
 def test_each_place_on_the_axes_has_the_cell_of_its_world(db, run, tmp_path):
@@ -152,6 +152,13 @@ def test_stats_at_a_glance_have_the_means_where_runs_are_held(lite, run, tmp_pat
     assert all(text in held for text in ("hold = 100", "1e-05", "energy", "rms distance"))
     assert not any(text in perfect for text in ("hold", "noise", "energy"))
     assert lite.stats("perfect").mean_energy[0] > 0
+
+
+def test_a_stretch_that_cannot_fit_is_warned_of(lite, run):
+    with pytest.warns(Caution, match="for 52 iterations, so none of them can converge within 50"):
+        run(noisy(hold=52, max_iterations=50), lite)
+    run(noisy(hold=51, max_iterations=50), lite)
+    assert not notes_on(lite)
 
 
 def test_only_times_that_differ_in_meaning_are_warned_of(db, run):

@@ -10,9 +10,6 @@ _COUNTS = ["converged", "wrong_period", "spurious", "timeout", "diverged", "sett
 _AVERAGED = ["energy", "rms_distance", "largest_perturbation"]
 _POINTS = "sw_sweeps s JOIN sw_definitions d ON d.id = s.definition JOIN sw_points p ON p.grid = d.grid"
 _IN_USE = f"EXISTS (SELECT 1 FROM {_POINTS} WHERE p.cell = v.cell)"
-_OF_THE_WORLD = """(substr(axis, 1, 12) = 'model_error_' OR axis IN (
-    'noise', 'measurement_noise', 'feedback', 'hold', 'hold_radius', 'from_period', 'from_m', 'from_n'
-))"""
 _SETTING_COLUMNS = "".join(
     f"UNION ALL SELECT id, '{name}', CAST({name} AS DOUBLE PRECISION), NULL FROM sw_cells WHERE {name} IS NOT NULL "
     for name in ("mu", "nu0", "q", "k", "epsilon", "max_perturbation", "tolerance", "max_iterations")
@@ -71,19 +68,17 @@ _REPLACED = {
             SELECT 1 FROM sw_points e WHERE e.grid = p.grid AND e.cell = p.cell AND e.point < p.point LIMIT 1 OFFSET 0
         )
     """,
-    # The world has a view of its own, since a user's law may call a setting "hold" or "noise".
+    # A user's law may call a setting "hold" or "noise". Beside the world's, it keeps its prefix.
     "settings": f"""
         SELECT v.cell, v.name, v.value, v.text FROM (
-            SELECT cell, CASE WHEN substr(axis, 1, 8) = 'setting_' THEN substr(axis, 9) ELSE axis END AS name,
-                value, text
-            FROM sw_settings WHERE NOT {_OF_THE_WORLD} {_SETTING_COLUMNS}
+            SELECT cell, CASE WHEN substr(axis, 1, 8) = 'setting_' AND NOT EXISTS (
+                SELECT 1 FROM sw_settings w WHERE w.cell = own.cell AND w.axis = substr(own.axis, 9)
+            ) THEN substr(axis, 9) ELSE axis END AS name, value, text
+            FROM sw_settings own {_SETTING_COLUMNS}
             UNION ALL SELECT id, 'matrix', NULL, matrix FROM sw_cells WHERE matrix IS NOT NULL
         ) v WHERE {_IN_USE}
     """,
 }
-_WORLDS = (
-    f"SELECT v.cell, v.axis AS name, v.value, v.text FROM sw_settings v WHERE {_OF_THE_WORLD} AND {_IN_USE}"
-)
 
 
 def upgrade() -> None:
@@ -99,4 +94,3 @@ def upgrade() -> None:
             op.execute(f"CREATE VIEW {name} AS {query}")
         else:
             op.execute(f"CREATE OR REPLACE VIEW {name} AS {query}")
-    op.execute(f"CREATE VIEW worlds AS {_WORLDS}")

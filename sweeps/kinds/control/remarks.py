@@ -1,10 +1,12 @@
 """What keeps a control sweep's numbers from misleading."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
 from stallwart._base import limits
 from stallwart._base.outcomes import MANY_SETTLED
+from stallwart.engine.methods.world_keys import DEFAULT_HOLD
+from stallwart.sweeps.kinds.control.stored import methods_in
 from stallwart.storage.catalogue import StoredSweep, look_up_sweep
 from stallwart.storage.database.store import Store
 from stallwart.storage.results import remarks
@@ -37,6 +39,8 @@ def warnings_on(store: Store, sweep: StoredSweep) -> Iterator[str]:
             "until a run meets the tolerance. The others count it only until a run is near its orbit and stays there, "
             "so the times cannot be compared. Set hold = 100 to judge all by holding"
         )
+    if found.holding:
+        yield from _too_short(sweep.description)
     if "from_period" in sweep.description["axes"]:
         cells, failed, runs = store.read(remarks.failed_before, sweep)
         if failed:
@@ -44,6 +48,18 @@ def warnings_on(store: Store, sweep: StoredSweep) -> Iterator[str]:
                 f"in {cells:,} of {found.cells:,} cells, {failed:,} of the {runs:,} runs failed already at "
                 "from_period, and had no orbit to switch from. They keep that outcome, which lowers the "
                 "reliability; `failed_before` counts them"
+            )
+
+
+def _too_short(description: Mapping[str, Any]) -> Iterator[str]:
+    axes = description["axes"]
+    for law in dict.fromkeys(method.law for method in methods_in(description)):
+        turn = max(*axes["period"], *axes.get("from_period", [1])) if law.every_step else 1
+        stretch = max(axes.get("hold", [DEFAULT_HOLD])) * turn
+        if stretch > (limit := description["settings"].get("max_iterations", law.max_iterations)) + 1:
+            yield (
+                f'some runs of "{law.name}" must hold their orbit for {stretch:,} iterations, so none of them can '
+                f"converge within {limit:,}. Raise max_iterations, or lower hold"
             )
 
 
