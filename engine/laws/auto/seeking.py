@@ -1,17 +1,14 @@
-"""Automatic control. Each evaluation gives r = f_p(x) - x, and the law picks μ for x + μ r; 1 is a free step.
+"""How automatic control finds an orbit.
 
 The system runs free until it nearly returns. An attempt then takes μ from the secant of successive
 residuals, and stalls whenever control no longer changes them. If it makes no progress, or nears an
-orbit of a shorter period, the system runs free again. docs/laws.md has the reasons.
+orbit of a shorter period, the system runs free again.
 """
 
 import math
-import sys
 from typing import Any
 
-from stallwart.engine.laws import predictive
 from stallwart.engine.systems.system import PERIOD_TOLERANCE
-from stallwart.engine.tracing.law import ControlLaw, GainRule
 from stallwart.engine.tracing.run import FullRun, Memory
 from stallwart.engine.tracing.values import Value, dot, larger, least, norm, smaller, sqrt, where
 
@@ -63,27 +60,18 @@ PEAK_FADING = 0.97
 # They have this patience for each failure so far.
 GENTLE_PATIENCE = 2.0
 
-# For holding an orbit. A step shorter than this many times the noise shows nothing, and a probe is so many as long.
-DROWNED, NOISY_PROBE = 10.0, 100.0
-# Of the noise, at each step, so that one kick is forgotten.
-FADING = 0.9
-# A gain is fit to hold an orbit once it has cut a residual by this factor.
-PROVEN = 0.5
-# Learning resumes after so many steps in a row above the noise.
-GRACE = 12.0
-# A coordinate whose width is within this many times its noise shows nothing else, and its noise counts no more
-# than the cleanest one's, or than this share of a width.
-ONLY_NOISE, LEAST_NOISE = 100.0, 1e-9
 
-
-class _Seeking:
+class Seeking:
     """One step. Every case is computed, and `where` keeps the one that applies to each run.
 
     Roots are slow, so the size, residuals, changes, returns, the window and the noise are all kept squared.
     """
 
-    def __init__(self, run: FullRun) -> None:
-        self.run = run
+    # The step of an attempt that only measures the slope.
+    probe_age = 1
+
+    def __init__(self, run: FullRun, r: Value) -> None:
+        self.run, self.r, self.g1 = run, r, square(r)
         # `age` counts an attempt's steps, and is 0 between attempts. All begin at 0, which needs no clock.
         counters = ["age", "strikes", "rest", "leaving", "failures", "returns", "phase"]
         numbers = ["estimate", "share", "least", "peak", "window", "extra"]
@@ -93,19 +81,23 @@ class _Seeking:
         self.box = box = run.memory(begun=0, low=run.zeros, high=run.zeros)
         low, high = (where(box.begun > 0, corner, run.x) for corner in (box.low, box.high))
         images = [run.f(run.x, divisor) for divisor in run.divisors[:-1]]
-        for image in (*images, run.f(run.x, run.p)):
+        for image in self._seen([*images, run.f(run.x, run.p)]):
             low, high = smaller(low, image), larger(high, image)
         box.begun, box.low, box.high = 1, low, high
 
         self.weights = weights = 1 / self._widths()
-        r, before = weights * run.r, weights * last.r
-        self.size, self.residual = _square(run.zeros + 1), _square(r)
-        self.overlap, self.change = dot(before, before - r), _square(before - r)
+        r, before = weights * r, weights * last.r
+        self.size, self.residual = square(run.zeros + 1), square(r)
+        self.overlap, self.change = dot(before, before - r), square(before - r)
         # The plain return is not squared, and is in scales, as the period test is.
         self.shortest_return = self.plain_return = run.x.like(math.inf)
         for image in images:
-            self.shortest_return = smaller(self.shortest_return, _square(weights * (image - run.x)))
+            self.shortest_return = smaller(self.shortest_return, square(weights * (image - run.x)))
             self.plain_return = smaller(self.plain_return, norm(run.per_scale * (image - run.x)))
+
+    def _seen(self, images: list[Value]) -> list[Value]:
+        """The states that widen the box."""
+        return images
 
     def _widths(self) -> Value:
         return larger(self.box.high - self.box.low, FLAT * abs(self.box.high)) + LEAST_WIDTH
@@ -114,14 +106,17 @@ class _Seeking:
         run, last = self.run, self.last
         # A run stops on a shorter orbit only if a free step does not lead away from it. That must hold in
         # widths and in scales, since in either a coordinate that dies out can hide the others.
-        now, before = (_square(run.per_scale * r) for r in (run.r, last.r))
+        now, before = (square(run.per_scale * r) for r in (run.r, last.r))
         shrinks = (2 * self.overlap >= self.change) & (now <= before)
         on_shorter_orbit = self.plain_return <= PERIOD_TOLERANCE
         run.reports["may stop"] = ((last.gain == 1) & shrinks) | ~on_shorter_orbit
         gain = self._gain()
-        gain = run.reports["mu"] = where((1 - gain) * (1 - gain) * run.g1 <= run.squared_bound, gain, 1)
-        last.gain, last.residual, last.r = gain, self.residual, run.r
-        return where(gain == 1, run.f(run.x, run.p), run.x + gain * run.r)
+        gain = run.reports["mu"] = where((1 - gain) * (1 - gain) * self.g1 <= run.squared_bound, gain, 1)
+        last.gain, last.residual, last.r = gain, self.residual, self.r
+        return where(gain == 1, run.f(run.x, run.p), self._controlled(gain))
+
+    def _controlled(self, gain: Value) -> Value:
+        return self.run.x + gain * self.r
 
     def _gain(self) -> Value:
         memory, residual, room = self.memory, self.residual, self._room()
@@ -152,9 +147,9 @@ class _Seeking:
         """The greatest gain of a backward step. While cautious, it stays near the box. No angle limits it."""
         run, memory = self.run, self.memory
         margin = where(memory.returns > CAUTIOUS_RETURNS, math.inf, MARGIN * memory.extra)
-        edges = abs(run.x - where(run.r > 0, self.box.low, self.box.high)) * self.weights
+        edges = abs(run.x - where(self.r > 0, self.box.low, self.box.high)) * self.weights
         reach = smaller(BACKWARD + memory.extra, edges + margin)
-        return least(where(run.is_angle, math.inf, reach / abs(self.weights * run.r)))
+        return least(where(run.is_angle, math.inf, reach / abs(self.weights * self.r)))
 
     def _attempt(self, now: Value, room: Value) -> Value:
         memory, last = self.memory, self.last
@@ -164,21 +159,26 @@ class _Seeking:
         # Positive where a forward step shortens the residual.
         cosine = where(last.gain < 0, -self.overlap, self.overlap) * inverse
         share = memory.share + AVERAGING * (cosine - memory.share)
-        _assign(memory, measured & (memory.share != 0), share=share)
+        assign(memory, measured & (memory.share != 0), share=share)
         gentle = abs(memory.share) * secant > LEAST_GENTLE_GAIN
 
-        stalls = (last.gain != 1) & ~gentle & (memory.age > 1) & self._is_still()
+        stalls = (
+            (last.gain != 1)
+            & ~gentle
+            & (memory.age > self.probe_age)
+            & (self.change < STILL**2 * self.residual)
+        )
         estimate = secant * where(gentle, memory.share, where(cosine < 0, -1, 1))
-        _assign(memory, measured & ~stalls, estimate=estimate)
-        _assign(memory, now, age=memory.age + 1)
+        assign(memory, measured & ~stalls, estimate=estimate)
+        assign(memory, now, age=memory.age + 1)
 
+        damping = where(self.shortest_return < SUSPECT**2 * self.residual, DAMPING, 1)
+        return where(stalls, 1, self._allowed_gain(room) * damping)
+
+    def _allowed_gain(self, room: Value) -> Value:
+        estimate = self.memory.estimate
         # An orbit that lies too far back has a neighbour ahead.
-        gain = where(memory.estimate < -room, -memory.estimate, memory.estimate)
-        gain = larger(LEAST_GAIN, smaller(GREATEST_GAIN, gain))
-        return where(stalls, 1, gain * where(self.shortest_return < SUSPECT**2 * self.residual, DAMPING, 1))
-
-    def _is_still(self) -> Value:
-        return self.change < STILL**2 * self.residual
+        return in_range(where(estimate < -room, -estimate, estimate))
 
     def _wait(self, now: Value, shorter: Value, room: Value) -> Value:
         run, memory, residual = self.run, self.memory, self.residual
@@ -187,18 +187,18 @@ class _Seeking:
 
         leaving = memory.leaving > 0
         left = rested & leaving & ~shorter & ~(residual > self.last.residual)
-        _assign(memory, left, leaving=0)
+        assign(memory, left, leaving=0)
 
         watching = rested & ~leaving
         window = larger(WINDOW**2, memory.window)
-        begins = watching & (run.g1 <= run.squared_bound) & ~shorter & (residual < window * self.size)
+        begins = watching & (self.g1 <= run.squared_bound) & ~shorter & (residual < window * self.size)
         memory.window = where(watching, window * WIDENING**2, 0)
-        probe = smaller(LARGEST_PROBE, sqrt(self._probe_length() / residual))
-        _assign(memory, begins, age=1, estimate=probe, share=self._gentle_share())
+        probe = self._first_gain()
+        assign(memory, begins, age=1, estimate=probe, share=self._gentle_share())
         return where(begins, probe, where(left, -smaller(PUSH * memory.phase, room), 1))
 
-    def _probe_length(self) -> Value:
-        return PROBE**2 * self.size
+    def _first_gain(self) -> Value:
+        return smaller(LARGEST_PROBE, sqrt(PROBE**2 * self.size / self.residual))
 
     def _give_up(self, now: Value, shorter: Value) -> Value:
         memory = self.memory
@@ -206,84 +206,19 @@ class _Seeking:
         growth = where(returns > CAUTIOUS_RETURNS, BOLDNESS * (BACKWARD + memory.extra), GROWTH)
         extra = smaller(where(failures < PATIENT_FAILURES, MODERATE, 1), memory.extra + growth * failures)
         phase = memory.phase + where(memory.phase < 1 - TURN, TURN, TURN - 1)
-        _assign(memory, now, age=0, rest=REST * failures, leaving=shorter)
-        _assign(memory, now, failures=failures, returns=returns, phase=phase, extra=extra)
+        assign(memory, now, age=0, rest=REST * failures, leaving=shorter)
+        assign(memory, now, failures=failures, returns=returns, phase=phase, extra=extra)
         return 1 - phase
 
 
-class _Holding(_Seeking):
-    """Stays on its orbit, where a sweep's run would stop.
-
-    There, residuals are round-off or noise, and their secants mean nothing. So the gain is the one that
-    worked best on the way in. The noise is measured: it is how far states miss the planned ones.
-    """
-
-    def __init__(self, run: FullRun) -> None:
-        self.held = held = run.memory(
-            planned=run.x, misses=run.zeros, best_gain=math.inf, best_cut=PROVEN**2, grace=0
-        )
-        held.misses = larger(FADING * held.misses, abs(run.x - held.planned))
-        super().__init__(run)
-
-    def _widths(self) -> Value:
-        widths, misses = super()._widths(), self.held.misses
-        cleanest = larger(LEAST_NOISE, least(misses / widths))
-        only_noise = self.box.high - self.box.low < ONLY_NOISE * misses
-        return where(only_noise, larger(widths, misses / cleanest), widths)
-
-    def next_state(self) -> Value:
-        run, box, held = self.run, self.box, self.held
-        round_off = sys.float_info.epsilon**2 * _square(self.weights * run.x)
-        self.noise = larger(_square(self.weights * held.misses), round_off)
-        _assign(held, self.memory.age == 0, best_gain=math.inf, best_cut=PROVEN**2, grace=0)
-        planned = super().next_state()
-        # After a change of period, the state may lie on a shorter orbit so exactly that it would never leave.
-        nudge = PROBE * (box.high - box.low)
-        parked = (self.shortest_return <= DROWNED**2 * round_off) & (_square(nudge) <= run.squared_bound)
-        nudged = run.f(run.x, run.p) + nudge
-        held.planned = where(parked, nudged, run.x + self.last.gain * run.r)
-        return where(parked, nudged, planned)
-
-    def _probe_length(self) -> Value:
-        return larger(super()._probe_length(), NOISY_PROBE**2 * self.noise)
-
-    def _attempt(self, now: Value, room: Value) -> Value:
-        held, last, residual, floor = self.held, self.last, self.residual, DROWNED**2 * self.noise
-        telling = (last.gain != 1) & (last.gain * last.gain * last.residual > floor)
-        better = now & telling & (residual < held.best_cut * last.residual)
-        _assign(held, better, best_gain=last.gain, best_cut=residual / last.residual)
-        _assign(
-            held,
-            now,
-            grace=where(
-                held.best_gain * held.best_gain * residual <= floor, GRACE, larger(0, held.grace - 1)
-            ),
-        )
-        holds = now & (held.grace > 0)
-        learnt = super()._attempt(now & ~holds, room)
-        _assign(self.memory, holds, strikes=0, least=residual, share=0, estimate=held.best_gain)
-        return where(holds, where(telling & self._is_still(), 1, held.best_gain), learnt)
+def in_range(gain: Value) -> Value:
+    return larger(LEAST_GAIN, smaller(GREATEST_GAIN, gain))
 
 
-def _square(vector: Value) -> Value:
+def square(vector: Value) -> Value:
     return dot(vector, vector)
 
 
-def _assign(memory: Memory, condition: Value, **values: Any) -> None:
+def assign(memory: Memory, condition: Value, **values: Any) -> None:
     for name, value in values.items():
         setattr(memory, name, where(condition, value, getattr(memory, name)))
-
-
-def step(run: FullRun) -> Value:
-    return (_Holding if run.holds else _Seeking)(run).next_state()
-
-
-_LAW = ControlLaw(
-    predictive.LAW.name,
-    step,
-    stalling=None,
-    max_iterations=9000,
-    counts_last=True,
-    lasting=("begun", "low", "high"),
-)
-RULE = GainRule("auto", lambda run: run.mu, revision=3, other_names=("automatic",), law=_LAW)
