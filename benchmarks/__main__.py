@@ -12,6 +12,7 @@ SUITES = (
     "dynamics",
     "orbits",
     "laws",
+    "holding",
     "matrices",
     "writer",
     "scale",
