@@ -56,7 +56,7 @@ def test_it_holds_nine_runs_in_ten(keys):
     ids=str,
 )
 def test_it_keeps_the_orbit_that_it_has(keys):
-    assert share(auto(runs=20, hold=5000, max_iterations=5900, **keys)) == 1
+    assert share(auto(runs=20, hold=5000, max_iterations=6200, **keys)) == 1
 
 
 def test_it_is_nearly_as_steady_as_the_best_fixed_gain():
@@ -96,6 +96,22 @@ def test_a_controller_holds_its_orbit_when_noise_sets_in():
     for k in range(2000):
         path.append(x := controller.step(x) + (k > 300) * 1e-3 * rng.normal(size=2))
     assert np.abs(np.array(path[500:]) - path[500]).max() < 0.02
+
+
+@pytest.mark.parametrize("noise", [1e-7, 1e-3])
+def test_a_controller_holds_the_orbit_of_a_noisy_function(noise):
+    rng, x, path = np.random.default_rng(7), np.array([0.1, 0.1]), []
+    controller = sw.Controller(lambda state: henon(state) + noise * rng.normal(size=2), 4)
+    for _ in range(2000):
+        path.append(x := controller.step(x))
+    assert np.abs(np.array(path[500:]) - path[500]).max() < 20 * noise
+
+
+def test_without_a_sign_of_noise_it_takes_the_steps_of_a_run_that_stops():
+    stopped = auto(period=7)
+    held = auto(period=7, hold=1, hold_radius=1e-6)
+    assert (held.iterations <= stopped.iterations).all()
+    np.testing.assert_allclose(held.state, stopped.state, rtol=0, atol=2e-6)
 
 
 def test_a_reading_far_outside_the_basin_is_forgotten():

@@ -1,8 +1,10 @@
 """How automatic control stays on an orbit, through round-off, noise and a wrong model. It is told of none of them.
 
-Two things show the noise. A miss is how far a state lies from the planned one. And an attempt begins with μ = 0,
-so that only noise changes r. A residual within the noise is drowned, and its secants mean nothing. The gain then moves
-slowly to where successive residuals are uncorrelated, since what one foretells of the next is left undone, or overdone.
+Until something makes it wary, it takes the steps of seeking. Then two things measure the noise. A miss is how far a
+state lies from the planned one. And an attempt begins with μ = 0, so that only noise changes r.
+
+A residual within the noise is drowned, and its secants mean nothing. The gain then moves slowly to where successive
+residuals are uncorrelated, since whatever one foretells of the next was left undone, or overdone.
 """
 
 import math
@@ -13,7 +15,9 @@ from stallwart.engine.tracing.run import FullRun
 from stallwart.engine.tracing.values import Value, dot, larger, least, smaller, sqrt, where
 
 # Lengths are shares of the box's diagonal, as in seeking.
-# Predictions from a misread state can leave the basin. So they widen the box only in the first steps,
+# A miss makes it wary. So does a probe with this slope, and an attempt that fails after a residual this small.
+STEEP, CLOSE = 1e4, 1e-3
+# Predictions from a misread state can leave the basin. So once wary, they widen the box only in the first steps,
 YOUNG = 3.0
 # and a residual beyond this gets a free step.
 WILD = 2.0
@@ -62,7 +66,9 @@ class Holding(Seeking):
     probe_age = 2
 
     def __init__(self, run: FullRun) -> None:
-        self.plan = plan = run.memory(steps=0, is_sound=0, start=run.x, planned=run.x, misses=run.zeros)
+        self.plan = plan = run.memory(
+            steps=0, is_wary=0, is_sound=0, start=run.x, planned=run.x, misses=run.zeros
+        )
         # `settled` counts an attempt's steps from its first drowned one, and `calm` those that the gain learnt from.
         numbers = ["drowned", "settled", "calm", "noise", "missed", "moved", "level", "correlation", "debt"]
         self.held = held = run.memory(**dict.fromkeys(numbers, 0), bias=run.zeros, older=run.zeros)
@@ -73,13 +79,26 @@ class Holding(Seeking):
         held.bias = where(held.settled > 0, held.bias + QUICK * usual, 0)
         super().__init__(run, run.r + held.bias)
         self.round_off = sys.float_info.epsilon**2 * self._square(run.x)
+        self.was_wary = plan.is_wary > 0
+        last = self.last
+        is_steep = (self.memory.age == self.probe_age) & (
+            self.change > STEEP**2 * last.gain * last.gain * last.residual
+        )
+        self.is_wary = self.was_wary | is_steep | self._has_missed()
+        plan.is_wary = self.is_wary
         self.is_sound = self.residual < WILD**2 * self.size
 
     def _square(self, vector: Value) -> Value:
         return square(self.weights * vector)
 
+    def _has_missed(self) -> Value:
+        round_off = sys.float_info.epsilon * (abs(self.run.x) + (self.box.high - self.box.low))
+        return least(LOST_STEP * round_off - abs(self.miss)) < 0
+
     def _seen(self, images: list[Value]) -> list[Value]:
-        return [self.run.x, *(where(self.plan.steps <= YOUNG, image, self.run.x) for image in images)]
+        x, plan = self.run.x, self.plan
+        doubted = ((plan.is_wary > 0) | self._has_missed()) & (plan.steps > YOUNG)
+        return [where(doubted, x, image) for image in images]
 
     def _widths(self) -> Value:
         widths, misses = super()._widths(), self.plan.misses
@@ -100,10 +119,21 @@ class Holding(Seeking):
         return state
 
     def _controlled(self, gain: Value) -> Value:
-        return self.run.f(self.run.x, self.run.p) + (gain - 1) * self.r
+        pushed = self.run.f(self.run.x, self.run.p) + (gain - 1) * self.r
+        return where(self.is_wary, pushed, self.run.x + gain * self.run.r)
 
     def _first_gain(self) -> Value:
-        return self.run.x.like(0)
+        return where(self.is_wary, 0, super()._first_gain())
+
+    def _wait(self, now: Value, shorter: Value, room: Value) -> Value:
+        gain = super()._wait(now, shorter, room)
+        assign(self.memory, now & (self.memory.age > 0) & ~self.is_wary, age=self.probe_age)
+        assign(self.held, now, drowned=0, noise=0, calm=0, debt=0)
+        return gain
+
+    def _give_up(self, now: Value, shorter: Value) -> Value:
+        assign(self.plan, now & ~shorter & (self.memory.least < CLOSE**2 * self.size), is_wary=1)
+        return super()._give_up(now, shorter)
 
     def _gain(self) -> Value:
         gain, memory, held = super()._gain(), self.memory, self.held
@@ -111,7 +141,7 @@ class Holding(Seeking):
         shorter = self._is_shorter(on_orbit)
         dropped = self._is_unsteady(on_orbit) | shorter
         # The noise may have caused this return, so it is no reason to grow bold.
-        self._give_up(dropped, self.run.x.like(0))
+        super()._give_up(dropped, self.run.x.like(0))
         assign(memory, dropped, rest=larger(memory.rest, DEPARTURE), leaving=shorter)
         held.settled = where(memory.age > 0, held.settled, 0)
         return where(self.is_sound & ~dropped, gain, 1)
@@ -126,8 +156,8 @@ class Holding(Seeking):
         # Whether a step tells anything depends on where it began. Noise can drown a spiral's secants long before its r.
         telling = later & (held.drowned == 0) & ((memory.share == 0) | (held.settled == 0))
         quiet = later & (held.drowned > 0) & (self.last.gain != 1)
-        # That may be a kick, or more noise. So the attempt begins again, and measures it.
-        kicked = quiet & (memory.share == 0) & self._is_kicked()
+        # After a kick or a first sign of noise, the attempt begins again, to measure that.
+        kicked = later & (memory.share == 0) & ((quiet & self._is_kicked()) | (self.is_wary & ~self.was_wary))
         self._decorrelate(quiet & ~kicked)
         drowned = now & self._is_drowned()
         learnt = super()._attempt(telling, room)
@@ -139,7 +169,7 @@ class Holding(Seeking):
         gain = where(telling & ~drowned, learnt, where(stalls, 1, self._allowed_gain(room)))
         debt = where(gain == 1, 0, held.debt + larger(0, -gain))
         assign(held, now, drowned=drowned, settled=settled, debt=debt)
-        assign(held, kicked, settled=1)
+        assign(held, kicked, settled=smaller(1, held.settled))
         return where(kicked, 0, gain)
 
     def _probe(self, missed: Value) -> Value:
