@@ -53,6 +53,13 @@ WORLDS = {
     "polyak": {"law": "polyak", "k": [0, 1], "epsilon": [-0.3, 0.3]} | _FLAWED,
     "pyragas": {"law": "pyragas", "settings": {"gain": -0.5}} | _FLAWED,
     "ogy": {"law": "ogy", "actuator": "a", "model_error": {"a": 1e-4}} | _FLAWED,
+    "auto": {
+        "adaptation": "auto",
+        "period": [2, 7],
+        "feedback": ["predicted", "measured"],
+        "noise": [0, 1e-4],
+    }
+    | {"model_error": {"a": [0, 1e-3]}, "measurement_noise": [0, 1e-4]},
     "own law": {"law": own.SECANT, "map": ring(5)} | _FLAWED,
     "angles": {"alpha": "1/3", "mu": 0.15, "map": KICKED_ROTOR} | _FLAWED,
     "switch": {"alpha": "1/3", "mu": 0.25, "from_period": 2, "starts": [[0.1 * k, 0.1] for k in range(11)]}
