@@ -93,7 +93,9 @@ class _Writer:
     def __init__(self, schedule: Schedule, bounded: bool, scaled: bool, stepwise: bool) -> None:
         self._bounded, self._scaled = bounded, scaled
         self._schedule, self._method, self._stepwise = schedule, schedule.method, stepwise
-        self._law = self._method.law.traced(schedule.period, holds=stepwise or schedule.stretch > 0)
+        # A run that switches its period begins on an orbit, as a controller does when it is told to.
+        holds = stepwise or schedule.stretch > 0 or schedule.before is not None
+        self._law = self._method.law.traced(schedule.period, holds=holds)
         self._rule = self._method.rule.traced(schedule.period)
         self._has_parts = stepwise or schedule.m > 1 or bool(schedule.free_steps)
         self._recorder = Recorder()

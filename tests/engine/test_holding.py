@@ -116,3 +116,12 @@ def test_a_switch_starts_where_the_earlier_period_ended(noise):
         np.testing.assert_array_equal(history.state[0], earlier.state[number])
         np.testing.assert_array_equal(run.state[0], switched.state[number])
     assert 0 < failed.sum() < 200
+
+
+@pytest.mark.parametrize(
+    "map", ["neuromodule", "henon", "logistic", LARGE], ids=lambda map: getattr(map, "name", map)
+)
+@pytest.mark.parametrize(("earlier", "period"), [(1, 2), (2, 4), (1, 4), (4, 2)])
+def test_automatic_control_leaves_an_orbit_whose_period_divides_the_new_one(map, earlier, period):
+    runs = runs_of(map=map, adaptation="auto", from_period=earlier, period=period)
+    assert set(runs.outcome) == {Outcome.CONVERGED}

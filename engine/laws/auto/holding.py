@@ -11,6 +11,7 @@ import math
 import sys
 
 from stallwart.engine.laws.auto.seeking import LARGEST_PROBE, PROBE, Seeking, assign, in_range, square
+from stallwart.engine.systems.system import PERIOD_TOLERANCE
 from stallwart.engine.tracing.run import FullRun
 from stallwart.engine.tracing.values import Value, dot, larger, least, smaller, sqrt, where
 
@@ -57,6 +58,8 @@ UNSTEADY, DEPARTURE = 0.25, 2.0
 # After so many steps, it is a shorter one if a mean return is within its own deviation, or this many times the mean
 # residual and the bias.
 ACQUAINTED, EXPLAINED = 15.0, 2.0
+# A run that switches from a shorter orbit still nears it at first. It may stop there only after so many steps.
+LINGERING = 50.0
 _TINY = 1e-300
 
 
@@ -109,6 +112,7 @@ class Holding(Seeking):
     def next_state(self) -> Value:
         run, box, plan = self.run, self.box, self.plan
         state = super().next_state()
+        run.reports["may stop"] &= (plan.steps > LINGERING) | (self.plain_return > PERIOD_TOLERANCE)
         # After a change of period, the state may lie on a shorter orbit so exactly that it would never leave.
         nudge = PROBE * (box.high - box.low)
         parked = (self.shortest_return <= LOST_STEP**2 * self.round_off) & (

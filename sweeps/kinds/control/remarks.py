@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 from stallwart._base import limits
 from stallwart._base.outcomes import MANY_SETTLED
 from stallwart.engine.methods.world_keys import DEFAULT_HOLD
-from stallwart.sweeps.kinds.control.stored import methods_in
 from stallwart.storage.catalogue import StoredSweep, look_up_sweep
 from stallwart.storage.database.store import Store
 from stallwart.storage.results import remarks
 from stallwart.storage.results.remarks import Counted
+from stallwart.sweeps.kinds.control.stored import methods_in
 
 if TYPE_CHECKING:
     import pandas as pd
