@@ -47,12 +47,15 @@ class Iteration(NamedTuple):
 
 
 @lru_cache(maxsize=1024)
-def iteration_of(schedule: Schedule, *, bounded: bool, scaled: bool, stepwise: bool = False) -> Iteration:
+def iteration_of(
+    schedule: Schedule, *, bounded: bool, scaled: bool, stepwise: bool = False, switches: bool = False
+) -> Iteration:
     """`bounded` says whether any run has a bound on its perturbation, and `scaled` whether any has scales other than 1.
 
     With `stepwise`, it is for a controller that is asked for each step, takes free ones itself, and never stops.
+    With `switches`, runs begin on an orbit of another period, as a controller does when its period changes.
     """
-    return _Writer(schedule, bounded, scaled, stepwise).iteration()
+    return _Writer(schedule, bounded, scaled, stepwise, switches).iteration()
 
 
 def given_numbers(control: Control, units: Units) -> dict[str, Any]:
@@ -90,11 +93,12 @@ def _largest_square(tolerance: float) -> float:
 
 
 class _Writer:
-    def __init__(self, schedule: Schedule, bounded: bool, scaled: bool, stepwise: bool) -> None:
+    def __init__(
+        self, schedule: Schedule, bounded: bool, scaled: bool, stepwise: bool, switches: bool
+    ) -> None:
         self._bounded, self._scaled = bounded, scaled
         self._schedule, self._method, self._stepwise = schedule, schedule.method, stepwise
-        # A run that switches its period begins on an orbit, as a controller does when it is told to.
-        holds = stepwise or schedule.stretch > 0 or schedule.before is not None
+        holds = stepwise or switches or schedule.stretch > 0
         self._law = self._method.law.traced(schedule.period, holds=holds)
         self._rule = self._method.rule.traced(schedule.period)
         self._has_parts = stepwise or schedule.m > 1 or bool(schedule.free_steps)

@@ -153,6 +153,7 @@ def _simulate(
     scaled = any(each.scale for each in units)
     iteration = iteration_of(
         control.schedule._replace(aims=None, before=None),
+        switches=control.before is not None,
         bounded=any(job.control.is_bounded for job in jobs),
         scaled=scaled,
     )
