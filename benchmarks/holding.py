@@ -24,9 +24,9 @@ FLAWS = (*product(("noise", "measurement_noise"), FEEDBACKS), ("model_error", "p
 # As shares of the attractor's size, like the radius, which is a sweep's default.
 LEVELS, RADIUS = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2), 0.02
 STALLINGS = ((1, 0), (2, 1), (4, 1), (9, 1), (1, 1), (3, 2), (24, 1))
-# A ninth apart, since stalling leaves only narrow intervals stable. Without it, a third of the positive ones do.
-GAINS = np.geomspace(0.95, 1e-3, 66)
-# A rival goes on to the next round if it holds so many of so many runs. One that holds 95% nearly always does.
+# A ninth apart, since stalling leaves only narrow intervals stable. Without it, tiny gains replace negative ones.
+GAINS, TINY_GAINS = np.geomspace(0.95, 1e-3, 66), np.geomspace(9e-4, 1e-4, 8)
+# A rival goes on to the next round if it holds so many of so many runs. One that holds 95% nearly always does so.
 ROUNDS = ((1, 2), (9, 12), (0.95 * RUNS, RUNS))
 
 
@@ -59,7 +59,7 @@ class Cell(NamedTuple):
         """A fixed m, n and μ that hold 95% of the runs, if there are any."""
         for m, n in STALLINGS:
             first = self.control(m=m, n=n, mu=0.5)
-            gains = [*GAINS, *-GAINS] if n else [*GAINS, *np.geomspace(9e-4, 1e-4, 8)]
+            gains = [*GAINS, *-GAINS] if n else [*GAINS, *TINY_GAINS]
             rivals = [first._replace(settings={**first.settings, "mu": mu}) for mu in gains]
             for least, runs in ROUNDS:
                 if rivals:

@@ -59,6 +59,14 @@ def test_it_keeps_the_orbit_that_it_has(keys):
     assert share(auto(runs=20, hold=5000, max_iterations=6200, **keys)) == 1
 
 
+def test_no_level_of_noise_in_r_goes_unnoticed():
+    # Holmes's cubic map, which runs soon leave if they keep failing.
+    cubic = sw.Map("cubic", variables=["x", "y"], equations=["y", "-0.2*x + 2.77*y - y^3"], start=[1.6, 0])
+    noise = {"from": 1e-9, "to": 1e-3, "count": 13, "scale": "log"}
+    runs = auto(map=cubic, period=1, noise=noise, feedback="measured")
+    assert np.mean(runs.outcome.reshape(13, -1) == Outcome.CONVERGED, axis=1).min() >= 0.95
+
+
 def test_it_is_nearly_as_steady_as_the_best_fixed_gain():
     fixed = runs_of(period=4, noise=1e-4, mu=0.104, runs=100, seed=7)
     assert np.median(auto(period=4, noise=1e-4).rms_distance) < 1.15 * np.median(fixed.rms_distance)

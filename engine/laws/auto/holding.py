@@ -16,8 +16,10 @@ from stallwart.engine.tracing.run import FullRun
 from stallwart.engine.tracing.values import Value, dot, larger, least, smaller, sqrt, where
 
 # Lengths are shares of the box's diagonal, as in seeking.
-# A miss makes it wary. So does a probe with this slope, and an attempt that fails after a residual this small.
-STEEP, CLOSE = 1e4, 1e-3
+# A miss makes it wary, and so does an attempt that fails after a residual this small.
+CLOSE = 1e-3
+# So does a probe with this slope, or one whose secant then does less than this share of what it promised.
+STEEP, DISAPPOINTING = 1e4, 0.1
 # Predictions from a misread state can leave the basin. So once wary, they widen the box only in the first steps,
 YOUNG = 3.0
 # and a residual beyond this gets a free step.
@@ -83,11 +85,7 @@ class Holding(Seeking):
         super().__init__(run, run.r + held.bias)
         self.round_off = sys.float_info.epsilon**2 * self._square(run.x)
         self.was_wary = plan.is_wary > 0
-        last = self.last
-        is_steep = (self.memory.age == self.probe_age) & (
-            self.change > STEEP**2 * last.gain * last.gain * last.residual
-        )
-        self.is_wary = self.was_wary | is_steep | self._has_missed()
+        self.is_wary = self.was_wary | self._has_missed() | self._probe_misled()
         plan.is_wary = self.is_wary
         self.is_sound = self.residual < WILD**2 * self.size
 
@@ -97,6 +95,12 @@ class Holding(Seeking):
     def _has_missed(self) -> Value:
         round_off = sys.float_info.epsilon * (abs(self.run.x) + (self.box.high - self.box.low))
         return least(LOST_STEP * round_off - abs(self.miss)) < 0
+
+    def _probe_misled(self) -> Value:
+        last, since = self.last, self.memory.age - self.probe_age
+        is_steep = (since == 0) & (self.change > STEEP**2 * last.gain * last.gain * last.residual)
+        was_secant = (since == 1) & (abs(last.gain) < DISAPPOINTING) & (self.memory.share == 0)
+        return is_steep | (was_secant & (self.change < DISAPPOINTING**2 * last.residual))
 
     def _seen(self, images: list[Value]) -> list[Value]:
         x, plan = self.run.x, self.plan
