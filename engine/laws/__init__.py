@@ -1,4 +1,4 @@
-"""The built-in laws, and rules for their gain. Each is one file, which says all there is to say about it."""
+"""The built-in laws, and rules for their gain. Each is one module, which says all there is to say about it."""
 
 from stallwart.engine.laws import (
     auto,

@@ -238,8 +238,9 @@ class Holding(Seeking):
         spread.centre = where(on_orbit, spread.centre + larger(SLOW, 1 / settled) * away, x)
         strays = self._square(away) > limit * limit * self.size
         spread.strays = where(on_orbit, spread.strays + SLOWEST * (strays - spread.strays), 0)
-        spread.drops += spread.strays > UNSTEADY
-        return spread.strays > UNSTEADY
+        is_unsteady: Value = spread.strays > UNSTEADY
+        spread.drops += is_unsteady
+        return is_unsteady
 
     def _is_shorter(self, on_orbit: Value) -> Value:
         """In noise no single return is close, but on a shorter orbit their mean is."""
