@@ -10,7 +10,7 @@ from stallwart.storage.catalogue import StoredSweep, look_up_sweep
 from stallwart.storage.database.store import Store
 from stallwart.storage.results import remarks
 from stallwart.storage.results.remarks import Counted
-from stallwart.sweeps.kinds.control.stored import methods_in
+from stallwart.sweeps.parts import methods_in
 
 if TYPE_CHECKING:
     import pandas as pd
