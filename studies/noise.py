@@ -5,12 +5,12 @@ from pathlib import Path
 import stallwart as sw
 
 PANELS = {
-    "noise": "most noise borne",
-    "model_error": "largest error in a borne",
+    "noise": "most noise",
+    "model_error": "largest error in the model's $a$",
     "evaluations": "evaluations until the orbit is held",
     "energy": "energy",
 }
-LAWS = {"PFC": "#D55E00", "SPFC": "#0072B2", "auto": "#009E73", "polyak": "#CC79A7", "ogy": "#E69F00"}
+LAWS = {"PFC": "#D55E00", "SPFC": "#0072B2", "auto": "#009E73", "Polyak": "#CC79A7", "OGY": "#E69F00"}
 
 with sw.connect() as db:
     table = db.sql(Path(__file__).with_suffix(".sql").read_text(encoding="utf-8"))

@@ -4,7 +4,9 @@ WITH held AS (
     SELECT c.period, c.noise, e.value AS model_error, c.mean_evaluations, c.mean_energy,
         CASE
             WHEN c.adaptation = 'auto' THEN 'auto, ' || c.feedback
-            WHEN c.law <> 'predictive' THEN c.law
+            WHEN c.law = 'ogy' THEN 'OGY'
+            WHEN c.law = 'polyak' THEN 'Polyak'
+            WHEN c.law = 'pyragas' THEN 'Pyragas'
             WHEN c.n = 0 THEN 'PFC, ' || c.feedback
             ELSE 'SPFC, ' || c.feedback
         END AS method
