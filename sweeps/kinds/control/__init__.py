@@ -27,10 +27,14 @@ class ControlKind(Kind):
     keys: ClassVar[type[SweepKeys] | None] = ControlKeys
 
     def plan(self, keys: Any) -> Plan:
-        from stallwart.sweeps.kinds.control.aimed import AimedPlan
         from stallwart.sweeps.kinds.control.work import ControlPlan
 
-        return AimedPlan(keys) if keys.actuators() else ControlPlan(keys)
+        if not keys.actuators():
+            return ControlPlan(keys)
+        # Only now, since its census brings in numba.
+        from stallwart.sweeps.kinds.control.aimed import AimedPlan
+
+        return AimedPlan(keys)
 
     def outdated(self, store: "Store", sweep: "StoredSweep") -> list[str]:
         return [
