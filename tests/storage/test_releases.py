@@ -34,7 +34,15 @@ def test_the_current_schema_has_a_kept_database():
     assert releases.REVISIONS[-1] == version.REVISIONS[-1]
 
 
-@pytest.mark.parametrize("revision", releases.REVISIONS)
+# The oldest passes through every migration, so those between can wait for the slow tests.
+@pytest.mark.parametrize(
+    "revision",
+    [
+        releases.REVISIONS[0],
+        *(pytest.param(revision, marks=pytest.mark.slow) for revision in releases.REVISIONS[1:-1]),
+        releases.REVISIONS[-1],
+    ],
+)
 def test_a_kept_database_opens_whole_and_resumes(address, lite, run, revision):
     releases.restore(revision, address)
     study = releases.FOLDER / f"{revision}.toml"
