@@ -137,7 +137,20 @@ def _check_names(dataset: xr.Dataset, path: Path) -> None:
 
 def _write_zarr(dataset: xr.Dataset, path: Path, group: str | None) -> None:
     # Version 3 of the format has no settled type for text yet.
-    dataset.to_zarr(path, group=group, zarr_format=2)
+    try:
+        dataset.to_zarr(path, group=group, zarr_format=2)
+    except OSError:
+        from zarr.core.sync import sync
+
+        # zarr's other writes go on after one has failed, and would make the draft's folders anew.
+        sync(_other_tasks_ended())
+        raise
+
+
+async def _other_tasks_ended() -> None:
+    import asyncio
+
+    await asyncio.gather(*asyncio.all_tasks() - {asyncio.current_task()}, return_exceptions=True)
 
 
 def _write_netcdf(dataset: xr.Dataset, path: Path, group: str | None) -> None:
