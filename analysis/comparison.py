@@ -196,6 +196,17 @@ def _warn_of_two_judgements(first: xr.Dataset, second: xr.Dataset, both: Any) ->
             Caution,
             stacklevel=3,
         )
+        return
+    for name in ("hold", "hold_radius", "from_period"):
+        one, other = (
+            each[name].reset_coords(drop=True) if name in each.coords else 0 for each in (first, second)
+        )
+        if (both.any("run") & (one != other)).any():
+            warnings.warn(
+                f"The two sides differ in {name}, which changes what a run's time measures.",
+                Caution,
+                stacklevel=3,
+            )
 
 
 def _statistics(one: Floats, other: Floats, level: float) -> dict[str, Any]:

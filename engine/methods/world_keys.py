@@ -14,7 +14,7 @@ from stallwart._base.inputs import as_choice, as_list, as_number, as_table, is_l
 from stallwart.engine.methods.counts import counts_ahead
 from stallwart.engine.methods.keys import Block, MethodKeys, control_from
 from stallwart.engine.methods.method import Control, Schedule
-from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.maps import Map, uses_parameter
 from stallwart.engine.tracing.settings import Axis, reals, wholes
 from stallwart.engine.world import World
 
@@ -56,7 +56,11 @@ def read_deviations(given: Any) -> Axis:
 
 
 def _by_name(label: str) -> dict[str, str]:
-    return {name.strip(): value for name, _, value in (part.partition("=") for part in label.split(","))}
+    parts = [part.partition("=") for part in label.split(",")]
+    named = {name.strip(): value for name, _, value in parts}
+    if len(named) < len(parts):
+        raise InputError(f"{label!r} names a variable twice; give each once")
+    return named
 
 
 def _table_of_axes(given: Any, read: Callable[[Any], Axis], example: str) -> dict[str, Axis]:
@@ -112,6 +116,12 @@ class WorldKeys(MethodKeys):
             if name not in map.parameters:
                 cause = unknown("parameter", name, map.parameters)
                 raise InputError(f"{map.name}: {cause}", f"model_error.{name}")
+            if not uses_parameter(map, name):
+                raise InputError(
+                    f"{name} has no effect on {map.name}, so any error in it would be borne; "
+                    "take a parameter that its equations use",
+                    f"model_error.{name}",
+                )
         for name in DEVIATIONS:
             with located(name):
                 for label in (label for label in getattr(self, name) if isinstance(label, str)):

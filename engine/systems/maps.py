@@ -348,6 +348,11 @@ class Map(Named, System):
         _ = self.moduli, self.program
 
 
+def uses_parameter(map: Map, name: str) -> bool:
+    place = map.parameter_names.index(name)
+    return any(node.op == "parameter" and node.value == place for node in map.program.nodes)
+
+
 def with_moduli_at(map: Map, parameters: Sequence[float]) -> Map:
     """The map whose `moduli` are those at these parameter values. It has the same program."""
     if not any(isinstance(modulus, str) for modulus in map.modulo.values()):

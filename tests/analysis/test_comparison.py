@@ -138,3 +138,6 @@ def test_stored_sweeps_are_paired_by_their_starts(lite, run):
             compare(stalled, unpaired)
     with pytest.warns(Caution, match="judged by holding"):
         compare(drawn.sel(noise=0), drawn.sel(noise=1e-4))
+    noisy = drawn.sel(noise=1e-4)
+    with pytest.warns(Caution, match="differ in hold_radius"):
+        compare(noisy, noisy.assign_coords(hold_radius=0.2))

@@ -16,6 +16,7 @@ from stallwart.engine.native.routines import compiled
 from tests.support.examples import reference
 from tests.support.worlds import jobs_of, runs_of
 
+IDLE_PARAMETER = sw.Map("idle", variables="x", equations="1 - 1.8*x^2", parameters={"c": 1})
 NOISY = {"period": 2, "mu": 0.25, "noise": 1e-3, "measurement_noise": 1e-3, "hold": 20}
 
 
@@ -159,6 +160,8 @@ def test_pyragas_needs_no_model_and_a_perfect_world_no_prediction():
         ({"noise": {"z": 1}}, "noise: henon: .*variable"),
         ({"measurement_noise": {}}, "table is empty"),
         ({"model_error": {"c": 1}}, "model_error.c: henon: .*parameter"),
+        ({"noise": "x1=1e-3, x1=1e-2"}, "names a variable twice"),
+        ({"map": IDLE_PARAMETER, "model_error": {"c": 1}}, "c has no effect"),
         ({"model_error": 0.1}, "model_error: "),
         ({"hold": 0}, "hold: 0 is out of range"),
         ({"hold_radius": 0}, "hold_radius: .*positive"),

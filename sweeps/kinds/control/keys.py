@@ -12,7 +12,7 @@ from stallwart._base.inputs import as_choice, as_list, as_number, as_whole, is_l
 from stallwart._base.syntax import read_formula
 from stallwart.engine.methods.method import BOUND, KEYED_SETTINGS
 from stallwart.engine.methods.world_keys import WorldKeys
-from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.maps import Map, uses_parameter
 from stallwart.sweeps.keys import SweepKeys, lengths_in, lengths_of, orbit_periods, refuse_if_large
 
 DEFAULT_RUNS = 500
@@ -85,8 +85,7 @@ class ControlKeys(SweepKeys, WorldKeys):
     def _check_actuator(self, map: Map, name: str, key: str) -> None:
         if name not in map.parameters:
             raise InputError(f"{map.name}: {unknown('parameter', name, map.parameters)}", key)
-        place = map.parameter_names.index(name)
-        if not any(node.op == "parameter" and node.value == place for node in map.program.nodes):
+        if not uses_parameter(map, name):
             raise InputError(
                 f"{name} has no effect on {map.name}; take a parameter that its equations use", key
             )
