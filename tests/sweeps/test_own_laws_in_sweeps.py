@@ -111,9 +111,10 @@ def test_a_report_draws_own_laws_and_shows_formulas_that_load(lite, run, tmp_pat
 @pytest.mark.slow
 def test_tune_searches_a_laws_gain(lite, run, tmp_path, law, gain):
     keys = {"map": "logistic", "runs": 20, "max_iterations": 300, "tolerance": 1e-10, "reliability": 0.5}
-    # Unbounded, Pyragas's law throws over half the runs out of the interval, whatever its gain.
-    bound = 0.2 if law == "pyragas" else None
-    tune = sw.Sweep("best", kind="tune", law=law, period=1, max_perturbation=bound, **keys)
+    if law == "pyragas":
+        # It throws about half the runs out of the logistic map's interval, so chance would choose the gain there.
+        keys["map"] = sw.Map("sine", variables="x", equations="-1.9*sin(x)", start=1)
+    tune = sw.Sweep("best", kind="tune", law=law, period=1, **keys)
     most = run(tune, lite, dry_run=True).computed
     assert 0 < run(tune, lite).computed <= most
     tuned = lite.dataset("best").squeeze()
