@@ -14,7 +14,7 @@ from stallwart._base.inputs import as_choice, as_list, as_number, as_table, is_l
 from stallwart.engine.methods.counts import counts_ahead
 from stallwart.engine.methods.keys import Block, MethodKeys, control_from
 from stallwart.engine.methods.method import Control, Schedule
-from stallwart.engine.systems.maps import Map, uses_parameter
+from stallwart.engine.systems.maps import Map, check_parameter_in_use
 from stallwart.engine.tracing.settings import Axis, reals, wholes
 from stallwart.engine.world import World
 
@@ -35,15 +35,12 @@ def _is_by_name(given: Any) -> bool:
 
 def read_deviations(given: Any) -> Axis:
     """Numbers; or, if any is by name, labels such as "x=0.001, y=0"."""
-    entries = [given] if _is_by_name(given) else as_list(given) if is_list(given) else []
-    if not any(
-        _is_by_name(entry) or (isinstance(entry, str) and "=" in entry) for entry in entries or [given]
-    ):
+    typed = as_list(given) if is_list(given) and not isinstance(given, Mapping) else [given]
+    entries = [_by_name(entry) if isinstance(entry, str) and "=" in entry else entry for entry in typed]
+    if not any(map(_is_by_name, entries)):
         return _deviation(given)
     labels: list[str] = []
-    for entry in entries or [given]:
-        if isinstance(entry, str) and "=" in entry:
-            entry = _by_name(entry)
+    for entry in entries:
         if not _is_by_name(entry):
             labels += [f"{value:.12g}" for value in _deviation(entry)]
             continue
@@ -113,15 +110,8 @@ class WorldKeys(MethodKeys):
 
     def check_world(self, map: Map) -> None:
         for name in self.model_error:
-            if name not in map.parameters:
-                cause = unknown("parameter", name, map.parameters)
-                raise InputError(f"{map.name}: {cause}", f"model_error.{name}")
-            if not uses_parameter(map, name):
-                raise InputError(
-                    f"{name} has no effect on {map.name}, so any error in it would be borne; "
-                    "take a parameter that its equations use",
-                    f"model_error.{name}",
-                )
+            with located(f"model_error.{name}"):
+                check_parameter_in_use(map, name, ", so any error in it would be borne")
         for name in DEVIATIONS:
             with located(name):
                 for label in (label for label in getattr(self, name) if isinstance(label, str)):

@@ -348,9 +348,14 @@ class Map(Named, System):
         _ = self.moduli, self.program
 
 
-def uses_parameter(map: Map, name: str) -> bool:
+def check_parameter_in_use(map: Map, name: str, consequence: str = "") -> None:
+    if name not in map.parameters:
+        raise InputError(f"{map.name}: {unknown('parameter', name, map.parameters)}")
     place = map.parameter_names.index(name)
-    return any(node.op == "parameter" and node.value == place for node in map.program.nodes)
+    if not any(node.op == "parameter" and node.value == place for node in map.program.nodes):
+        raise InputError(
+            f"{name} has no effect on {map.name}{consequence}; take a parameter that its equations use"
+        )
 
 
 def with_moduli_at(map: Map, parameters: Sequence[float]) -> Map:

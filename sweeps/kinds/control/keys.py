@@ -6,13 +6,13 @@ from functools import cached_property
 from typing import Any
 
 from stallwart._base import limits
-from stallwart._base.errors import InputError, located, unknown
+from stallwart._base.errors import InputError, located
 from stallwart._base.forms import key
 from stallwart._base.inputs import as_choice, as_list, as_number, as_whole, is_list
 from stallwart._base.syntax import read_formula
 from stallwart.engine.methods.method import BOUND, KEYED_SETTINGS
 from stallwart.engine.methods.world_keys import WorldKeys
-from stallwart.engine.systems.maps import Map, uses_parameter
+from stallwart.engine.systems.maps import Map, check_parameter_in_use
 from stallwart.sweeps.keys import SweepKeys, lengths_in, lengths_of, orbit_periods, refuse_if_large
 
 DEFAULT_RUNS = 500
@@ -83,12 +83,8 @@ class ControlKeys(SweepKeys, WorldKeys):
                 orbit_periods(getattr(self, name) or 1)
 
     def _check_actuator(self, map: Map, name: str, key: str) -> None:
-        if name not in map.parameters:
-            raise InputError(f"{map.name}: {unknown('parameter', name, map.parameters)}", key)
-        if not uses_parameter(map, name):
-            raise InputError(
-                f"{name} has no effect on {map.name}; take a parameter that its equations use", key
-            )
+        with located(key):
+            check_parameter_in_use(map, name)
         formulas = (modulus for modulus in map.modulo.values() if isinstance(modulus, str))
         if any(term.text == name for formula in formulas for term in read_formula(formula)):
             raise InputError(f"{name} sets the length of a circle of {map.name}; take another parameter", key)
