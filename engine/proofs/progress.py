@@ -1,0 +1,157 @@
+"""How far a proof has come. It is made of jobs, which are done in rounds.
+
+What a job yields depends on its bytes alone, and a round on the rounds before it. So a proof has the same course
+however it is shared out, stopped and taken up again. Nothing here is compiled, so a submitter may import it.
+"""
+
+import io
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stallwart.engine.native.blocks import Floats, Integers
+
+# Raise it whenever a proof's course or results change.
+PROOF_REVISION = 1
+# Work is counted, never timed. A whole job is 1, and takes about a tenth of a second.
+_MOST_WORK = 3000
+_MOST_JOBS_IN_A_ROUND = 256
+# After so many the proof is lost in any case, and there may be a whole line of them.
+MOST_DOUBTS = 24
+_MOST_COORDINATES = 5e7
+
+
+class Found(NamedTuple):
+    """Orbits that are proven to exist, each repeated to the proof's period. One may be there more than once."""
+
+    # In the map's own units: (count, period, dimension).
+    points: Floats
+    # No coordinate is farther from the true one than this many of the problem's units.
+    error: Floats
+    # The least period, which is proven too.
+    period: Integers
+    # (count, dimension, 4): the ends of the real and of the imaginary part, largest multiplier first; else NaN.
+    multipliers: Floats
+    # (count, 2): whether PFC and SPFC can stabilize it, as 1 or 0; NaN where the enclosures do not decide.
+    stabilizable: Floats
+
+    @classmethod
+    def none(cls, period: int, dimension: int) -> "Found":
+        whole = np.empty(0, np.int64)
+        return cls(
+            np.empty((0, period, dimension)),
+            np.empty(0),
+            whole,
+            np.empty((0, dimension, 4)),
+            np.empty((0, 2)),
+        )
+
+    @classmethod
+    def join(cls, parts: "Sequence[Found]") -> "Found":
+        return cls._make(np.concatenate(columns) for columns in zip(*parts, strict=True))
+
+    def where(self, chosen: np.ndarray) -> "Found":
+        return Found._make(column[chosen] for column in self)
+
+    def packed(self) -> bytes:
+        return packed(*self)
+
+    @classmethod
+    def unpacked(cls, content: bytes) -> "Found":
+        return cls._make(unpacked(content))
+
+
+class Doubt(NamedTuple):
+    """Something that a proof cannot decide."""
+
+    # One of REASONS.
+    reason: str
+    # (period, dimension, 2): the low and high end of each coordinate, in the map's own units.
+    box: Floats
+
+
+REASONS = {
+    "degenerate": "a multiplier may be 1, as at a tangency or on a line of periodic points",
+    "singular": "an orbit may touch a jump, a pole or the end of a function's domain",
+    "edge": "an orbit lies on the edge of the region, as far as doubles can tell",
+    "crowded": "two orbits, or two points of one, are too close to tell apart",
+    "effort": "the effort was spent before this part was searched",
+}
+
+
+class Yield(NamedTuple):
+    """What came of one job."""
+
+    found: Found
+    doubts: tuple[Doubt, ...]
+    # The jobs that take over what it left.
+    jobs: tuple[bytes, ...]
+    work: float
+
+
+class Progress(NamedTuple):
+    """A proof between two rounds, without the orbits that it has found."""
+
+    # The empty job is the whole region.
+    jobs: tuple[bytes, ...] = (b"",)
+    doubts: tuple[Doubt, ...] = ()
+    rounds: int = 0
+    work: float = 0.0
+    coordinates: int = 0
+
+    def next_round(self) -> tuple[bytes, ...]:
+        """The newest jobs, so that few are ever waiting. Rounds grow with the proof."""
+        return self.jobs[-min(_MOST_JOBS_IN_A_ROUND, 4 + int(self.work) // 2) :]
+
+    def after(self, yields: Sequence[Yield]) -> "Progress":
+        """With what the next round's jobs gave, in their order."""
+        waiting = self.jobs[: len(self.jobs) - len(yields)]
+        return Progress(
+            (*waiting, *(job for each in yields for job in each.jobs)),
+            (*self.doubts, *(doubt for each in yields for doubt in each.doubts)),
+            self.rounds + 1,
+            self.work + sum(each.work for each in yields),
+            self.coordinates + sum(each.found.points.size for each in yields),
+        )
+
+    def is_over(self, effort: float) -> bool:
+        return (
+            self.is_final
+            or self.work >= effort * _MOST_WORK
+            or self.coordinates >= effort * _MOST_COORDINATES
+        )
+
+    @property
+    def is_final(self) -> bool:
+        """Whether no effort would take it further."""
+        return not self.jobs or len(self.doubts) >= MOST_DOUBTS
+
+    def packed(self) -> bytes:
+        return packed(
+            np.array([self.rounds, self.work, self.coordinates]),
+            np.array([list(REASONS).index(doubt.reason) for doubt in self.doubts], np.int64),
+            np.array([doubt.box for doubt in self.doubts]),
+            *(np.frombuffer(job, np.uint8) for job in self.jobs),
+        )
+
+    @classmethod
+    def unpacked(cls, content: bytes) -> "Progress":
+        (rounds, work, coordinates), reasons, boxes, *jobs = unpacked(content)
+        doubts = tuple(Doubt(list(REASONS)[reason], box) for reason, box in zip(reasons, boxes, strict=True))
+        return cls(tuple(job.tobytes() for job in jobs), doubts, int(rounds), float(work), int(coordinates))
+
+
+def packed(*arrays: np.ndarray) -> bytes:
+    """In NumPy's own format, one after the other."""
+    stream = io.BytesIO()
+    for array in arrays:
+        np.save(stream, array, allow_pickle=False)
+    return stream.getvalue()
+
+
+def unpacked(content: bytes) -> list[Any]:
+    stream, arrays = io.BytesIO(content), []
+    while stream.tell() < len(content):
+        arrays.append(np.load(stream))
+    return arrays
