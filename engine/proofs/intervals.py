@@ -64,6 +64,9 @@ class Interval:
     def everything(self) -> Interval:
         return self.between(-math.inf, math.inf)
 
+    def nothing(self) -> Interval:
+        return self.between(LARGEST, -LARGEST)
+
     def __neg__(self) -> Interval:
         return Interval(-self.high, -self.low)
 
