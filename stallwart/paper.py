@@ -14,8 +14,9 @@ from stallwart import api
 from stallwart._base.errors import StallwartError
 from stallwart.analysis import paper
 from stallwart.analysis.pages.page import Code, Section, Table, check_folder, write_page
+from stallwart.analysis.pages.proof_notes import proof_notes
 from stallwart.analysis.paper import figures
-from stallwart.analysis.paper.claims import Claim, judge
+from stallwart.analysis.paper.claims import Claim, judge, proof_of
 from stallwart.analysis.paper.results import Results
 from stallwart.database import connect
 from stallwart.storage.database.location import Address
@@ -59,6 +60,19 @@ def _cuts(study: Study, full: Study) -> Iterator[str]:
             yield f"{small.name} to {', '.join(cut)}"
 
 
+def _censuses(results: Results) -> Table:
+    rows = [
+        (
+            map,
+            f"1 to {int(orbits['period'].max())}",
+            int(orbits["orbits"].sum()),
+            proof_of(orbits, shares=True),
+        )
+        for map, orbits in results.orbits.items()
+    ]
+    return Table("The orbits of each map", pd.DataFrame(rows, columns=["map", "periods", "orbits", "proof"]))
+
+
 def _sections(results: Results, claims: list[Claim], study: Study, cuts: list[str]) -> Iterator[Section]:
     table = pd.DataFrame(claims)
     counts = ", ".join(f"{count} {verdict}" for verdict, count in table["verdict"].value_counts().items())
@@ -72,10 +86,11 @@ def _sections(results: Results, claims: list[Claim], study: Study, cuts: list[st
         [
             f"Statements of the paper by Bick, Kolodziejski and Timme, judged from the data: {counts}.",
             *warning,
-            Table("The verdicts", table[["verdict", "claim", "paper", "measured"]]),
+            Table("The verdicts", table[["verdict", "claim", "paper", "measured", "proof"]]),
             Table("The rule behind each verdict", table[["claim", "rule"]], folded=True),
         ],
     )
+    yield Section("The censuses behind the claims", [_censuses(results), *proof_notes(*results.censuses)])
     yield Section("The paper's figures", figures.papers_figures(results))
     round_off = (
         "At the paper's tolerance of 1e-13, a run can sit on its orbit and still time out, because "

@@ -7,14 +7,17 @@ import pandas as pd
 import xarray as xr
 
 from stallwart.analysis.cell import gain_of
+from stallwart.analysis.certainty import certainty
 from stallwart.analysis.names import symbol
 from stallwart.analysis.orbits import STATISTICS, convergence_time
 from stallwart.analysis.pages.drawing import Drawing, Selection, table_of
 from stallwart.analysis.pages.noise_drawings import noise_parts
+from stallwart.analysis.pages.proof_notes import proof_notes
 from stallwart.analysis.pages.slices import MOST_CLOSE_UPS, Block, blocks, left_out, spread
 
 _ALPHAS = (0, "1/3", "1/(p+1)")
 _OPTIMA = ("pfc_radius", "pfc_mu", "spfc_radius", "spfc_alpha", "spfc_mu")
+_PROOF = ("proof", "nu_g_low", "nu_g_high", "nu_h_low", "nu_h_high")
 _FEW_ORBITS = 6
 # A dataset with points pads every cell to the most orbits and the longest period.
 _MOST_COORDINATES = 2e7
@@ -24,17 +27,18 @@ def orbit_parts(*orbits: xr.Dataset) -> Iterator[Drawing | str]:
     every = list(blocks(*orbits))
     masks = [block.data["orbits"].notnull().any("period") for block in every]
     yield from left_out(masks)
-    unsaturated = [each["cell"].to_numpy()[each["saturated"].to_numpy() == 0] for each in orbits]
-    if cut_short := len(np.unique(np.concatenate(unsaturated))):
-        yield (
-            f"Searches that are not saturated: {cut_short:,}. Their counts are lower bounds; raise the effort, or "
-            "give a box if the orbits go on for ever."
-        )
+    yield from proof_notes(*orbits)
     systems = [(block, place) for block, places in zip(every, spread(masks), strict=True) for place in places]
     with_orbits = []
     for block, place in systems:
-        if not (block.data["orbits"].sel(place) > 0).any():
-            yield f"{block.describe(place)}: no orbit was found."
+        system = block.data.sel(place)
+        if not (system["orbits"] > 0).any():
+            proof = (
+                ", and it is proven that the region holds none"
+                if certainty(system)["is_proven"].all()
+                else ""
+            )
+            yield f"{block.describe(place)}: no orbit was found{proof}."
             continue
         with_orbits.append((block, place))
         yield Drawing(
@@ -42,7 +46,7 @@ def orbit_parts(*orbits: xr.Dataset) -> Iterator[Drawing | str]:
             f"{block.describe(place)}: the speed of convergence ρ(p), as the mean over the stabilizable orbits "
             "with a bar from worst to best. The shading is their share ν(p) of all orbits.",
             block.select(place),
-            table=table_of(block.data.sel(place), "orbits", *STATISTICS),
+            table=table_of(system, "orbits", *STATISTICS, "saturated", *_PROOF * _has_proofs(system)),
         )
     if len(with_orbits) > MOST_CLOSE_UPS:
         yield f"The closer looks below are at the first {MOST_CLOSE_UPS} of these {len(with_orbits)} systems."
@@ -74,6 +78,11 @@ def tune_parts(*tuned: xr.Dataset) -> Iterator[Drawing | str]:
     yield from noise_parts(*tuned)
 
 
+def _has_proofs(orbits: xr.Dataset) -> bool:
+    known = certainty(orbits)
+    return bool((known["is_proven"] | known["is_undecided"]).any())
+
+
 def _times(block: Block, place: Selection) -> Iterator[Drawing]:
     system = block.data.sel(place)
     times = {f"τ at α = {alpha}": convergence_time(system, alpha).to_numpy() for alpha in _ALPHAS}
@@ -97,7 +106,8 @@ def _close_up(block: Block, place: Selection, *, points: bool) -> Iterator[Drawi
     census = block.data.sel(place).isel(orbit=slice(int(counts[place["period"]])))
     about, where = block.describe(place), block.select(place)
     if points:
-        table = table_of(census, "orbit_id", "on_attractor", *_OPTIMA).drop(columns="orbit")
+        proofs = ("proven", "pfc_stabilizable", "spfc_stabilizable") * _has_proofs(census)
+        table = table_of(census, "orbit_id", "on_attractor", *_OPTIMA, *proofs).drop(columns="orbit")
         plane = ", in the plane of the first two variables" if block.dimension > 2 else ""
         text = f"{about}: the periodic orbits{plane}, with any attractor in grey."
         yield Drawing("orbits", text, where, source="points", table=table)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from stallwart.analysis.certainty import certainty
 from stallwart.analysis.control import RELIABLE, best_nu0, reliable_range
 from stallwart.analysis.orbits import exponential_fit
 from stallwart.analysis.paper.results import EXAMPLES, LOOSE, PAPERS_NU0, RULES, STALLED, STRICT, Results
@@ -31,6 +32,8 @@ class Claim(NamedTuple):
     measured: str
     verdict: str
     rule: str
+    # What is proven of the censuses behind it. It is empty if there are none.
+    proof: str = ""
 
 
 def judge(results: Results) -> list[Claim]:
@@ -79,6 +82,24 @@ def _periods(chosen: xr.DataArray) -> str:
     return ", ".join(map(str, chosen["period"].to_numpy()[chosen.to_numpy()])) or "none"
 
 
+def proof_of(orbits: xr.Dataset, *, shares: bool = False) -> str:
+    """What is proven of these periods' counts, and if asked, of their shares ν."""
+    known = certainty(orbits)
+    if not known["is_proven"].all():
+        unproven = ~known["is_proven"]
+        return "counts not proven" + ("" if unproven.all() else f" at p = {_periods(unproven)}")
+    where = "globally" if (known["proof_is_global"] == 1).all() else "in the region searched"
+    unsure = known["nu_g_is_open"] | known["nu_h_is_open"]
+    if shares and unsure.any():
+        return f"counts proven {where}; shares not proven at p = {_periods(unsure)}"
+    return f"counts {'and shares ' * shares}proven {where}"
+
+
+def _proof_behind(results: Results, cells: xr.Dataset, map: str = "neuromodule") -> str:
+    """For a claim on control runs that leaves out the periods without an orbit."""
+    return proof_of(results.orbits[map].sel(period=cells["period"]))
+
+
 def _multipliers(results: Results) -> Iterator[Claim]:
     for name, (map, period, printed) in EXAMPLES.items():
         found = results.example(name)
@@ -89,6 +110,7 @@ def _multipliers(results: Results) -> Iterator[Claim]:
             _listed(found),
             _verdict((errors <= 1).all(), (errors <= 10).all()),
             "Reproduced if each is within one unit of the last printed digit, partly if within ten.",
+            proof_of(results.orbits[map].sel(period=[period])),
         )
 
 
@@ -101,6 +123,7 @@ def _exponents(results: Results) -> Iterator[Claim]:
         f"b = {slow:.4f}",
         _verdict(abs(slow / 0.1334 - 1) <= 0.01, abs(slow / 0.1334 - 1) <= 0.25),
         "Least squares on the logarithm. Reproduced within 1%, partly within 25%.",
+        proof_of(orbits),
     )
     late = _exponent(orbits["rho_h_worst"].sel(period=slice(4, None)))
     yield Claim(
@@ -109,6 +132,7 @@ def _exponents(results: Results) -> Iterator[Claim]:
         f"b = {stalled:.2g}; from period 4 on, {late:.2g}",
         _verdict(abs(stalled - 3.8112e-8) <= 1e-6, abs(stalled) <= 0.1 * slow),
         "Reproduced within 1e-6. Partly if it is within a tenth of PFC's of zero, which still means no slowdown.",
+        proof_of(orbits),
     )
 
 
@@ -125,6 +149,7 @@ def _two_dimensions(results: Results) -> Iterator[Claim]:
         f"{some:.1%} of the neuromodule's {count}",
         _verdict(abs(some - 0.5) <= 0.05, abs(some - 0.5) <= 0.15),
         "Reproduced within 5 points of 50%, partly within 15.",
+        proof_of(orbits, shares=True),
     )
     yield Claim(
         "In two dimensions SPFC stabilizes all orbits",
@@ -132,6 +157,7 @@ def _two_dimensions(results: Results) -> Iterator[Claim]:
         f"{every:.1%} of the neuromodule's {count}",
         _verdict(every == 1, every >= 0.9),
         "Reproduced at 100%, partly from 90%.",
+        proof_of(orbits, shares=True),
     )
 
 
@@ -144,6 +170,7 @@ def _even_periods(orbits: xr.Dataset, claim: str, paper: str) -> Claim:
         f"b = {best:.3f} for the best and {mean:.3f} for the mean, beside {slow:.3f} for PFC's best",
         _all_of(abs(best) <= slow / 4, abs(mean) <= slow / 4),
         "Reproduced if both exponents are within a quarter of PFC's of zero, partly if one is.",
+        proof_of(even),
     )
 
 
@@ -165,6 +192,7 @@ def _three_dimensions(results: Results) -> Iterator[Claim]:
         _all_of((early < 1.1).all(), (late >= 1.1).all()),
         "A gain is 10% or more. Reproduced if no odd period up to 10 gains and all above do, partly if "
         "one of these holds.",
+        proof_of(odd),
     )
     high = orbits.sel(period=slice(10, None))
     ratio = _share(high, "h") / _share(high, "g")
@@ -174,6 +202,7 @@ def _three_dimensions(results: Results) -> Iterator[Claim]:
         f"{ratio:.2f} times from period 10 on ({_share(high, 'g'):.0%} to {_share(high, 'h'):.0%})",
         _verdict(1.7 <= ratio <= 2.3, ratio >= 1.3),
         "Reproduced from 1.7 to 2.3, partly from 1.3.",
+        proof_of(high, shares=True),
     )
 
 
@@ -229,10 +258,12 @@ def _adaptation(results: Results) -> Iterator[Claim]:
         "The mean is over the runs that do not diverge, each keeping its last μ. Reproduced within 10% "
         "at iteration 70; "
         "partly within 25% then, or within 10% later.",
+        proof_of(results.orbits["neuromodule"].sel(period=[2])),
     )
 
 
 def _rules(results: Results) -> Iterator[Claim]:
+    proof = _proof_behind(results, results.rules)
     for tolerance in (STRICT, LOOSE):
         cells = results.with_orbits(results.rules_at(tolerance))
         simple, gradient = (cells.sel(adaptation=rule, drop=True) for rule in RULES)
@@ -248,15 +279,17 @@ def _rules(results: Results) -> Iterator[Claim]:
                 f"in {count} cases; typically {_typical(ratio):.2f} times as much",
                 verdict,
                 f"A case is a period, α and ν₀ at which both rules converge in half of the runs or more. {_BY_SHARE}",
+                proof,
             )
         yield _wider_range(
             cells,
             f"Gradient adaptation is reliable over a wider range of ν₀, {where}",
             unexamined or "shown for all periods",
+            proof,
         )
 
 
-def _wider_range(cells: xr.Dataset, claim: str, paper: str) -> Claim:
+def _wider_range(cells: xr.Dataset, claim: str, paper: str, proof: str) -> Claim:
     simple, gradient = (reliable_range(cells)["count"].sel(adaptation=rule, drop=True) for rule in RULES)
     count, verdict = _by_share(gradient > simple, (simple > 0) | (gradient > 0))
     return Claim(
@@ -266,6 +299,7 @@ def _wider_range(cells: xr.Dataset, claim: str, paper: str) -> Claim:
         verdict,
         "The range is the longest stretch of ν₀ with 95% reliability. A case is a period and α where "
         f"either rule has one. {_BY_SHARE}",
+        proof,
     )
 
 
@@ -282,6 +316,7 @@ def _one_nu0(results: Results) -> Iterator[Claim]:
             f"{float(best['reliability']):.0%} at worst",
             _verdict(reliable.all(), reliable.mean() >= _OFTEN),
             "Reproduced if 95% converge at each period that has an orbit, partly if at half of them.",
+            _proof_behind(results, results.rules),
         )
 
 
@@ -298,12 +333,14 @@ def _other_maps(results: Results) -> Iterator[Claim]:
             _all_of(slow >= 0.05, stalled <= 0.1 * abs(slow), abs(some - 0.5) <= 0.05, every == 1),
             "Reproduced if PFC slows down (b ≥ 0.05), SPFC by less than a tenth of that, and they stabilize 45% to 55% "
             "and all of the orbits; partly if some of these hold.",
+            proof_of(orbits, shares=True),
         )
     cells = results.with_orbits(results.henon_rules, "henon")
     yield _wider_range(
         cells,
         "On the Hénon map too, gradient adaptation is reliable over a wider range of ν₀",
         "stated, not shown",
+        _proof_behind(results, results.henon_rules, "henon"),
     )
 
 
@@ -318,4 +355,5 @@ def _three_neurons(results: Results) -> Iterator[Claim]:
         results.with_orbits(results.neuromodule3_rules, "neuromodule3"),
         "With three neurons too, gradient adaptation is reliable over a wider range of ν₀",
         paper,
+        _proof_behind(results, results.neuromodule3_rules, "neuromodule3"),
     )

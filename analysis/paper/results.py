@@ -25,9 +25,14 @@ EXAMPLES = {
 class Results:
     def __init__(self, dataset: Callable[..., xr.Dataset], replay: Callable[..., xr.Dataset]) -> None:
         self._replay = replay
-        orbits = dataset("paper/orbits", points=True)
-        self.orbits = {name: orbits.sel(map=name) for name in orbits["map"].to_numpy().tolist()}
-        self.orbits |= {name: dataset(f"paper/{name}").squeeze("map") for name in ("ikeda", "neuromodule3")}
+        self.censuses = [
+            dataset("paper/orbits", points=True),
+            dataset("paper/ikeda"),
+            dataset("paper/neuromodule3"),
+        ]
+        self.orbits = {
+            name: each.sel(map=name) for each in self.censuses for name in each["map"].to_numpy().tolist()
+        }
         self.fastest, self.rules, self.henon_rules, self.neuromodule3_rules = (
             dataset(f"paper/{name}").squeeze("map")
             for name in ("fastest", "rules", "henon rules", "neuromodule3 rules")

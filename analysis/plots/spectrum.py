@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from stallwart._base.inputs import as_choice
 from stallwart.analysis.cell import attractor_sample, only, system_of
+from stallwart.analysis.certainty import certainty
 from stallwart.analysis.orbits import convergence_time, orbit_statistics, require_points
 from stallwart.analysis.plots import style
 
@@ -27,7 +28,12 @@ def speed(
 
     The shading is the share ν(p) of orbits that can be stabilized. `sw.analysis.orbit_statistics` defines
     both. A cross marks a period without orbits, a star one whose search hit its budget, and hatching one
-    without results. Compare Bick et al., "Controlling Chaos Faster", section IV A.
+    without results.
+
+    If proofs were asked for, a mark on the upper edge says whether each count is proven, undecided or
+    only saturated, and a thin bar shows the proven bounds of a share that the proof leaves open.
+    Otherwise the legend's title says that no count is proven.
+    Compare Bick et al., "Controlling Chaos Faster", section IV A.
 
     Args:
         orbits: The dataset of an orbit sweep, with one value of each axis but `period`.
@@ -46,9 +52,11 @@ def speed(
         >>> [text.get_text() for text in ax.get_legend().get_texts()]
         ['ρ of PFC', 'ν of PFC', 'ρ of SPFC', 'ν of SPFC', 'no orbit']
     """
-    found, ax = (
-        orbit_statistics(style.in_order(only(orbits, "period"), "period"), on_attractor=on_attractor),
-        style.axes(ax),
+    orbits, ax = style.in_order(only(orbits, "period"), "period"), style.axes(ax)
+    found = orbit_statistics(orbits, on_attractor=on_attractor)
+    known, laws = (
+        certainty(orbits),
+        [_METHODS[as_choice(method, "method", _METHODS)][0] for method in methods],
     )
     places, _ = style.lay_out(ax, "x", found["period"])
     ax.set_ylabel("convergence speed ρ")
@@ -81,7 +89,13 @@ def speed(
     if behind:
         behind.set(ylim=(0, 1), ylabel="stabilizable share ν (shading)", zorder=ax.get_zorder() - 1)
         ax.patch.set_visible(False)
-    style.legend_below(ax, [*handles, *_mark_doubts(ax, places, found)], columns=3)
+    # A proof is about all orbits. Which of them lie on the attractor is only estimated.
+    proven = "count of all orbits proven" if on_attractor else "count proven"
+    if behind and not on_attractor:
+        handles += _bound_shares(behind, places, known, laws)
+        if not any(known[f"nu_{law}_is_open"].any() for law in laws):
+            proven = "count and ν proven"
+    _legend_with_marks(ax, handles, places, known.assign(orbits=found["orbits"]), proven, columns=3)
     return ax
 
 
@@ -95,7 +109,7 @@ def theoretical_times(
     """Plot τ(p), the least time that the linearised control needs, for each α.
 
     `sw.analysis.convergence_time` has the formula and its source. The runs start 0.1 from the orbit.
-    Periods without orbits or results, or whose search hit its budget, are marked as in `speed`.
+    Periods without orbits or results, and how far each count can be trusted, are marked as in `speed`.
 
     Args:
         orbits: The dataset of an orbit sweep, with one value of each axis but `period`.
@@ -128,7 +142,8 @@ def theoretical_times(
         least = min(least, float(time.fillna(np.inf).min()))
     # In one dimension control can be exact in a single step, which takes no time by this formula.
     ax.set(ylabel="theoretical evaluations of $f_p$, τ", yscale="log" if 0 < least < np.inf else "linear")
-    style.legend_below(ax, [*handles, *_mark_doubts(ax, places, orbits)], columns=4)
+    known = certainty(orbits).assign(orbits=orbits["orbits"])
+    _legend_with_marks(ax, handles, places, known, "count proven", columns=4)
     return ax
 
 
@@ -136,7 +151,8 @@ def orbits(orbits: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Plot one period's orbits over a picture of the attractor, in the first two variables.
 
     Orbits that lie off the attractor are drawn too. For a map of one variable, each point is plotted
-    against the next. Up to seven orbits get a colour each, and more share one.
+    against the next. Up to seven orbits get a colour each, and more share one. The legend's title
+    says whether it is proven that there are no others.
 
     Args:
         orbits: The dataset of an orbit sweep, from `db.dataset(name, points=True)`, with one value of the
@@ -179,16 +195,68 @@ def orbits(orbits: xr.Dataset, ax: Axes | None = None) -> Axes:
     if not len(points):
         style.say_empty(ax, f"no orbit of period {period}" if orbits["orbits"] == 0 else "no results")
     ax.set(xlabel=names[0], ylabel=names[1])
-    if orbits["saturated"] == 0:
+    known = certainty(orbits)
+    if known["is_lower_bound"]:
         ax.plot([], [], " ", label="hit its budget: there may be more")
-    style.legend_below(ax, columns=4)
+    titles = {
+        "is_proven": "The count is proven.",
+        "is_undecided": "The proof of the count is undecided.",
+        "is_saturated": "The count is saturated, but not proven.",
+    }
+    style.legend_below(ax, columns=4, title=next((titles[name] for name in titles if known[name]), None))
     return ax
+
+
+def _bound_shares(ax: Axes, places: Any, known: xr.Dataset, laws: Sequence[str]) -> list[Any]:
+    bars = []
+    for law in laws:
+        if (chosen := known[f"nu_{law}_is_open"].to_numpy()).any():
+            low, high = (known[f"nu_{law}_{end}"].to_numpy()[chosen] for end in ("low", "high"))
+            x = places[chosen] + (-0.35 if law == "g" else 0.35)
+            look: dict[str, Any] = {
+                "fmt": "none",
+                "color": "#555555",
+                "elinewidth": 0.8,
+                "capsize": 2,
+                "zorder": 3,
+            }
+            bars.append(ax.errorbar(x, low, [0 * low, high - low], label="proven bounds of ν", **look))
+    return bars[:1]
+
+
+def _legend_with_marks(
+    ax: Axes, handles: list[Any], places: Any, known: xr.Dataset, proven: str, columns: int
+) -> None:
+    """Mark how far each period's count can be trusted, and add the marks to the legend."""
+    handles, title = [*handles, *_mark_doubts(ax, places, known)], None
+    if (known["is_proven"] | known["is_undecided"]).any():
+        marks = {
+            proven: (known["is_proven"], "D", style.GREEN),
+            "proof undecided": (known["is_undecided"], "v", style.YELLOW),
+            "saturated, not proven": (known["is_saturated"] & ~known["is_undecided"], "o", "white"),
+        }
+        edge: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False, "zorder": 4}
+        for label, (chosen, marker, colour) in marks.items():
+            if len(x := places[chosen.to_numpy()]):
+                look: dict[str, Any] = {
+                    "marker": marker,
+                    "edgecolors": "black",
+                    "linewidths": 0.6,
+                    "label": label,
+                }
+                handles.append(
+                    ax.scatter(x, np.ones(len(x)), 22 if marker == "D" else 36, colour, **look, **edge)
+                )
+    elif known["is_saturated"].any():
+        starless = " without a star" if known["is_lower_bound"].any() else ""
+        title = f"The counts{starless} are saturated, but not proven."
+    style.legend_below(ax, handles, columns, title)
 
 
 def _mark_doubts(ax: Axes, places: Any, found: xr.Dataset) -> list[Any]:
     """Mark the periods without orbits, without results, and with a count that hit its budget."""
     handles: list[Any] = []
-    marks = {"no orbit": (found["orbits"] == 0, "x"), "hit its budget": (found["saturated"] == 0, "*")}
+    marks = {"no orbit": (found["orbits"] == 0, "x"), "hit its budget": (found["is_lower_bound"], "*")}
     for label, (chosen, marker) in marks.items():
         if chosen.any():
             x = places[chosen.to_numpy()]

@@ -84,14 +84,17 @@ def label_of(values: xr.DataArray) -> str:
     return plain(values.attrs.get("long_name", values.name))
 
 
-def legend_below(ax: Axes, handles: Sequence[Any] | None = None, columns: int = 3) -> None:
+def legend_below(
+    ax: Axes, handles: Sequence[Any] | None = None, columns: int = 3, title: str | None = None
+) -> None:
     """Where it can hide no data."""
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
-    if handles:
+    if handles or title:
         slanted = [len(text.get_text()) for text in ax.get_xticklabels() if text.get_rotation()]
         gap = 4.6 + 0.32 * max(slanted, default=0)
         place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": gap}
-        ax.legend(handles=handles, ncols=columns, frameon=False, fontsize="small", columnspacing=1.2, **place)
+        words: dict[str, Any] = {"fontsize": "small", "title": title, "title_fontsize": "small"}
+        ax.legend(handles=handles, ncols=columns, frameon=False, columnspacing=1.2, **words, **place)
 
 
 def say_empty(ax: Axes, message: str) -> None:

@@ -86,7 +86,7 @@ def test_the_claims_on_three_neurons_can_fail(best, mean, wider_at, verdict):
     orbits = xr.Dataset(
         {name: np.exp(-b * period).where(period % 2 == 0, 1e-3) for name, b in exponents.items()}
     )
-    orbits["orbits"] = period.isin([1, 4, 5, 6]).astype(int)
+    orbits = orbits.assign(orbits=period.isin([1, 4, 5, 6]).astype(int), saturated=period > 0)
     nu0 = xr.DataArray([1, 2, 3], coords={"nu0": [1e-4, 1e-3, 1e-2]})
     widths = xr.concat([0 * period + 2, 1 + 2 * period.isin(wider_at)], "adaptation")
     reliability = ((nu0 <= widths) & (period != 5)).astype(float)

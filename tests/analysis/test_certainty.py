@@ -1,0 +1,124 @@
+"""Plots, pages and claims tell proven counts from the others, on a census that is given every kind of proof."""
+
+import numpy as np
+import pytest
+
+from stallwart import plots
+from stallwart.analysis.pages.orbit_drawings import orbit_parts
+from stallwart.analysis.pages.proof_notes import proof_notes
+from stallwart.analysis.paper.claims import proof_of
+from tests.support.examples import spectrum
+
+
+@pytest.fixture
+def older(lite, run):
+    """As a release without proofs saved it."""
+    run(spectrum(map="henon", period=[1, 2, 3, 4, 5, 6]), lite)
+    orbits = lite.dataset("spectrum", points=True)
+    newer = ("proof", "proven", "added_orbits", "refuted_orbits", "_low", "_high", "_stabilizable")
+    return orbits.drop_vars([name for name in orbits if any(part in name for part in newer)])
+
+
+@pytest.fixture
+def mixed(older):
+    def cells(*values):
+        return older["saturated"].copy(data=[values])
+
+    proof = cells("proven", "proven", "proven", "undecided", "", "")
+    bounds = {
+        f"nu_{law}_{end}": older[f"nu_{law}"].where(proof == "proven")
+        for law in "gh"
+        for end in ("low", "high")
+    }
+    bounds["nu_h_low"] = bounds["nu_h_low"] - cells(0.5, 0, 0, 0, 0, 0)
+    return older.assign(
+        proof=proof,
+        saturated=cells(1, 0, 1, 1, 1, 0),
+        proof_is_global=cells(1, 1, 0, 0, np.nan, np.nan),
+        proof_note=cells("", "", "", "a multiplier may be 1", "", ""),
+        added_orbits=cells(1, 1, 0, 0, np.nan, np.nan),
+        refuted_orbits=cells(0, 0, 3, 0, np.nan, np.nan),
+        **dict.fromkeys(("proven", "pfc_stabilizable", "spfc_stabilizable"), older["on_attractor"]),
+        **bounds,
+    )
+
+
+def drawn(plot, data, **options):
+    return plot(data, ax=plots.figure()[1][0], **options)
+
+
+def marks(ax):
+    found = {each.get_label(): each.get_offsets()[:, 0].tolist() for each in ax.collections}
+    found |= {each.get_label(): list(each.get_xdata()) for each in ax.lines}
+    return {label: places for label, places in found.items() if "pro" in label or "budget" in label}
+
+
+@pytest.mark.slow
+def test_plots_mark_each_periods_standing(mixed):
+    others = {"proof undecided": [4], "saturated, not proven": [5], "hit its budget": [6]}
+    for plot in (plots.speed, plots.theoretical_times):
+        assert marks(drawn(plot, mixed)) == {"count proven": [1, 2, 3], **others}
+    (bounds,) = drawn(plots.speed, mixed).figure.axes[1].collections
+    assert [segment[:, 1].tolist() for segment in bounds.get_segments()] == [[0.5, 1]]
+    assert marks(drawn(plots.speed, mixed, methods=["PFC"])) == {"count and ν proven": [1, 2, 3], **others}
+    assert "count of all orbits proven" in marks(
+        drawn(plots.speed, mixed, methods=["PFC"], on_attractor=True)
+    )
+    titles = [
+        drawn(plots.orbits, mixed.sel(period=p)).get_legend().get_title().get_text() for p in (3, 4, 5, 6)
+    ]
+    assert titles == [
+        "The count is proven.",
+        "The proof of the count is undecided.",
+        "The count is saturated, but not proven.",
+        "",
+    ]
+
+
+@pytest.mark.slow
+def test_a_dataset_of_an_older_release_is_drawn_as_not_proven(older):
+    for plot, data in (
+        (plots.speed, older),
+        (plots.theoretical_times, older),
+        (plots.orbits, older.sel(period=2)),
+    ):
+        ax = drawn(plot, data)
+        assert not marks(ax)
+        assert "saturated, but not proven" in ax.get_legend().get_title().get_text()
+    (note,) = (part for part in orbit_parts(older) if isinstance(part, str))
+    assert note.startswith("Counts that are saturated but not proven: 6 of 6.")
+    assert "prove = true" in note
+    assert proof_of(older.squeeze("map"), shares=True) == "counts not proven"
+
+
+@pytest.mark.slow
+def test_a_page_says_what_the_proofs_found(mixed):
+    text = " ".join(part for part in orbit_parts(mixed) if isinstance(part, str))
+    for expected in (
+        "Counts that are proven: 3 of 6.",
+        "Global proofs among them: 2.",
+        "only bounded: 1.",
+        "Map henon, p = 4 is undecided: a multiplier may be 1.",
+        "a proof added: 2.",
+        "a proof refuted: 3.",
+        "saturated but not proven: 2 of 6.",
+        "not saturated: 1.",
+    ):
+        assert expected in text
+    (note, _) = proof_notes(mixed.sel(period=[2]))
+    assert "All of these proofs are global" in note
+    assert "shares ν are proven too" in note
+    assert "proven that the region holds none" in list(orbit_parts(mixed.sel(period=[3])))[-1]
+    assert list(orbit_parts(mixed.sel(period=[5])))[-1].endswith("no orbit was found.")
+
+
+@pytest.mark.slow
+def test_a_claim_says_no_more_than_is_proven(mixed):
+    def said(periods, orbits=mixed, **options):
+        return proof_of(orbits.squeeze("map").sel(period=periods), **options)
+
+    assert said([1, 2]) == "counts proven globally"
+    assert said([2, 3], shares=True) == "counts and shares proven in the region searched"
+    assert said([1, 2], shares=True) == "counts proven globally; shares not proven at p = 1"
+    assert said([2, 4, 5], shares=True) == "counts not proven at p = 4, 5"
+    assert "shares not proven at p = 2" in said([2], mixed.assign(nu_g=mixed["nu_g"] / 2), shares=True)
