@@ -231,7 +231,7 @@ def _legend_with_marks(
     handles, title = [*handles, *_mark_doubts(ax, places, known)], None
     if (known["is_proven"] | known["is_undecided"]).any():
         marks = {
-            proven: (known["is_proven"], "D", style.GREEN),
+            proven: (known["is_proven"], "D", "#333333"),
             "proof undecided": (known["is_undecided"], "v", style.YELLOW),
             "saturated, not proven": (known["is_saturated"] & ~known["is_undecided"], "o", "white"),
         }
