@@ -1,6 +1,6 @@
 """Enclosures of the transcendental functions. Every error bound is derived; `estimates` has the rules.
 
-No instruction branches or calls the system's own functions, so the bits are the same on every processor.
+They use only operations whose results IEEE 754 prescribes, so the bits are the same on every processor.
 """
 
 from collections.abc import Callable

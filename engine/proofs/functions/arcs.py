@@ -62,8 +62,11 @@ def atan2(y: Interval, x: Interval) -> Interval:
 
 
 def narrow_atan2(result: Interval, y: Interval, x: Interval) -> tuple[Interval, Interval]:
+    size = abs(result)
+    y = y.meet(_of_signs(result.low < 0.0, result.high > 0.0, y))
+    x = x.meet(_of_signs(size.high > HALF_PI[0], size.low <= HALF_PI[0], x))
     # If the angle of (x, |y|) lies between a and b, then x sin a ≤ |y| cos a and x sin b ≥ |y| cos b.
-    limits = ends(abs(result))
+    limits = ends(size)
     angles, is_start = Angles(least(limits, PI[0])), sides(limits) < 0.0
     sine, cosine = (select(is_start, -wave, wave) for wave in (angles.sine(turn).around() for turn in (0, 1)))
     xs, heights = paired(x, x), paired(abs(y), abs(y))
@@ -75,8 +78,7 @@ def narrow_atan2(result: Interval, y: Interval, x: Interval) -> tuple[Interval, 
 
     run = solved(xs.between((heights * cosine).low, math.inf), sine, x)
     rise = solved(xs.between(-math.inf, (xs * sine).high), cosine, abs(y))
-    above, below = select(result.high >= 0.0, rise, y.nothing()), select(result.low < 0.0, -rise, y.nothing())
-    return y.meet_either(above, below), run
+    return y.meet_either(-rise, rise), run
 
 
 def narrow_tan(result: Interval, x: Interval) -> tuple[Interval]:
@@ -84,6 +86,11 @@ def narrow_tan(result: Interval, x: Interval) -> tuple[Interval]:
     principal, pi = atan(result), x.between(*PI)
     turns = ((x - principal) / pi).whole_numbers()
     return (select(turns.is_empty(), x.nothing(), principal + turns * pi),)
+
+
+def _of_signs(may_be_negative: Vector, may_be_positive: Vector, like: Interval) -> Interval:
+    zero = like.low.like(0.0)
+    return Interval(where(may_be_negative, -math.inf, zero), where(may_be_positive, math.inf, zero))
 
 
 def _other_leg(x: Vector) -> Vector:

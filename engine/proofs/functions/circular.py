@@ -13,16 +13,18 @@ from stallwart.engine.proofs.functions.estimates import (
     ends,
     from_ends,
     halves,
+    joined,
     parted,
+    sides,
     unbounded_beyond,
 )
 from stallwart.engine.proofs.functions.power_series import Series
-from stallwart.engine.proofs.intervals import Interval, greatest, least, select
+from stallwart.engine.proofs.intervals import Interval, greatest, select
 
 # The doubles on either side of it.
 PI = (2 * HALF_PI[0], math.nextafter(2 * HALF_PI[0], math.inf))
 
-# Up to here x = k π/2 + r, with |r| ≤ π/4 + 2^-13 and so z = r² < 0.618.
+# Up to here x = k π/2 + r, with |r| ≤ π/4 + 2^-12 and so z = r² < 0.618.
 _FARTHEST = 2.0**40
 _SQUARE = 0.618
 # Taking away k HALF_PI[0] is exact: unless k = 0, it leaves a multiple of 2^-53 that is below 1. Taking away
@@ -70,12 +72,12 @@ class Angles:
     def may_hold_pole(self) -> Vector:
         # While the slip is so small a part of the way to the pole, it hardly changes the slope 1 + tan².
         is_near = greatest(*halves(self._slip * abs(self.tangent().value))) > 2.0**-12
-        return self.is_far | is_near | self.passes(1, 2)
+        return self.is_far | is_near | halves(self.passes(self._slip.like(1.0), 2))[0]
 
-    def passes(self, quarter: int, period: int) -> Vector:
-        """Whether the interval holds that many quarter turns, give or take whole periods."""
-        periods = fma(self._last, 1 / period, -quarter / period).call("floor")
-        return fma(periods, float(period), float(quarter)) >= self._first
+    def passes(self, quarter: Vector, period: int) -> Vector:
+        """Whether the interval holds that many quarter turns, give or take whole periods. Each half may ask its own."""
+        periods = fma(joined(self._last, self._last), 1 / period, quarter * (-1 / period)).call("floor")
+        return fma(periods, float(period), quarter) >= joined(self._first, self._first)
 
 
 def sin(x: Interval) -> Interval:
@@ -106,8 +108,8 @@ def _wave(x: Interval, quarter_turns: int) -> Interval:
     # A crest that is missed is so near an end that the value there is computed as ±1.
     angles = Angles(ends(x))
     first, second = parted(angles.sine(quarter_turns).around())
-    at_ends = first.hull(second)
-    return Interval(
-        where(angles.is_far | angles.passes(3 - quarter_turns, 4), -1.0, greatest(at_ends.low, -1.0)),
-        where(angles.is_far | angles.passes(1 - quarter_turns, 4), 1.0, least(at_ends.high, 1.0)),
-    )
+    at_ends = clamped(ends(first.hull(second)), -1.0, 1.0)
+    # The lower end looks for a trough and the upper one for a crest. In one vector, LLVM makes no branch of that.
+    side = sides(at_ends)
+    is_reached = joined(angles.is_far, angles.is_far) | angles.passes((2.0 - quarter_turns) - side, 4)
+    return from_ends(where(is_reached, side, at_ends))
