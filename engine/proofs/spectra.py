@@ -8,22 +8,26 @@ Factors are multiplied in pairs, then pairs of pairs, and so on. Each level over
 widths grow as a power of the period, where one step after another would make them grow exponentially.
 """
 
-from collections.abc import Iterable, Iterator
+import math
 from functools import cache
-from itertools import combinations
-from math import comb
-from typing import Any, NamedTuple
+from itertools import combinations, product
 
 import numpy as np
 
-from stallwart.engine.native.blocks import Floats, Integers
-from stallwart.engine.proofs.intervals import PLACE, TINY
+from stallwart.engine.native.blocks import WIDTH, Floats, Integers
+from stallwart.engine.native.code import Code, Rows, Wholes
+from stallwart.engine.native.routines import compiled
+from stallwart.engine.native.vector import Vector, Whole
+from stallwart.engine.proofs.intervals import PLACE, TINY, Interval, greatest, least
 from stallwart.engine.proofs.roots import enclose_roots
 
 # The work grows about sevenfold with each further dimension.
 MOST_DIMENSIONS = 8
 # So many stay in the processor's cache.
-_NUMBERS_AT_ONCE = 30_000
+_ENTRIES_AT_ONCE = 30_000
+# Matrices are held as (packs, steps, rows, WIDTH), with an orbit in each lane. The first row has the bits of a whole
+# number e, and the others the low and the high end of each entry over 2^e, line by line.
+_Matrices = Floats
 
 
 def enclose_multipliers(jacobians: Floats) -> Floats:
@@ -37,98 +41,115 @@ def enclose_multipliers(jacobians: Floats) -> Floats:
     count, period, size = jacobians.shape[:3]
     if not count or size > MOST_DIMENSIONS:
         return np.full((count, size, 4), np.nan)
-    at_once = max(1, _NUMBERS_AT_ONCE // (period * comb(size, size // 2) ** 2))
+    if np.isnan(jacobians).any():
+        jacobians = np.where(np.isnan(jacobians), [-np.inf, np.inf], jacobians)
+    at_once = WIDTH * (1 + _ENTRIES_AT_ONCE // (WIDTH * period * math.comb(size, size // 2) ** 2))
+    parts = [_coefficients(jacobians[first : first + at_once]) for first in range(0, count, at_once)]
+    exponent, low, high = np.concatenate(parts).transpose(2, 1, 0, 3).reshape(3, size + 1, -1)[..., :count]
     with np.errstate(all="ignore"):
-        parts = [_polynomial(jacobians[first : first + at_once]) for first in range(0, count, at_once)]
-        return enclose_roots(*(np.concatenate(field, axis=1) for field in zip(*parts, strict=True)))
+        middle = (low + high) / 2
+        radius = np.maximum(high - middle, middle - low) * (1 + 2 * PLACE) + TINY
+        middle[1::2] *= -1
+        return enclose_roots(middle, radius, exponent.view(np.int64))
 
 
-class _Balls(NamedTuple):
-    """The numbers within `radius` of `middle`. Matrices have their rows and columns first."""
-
-    middle: Floats
-    radius: Floats
-
-    def at(self, *index: Any) -> "_Balls":
-        return _Balls(self.middle[index], self.radius[index])
-
-    def signed(self, power: int) -> "_Balls":
-        """Times (-1)^power."""
-        return _Balls(-self.middle, self.radius) if power % 2 else self
-
-    def normalised(self) -> tuple["_Balls", Integers]:
-        """Matrices whose largest entry is near 1, and the powers of two that were taken out of them."""
-        exponent = np.frexp((abs(self.middle) + self.radius).max(axis=(0, 1)))[1].clip(-1000, 1000)
-        factor = np.ldexp(1.0, -exponent)
-        return _Balls(self.middle * factor, self.radius * factor + TINY), exponent.astype(np.int64)
-
-
-def _polynomial(jacobians: Floats) -> tuple[Floats, Floats, Integers]:
-    """The characteristic polynomials, as `enclose_roots` takes them."""
-    low, high = np.ascontiguousarray(jacobians.transpose(4, 2, 3, 1, 0))
-    middle = low / 2 + high / 2
-    steps, exponents = _Balls(middle, np.maximum(high - middle, middle - low) * (1 + 2 * PLACE)).normalised()
-    count, one = len(jacobians), _Balls(np.ones((1, 1, 1)), np.zeros((1, 1, 1)))
-    coefficients = [(np.ones(count), np.zeros(count), np.zeros(count, np.int64))]
-    for order, minors in enumerate(_minors(steps), 1):
-        product, exponent = _chain(minors)
-        trace, rest = _dot((product.at(i, i), one) for i in range(len(product.middle))).normalised()
-        exponent += rest + order * exponents.sum(axis=0)
-        coefficients.append((*trace.signed(order).at(0, 0), exponent))
-    middles, radii, powers = map(np.array, zip(*coefficients, strict=True))
-    return middles, radii, powers
+def _coefficients(jacobians: Floats) -> _Matrices:
+    """Those of the characteristic polynomials, without their signs, as 1 × 1 matrices in place of the steps."""
+    count, period, size = jacobians.shape[:3]
+    packs = -(-count // WIDTH)
+    lanes = np.minimum(np.arange(packs * WIDTH), count - 1)
+    given = np.zeros((packs, period, 1 + 2 * size**2, WIDTH))
+    given[:, :, 1:] = jacobians[lanes].reshape(packs, WIDTH, period, -1).transpose(0, 2, 3, 1)
+    one = np.broadcast_to(np.repeat([[0.0], [1.0], [1.0]], WIDTH, axis=1), (packs, period, 3, WIDTH))
+    minors = steps = _combine(given, one, np.array([[(entry, 0)] for entry in range(size**2)]))
+    coefficients = [one[:, :1]]
+    for order in range(1, size + 1):
+        if order > 1:
+            minors = _combine(steps, minors, _expansion(size, order), alternating=True)
+        side = math.comb(size, order)
+        diagonal = np.array([[(i * side + i, 0) for i in range(side)]])
+        coefficients.append(_combine(_chain(minors, side), one, diagonal))
+    return np.concatenate(coefficients, axis=1)
 
 
-def _minors(matrices: _Balls) -> Iterator[_Balls]:
-    """The matrices of their minors of each order, by expansion along the first row."""
-    size, minors = len(matrices.middle), matrices
-    yield minors
-    for order in range(2, size + 1):
-        member, rest = _subsets(size, order)
-        minors = _dot(
-            (matrices.at(member[0, :, None], member[k]).signed(k), minors.at(rest[0, :, None], rest[k]))
-            for k in range(order)
-        )
-        yield minors
+def _chain(factors: _Matrices, side: int) -> _Matrices:
+    """The product over the steps, with the last on the left."""
+    while (length := factors.shape[1]) > 1:
+        pairs = _combine(factors[:, 1::2], factors[:, ::2], _multiplication(side))
+        factors = np.ascontiguousarray(np.hstack([pairs, factors[:, -1:]])) if length % 2 else pairs
+    return factors
 
 
 @cache
-def _subsets(size: int, order: int) -> tuple[Integers, Integers]:
-    """Row k has each subset's k-th member, and the number that the subset has without it."""
-    subsets, smaller = (list(combinations(range(size), members)) for members in (order, order - 1))
-    rest = [[smaller.index(subset[:k] + subset[k + 1 :]) for subset in subsets] for k in range(order)]
-    return np.array(subsets).T, np.array(rest)
+def _multiplication(side: int) -> Integers:
+    i, j, k = np.indices((side, side, side))
+    return np.stack([i * side + k, k * side + j], axis=-1).reshape(side**2, side, 2)
 
 
-def _chain(factors: _Balls) -> tuple[_Balls, Integers]:
-    """The product of (rows, columns, period, count), last step first, and the power of two taken out of it."""
-    size, every = len(factors.middle), slice(None)
-    factors, exponents = factors.normalised()
-    exponent = exponents.sum(axis=0)
-    while (length := factors.middle.shape[2]) > 1:
-        early, late = slice(0, length - 1, 2), slice(1, length, 2)
-        pairs, exponents = _dot(
-            (factors.at(every, k, None, late), factors.at(None, k, every, early)) for k in range(size)
-        ).normalised()
-        exponent += exponents.sum(axis=0)
-        if length % 2:
-            last = factors.at(every, every, slice(-1, None))
-            pairs = _Balls._make(np.concatenate(both, axis=2) for both in zip(pairs, last, strict=True))
-        factors = pairs
-    return factors.at(every, every, 0), exponent
+@cache
+def _expansion(size: int, order: int) -> Integers:
+    """Each minor along its first line, from the entries and the minors of the order below."""
+    smaller = {subset: k for k, subset in enumerate(combinations(range(size), order - 1))}
+    return np.array(
+        [
+            [
+                (
+                    lines[0] * size + columns[k],
+                    smaller[lines[1:]] * len(smaller) + smaller[columns[:k] + columns[k + 1 :]],
+                )
+                for k in reversed(range(order))
+            ]
+            for lines, columns in product(combinations(range(size), order), repeat=2)
+        ]
+    )
 
 
-def _dot(pairs: Iterable[tuple[_Balls, _Balls]]) -> _Balls:
-    """The sum of the pairs' products, for factors below 2⁵⁰⁰, with which TINY covers all underflow.
+def _combine(a: _Matrices, b: _Matrices, terms: Integers, *, alternating: bool = False) -> _Matrices:
+    """For each of a's steps, a matrix of sums of products, scaled so that its largest entry is near 1.
 
-    In a sum of n products no term passes more than n roundings of 2⁻⁵³, so the middle is off by less than
-    n 2⁻⁵² Σ |a b|. The radius is a sum of positive terms, of which none passes more than n + 4.
+    `terms` is (entries, terms, 2), and names an entry of a and one of b. If signs alternate, the last is +.
     """
-    terms = list(pairs)
-    middle: Any = 0.0
-    radius: Any = TINY
-    for a, b in terms:
-        size = abs(b.middle)
-        middle += a.middle * b.middle
-        radius += abs(a.middle) * (b.radius + size * (len(terms) * PLACE)) + a.radius * (size + b.radius)
-    return _Balls(middle, radius * (1 + (len(terms) + 6) * PLACE))
+    result = np.empty((*a.shape[:2], 1 + 2 * len(terms), WIDTH))
+    arrays = (each for array in (a, b, result) for each in (array, *array.strides[:2]))
+    compiled(write_sums_of_products, alternating)(terms, *terms.shape[:2], *a.shape[:2], *arrays)
+    return result
+
+
+def write_sums_of_products(alternating: bool) -> Code:
+    code = Code(14)
+    table, entries, terms, packs, steps, *arrays = code.arguments
+    zero = code.number(0.0, WIDTH)
+    for pack in code.range(0, packs):
+        for step in code.range(0, steps):
+            a, b, result = (
+                Rows(address + pack * to_pack + step * to_step, WIDTH, WIDTH)
+                for address, to_pack, to_step in (arrays[:3], arrays[3:6], arrays[6:])
+            )
+            largest = code.variable(zero)
+            for entry in code.range(0, entries):
+                low, high = code.variable(zero), code.variable(zero)
+                for k in code.range(entry * terms, (entry + 1) * terms):
+                    term = _entry(a, Wholes(table)[2 * k]) * _entry(b, Wholes(table)[2 * k + 1])
+                    total = Interval(low.value, high.value)
+                    total = term - total if alternating else term + total
+                    low.value, high.value = total.low, total.high
+                total = Interval(code.forget(low), code.forget(high))
+                result[2 * entry + 1, 0], result[2 * entry + 2, 0] = total.low, total.high
+                largest.value = greatest(abs(total).high, largest.value)
+            factor, exponent = _scale(code.forget(largest))
+            for entry in code.range(0, entries):
+                total = _entry(result, entry)
+                total = Interval.rounded(total.low * factor, total.high * factor)
+                result[2 * entry + 1, 0], result[2 * entry + 2, 0] = total.low, total.high
+            result[0, 0] = (a[0, 0].bits() + b[0, 0].bits() + exponent).as_double()
+    return code
+
+
+def _entry(matrix: Rows, index: Whole) -> Interval:
+    return Interval(matrix[2 * index + 1, 0], matrix[2 * index + 2, 0])
+
+
+def _scale(size: Vector) -> tuple[Vector, Vector]:
+    """2^-e and e, for an e that brings the size near 1."""
+    biased = least(greatest(size, 2.0**-1000), 2.0**1000).bits() >> 52
+    return ((2046 - biased) << 52).as_double(), biased - 1023

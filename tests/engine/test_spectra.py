@@ -113,9 +113,14 @@ def test_a_repeated_multiplier_is_enclosed_but_not_called_real(matrix, values):
     assert (boxes[-2:, 2] < 0).all()
 
 
+def test_slopes_of_one_sign_keep_it_however_wide():
+    (box,) = enclose_multipliers(np.tile([-2.0, -1.5], (1, 5, 1, 1, 1)))[0]
+    assert box == pytest.approx([-32, -(1.5**5), 0, 0])
+
+
 def test_nothing_is_said_of_what_is_unbounded_or_too_large():
     given = widened(np.ones((3, 4, 2, 2)))
-    given[0, 1, 0, 1, 1], given[1, 3, 1, 1] = np.inf, (-np.inf, np.inf)
+    given[0, 1, 0, 1, 1], given[1, 3, 1, 1] = np.inf, np.nan
     assert np.isnan(enclose_multipliers(given)).all(axis=(1, 2)).tolist() == [True, True, False]
     assert np.isnan(enclose_multipliers(widened([[np.eye(MOST_DIMENSIONS + 1)]]))).all()
     assert enclose_multipliers(given[:0]).shape == (0, 2, 4)
