@@ -268,8 +268,10 @@ class Map(Named, System):
     @cached_property
     def program(self) -> Program:
         """The equations as a graph of operations."""
-        graph = Graph()
-        translator = Translator(graph, self._spare_operations)
+        return self._translated(Translator(Graph(), self._spare_operations))
+
+    def _translated(self, translator: Translator) -> Program:
+        graph = translator.graph
         names = {name: graph.input("state", index) for index, name in enumerate(self.variables)}
         names |= {name: graph.input("parameter", index) for index, name in enumerate(self.parameter_names)}
         for _, name in in_order({"expressions": self.expressions}, "map", {*names, *self.expressions}):
