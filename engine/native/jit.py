@@ -4,6 +4,7 @@ from collections.abc import Callable
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
+from llvmlite.ir import IntType
 from numpy.typing import NDArray
 
 from stallwart.engine.native import stopwatch
@@ -79,3 +80,15 @@ def _step(_: Any, routine: Any, source: Any, target: Any, parameters: Any, steps
 
 # step(routine, source, target, parameters, steps, live) calls a map's routine from a kernel.
 step: Callable[[int, NDArray[Any], NDArray[Any], NDArray[Any], int, int], None] = intrinsic(_step)
+
+
+def _bit_count(instruction: str, *flags: Any) -> Callable[[int], int]:
+    def count(_: Any, bits: Any) -> Any:
+        return numba.int64(bits), lambda _, builder, __, given: getattr(builder, instruction)(*given, *flags)
+
+    return cast(Callable[[int], int], intrinsic(count))
+
+
+# For kernels: of a 64-bit integer, how many bits are set, and how many are clear at its low and its high end.
+set_bits = _bit_count("ctpop")
+trailing_zeros, leading_zeros = (_bit_count(name, IntType(1)(0)) for name in ("cttz", "ctlz"))
