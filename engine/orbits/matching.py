@@ -13,14 +13,14 @@ class Register:
 
     def __init__(self, domain: Domain, points: Floats, radius: Floats) -> None:
         self._domain, self._points, self._radius = domain, np.ascontiguousarray(points), radius
-        self._signatures = _signatures(domain, self._points)
+        self._signatures = signatures_of(domain, self._points)
         self._order = np.argsort(self._signatures, kind="stable")
         self._sorted = self._signatures[self._order]
 
     def lacks(self, points: Floats, radius: Floats) -> np.ndarray:
         """For each given orbit, whether it is none of these."""
         points = np.ascontiguousarray(points)
-        return self._compare(points, radius, _signatures(self._domain, points), among_themselves=False)
+        return self._compare(points, radius, signatures_of(self._domain, points), among_themselves=False)
 
     def firsts(self) -> np.ndarray:
         """For each of these orbits, whether it is none of the distinct ones before it."""
@@ -53,7 +53,7 @@ def entered_at_least_point(domain: Domain, points: Floats) -> Floats:
     return np.take_along_axis(points, steps[:, :, None], axis=1)
 
 
-def _signatures(domain: Domain, points: Floats) -> Floats:
+def signatures_of(domain: Domain, points: Floats) -> Floats:
     signatures = np.empty(len(points))
     _sign(domain, points, signatures)
     return signatures

@@ -1,0 +1,81 @@
+"""One job of a proof: a fixed amount of work on some chains."""
+
+import threading
+from functools import lru_cache
+
+import numpy as np
+
+from stallwart.engine.native.blocks import Floats
+from stallwart.engine.proofs.boxes import CHAINS, DOUBTS, HEIGHT, SOLUTIONS, Tree, search_boxes
+from stallwart.engine.proofs.cells import Windows, search_cells
+from stallwart.engine.proofs.grid import WINDOW_DEPTH, Grid
+from stallwart.engine.proofs.problem import Problem
+from stallwart.engine.proofs.progress import Doubt, Yield, packed, unpacked
+from stallwart.engine.proofs.room import Room
+from stallwart.engine.proofs.solutions import as_orbits
+
+_BUDGET = 100_000_000
+# Boxes are tried on a short period. If they need more chains than this for each orbit, the map needs cells.
+_TRIAL_PERIOD, _TRIAL_BUDGET, _MOST_CHAINS = 14, 30_000_000, 60
+
+
+def do_job(problem: Problem, period: int, job: bytes) -> Yield:
+    """A job holds the chains that were given up before it, a stack of chains, and perhaps a stack of windows."""
+    room = Room.of(problem, period)
+    given_up, chains, *cells = unpacked(job) or _first_job(problem, period)
+    tree = Tree.of(chains, given_up)
+    search_boxes(room, tree, _BUDGET)
+    if cells:
+        grid, windows = _grid_of(problem, threading.get_ident()), Windows.empty(period)
+        windows.set_stack(cells)
+        while windows.height[0] and tree.has_room and room.spent[0] < _BUDGET:
+            search_cells(room, grid, windows, tree, _BUDGET)
+            search_boxes(room, tree, _BUDGET)
+        cells = windows.stack()
+    found, doubts = as_orbits(problem, room, tree.solutions[: tree.counts[SOLUTIONS]])
+    chains, all_given_up = tree.stack[: tree.counts[HEIGHT]], tree.doubts[: tree.counts[DOUBTS]]
+    doubts += [_explained(problem, chain.copy()) for chain in all_given_up[len(given_up) :]]
+    # A stack's chains grow towards its bottom, so taking turns shares the work out fairly.
+    halves = [[stack[first::2] for stack in (chains, *cells)] for first in (0, 1)]
+    jobs = tuple(packed(all_given_up, *half) for half in halves if any(map(len, half)))
+    return Yield(found, tuple(doubts), jobs, int(room.spent[0]) / _BUDGET)
+
+
+def unsearched_part(problem: Problem, period: int, jobs: tuple[bytes, ...]) -> Floats:
+    """A chain about all that the jobs have yet to search."""
+    stacks = [stack for job in jobs for stack in unpacked(job)[1:3]] or [_whole(problem, period)]
+    chains = np.concatenate(stacks)
+    return np.stack([chains[..., 0].min(axis=0), chains[..., 1].max(axis=0)], axis=-1)
+
+
+def _whole(problem: Problem, period: int) -> Floats:
+    is_empty = (problem.start[:, 0] > problem.start[:, 1]).any()
+    return np.tile(problem.start, (0 if is_empty else 1, period, 1, 1))
+
+
+def _first_job(problem: Problem, period: int) -> list[np.ndarray]:
+    whole = _whole(problem, period)
+    if problem.dimension == 2 and len(whole) and _needs_cells(problem, period):
+        return [whole[:0], whole[:0], *Windows.empty(period).whole(problem.start)]
+    return [whole[:0], whole]
+
+
+def _needs_cells(problem: Problem, period: int) -> bool:
+    short = min(period, _TRIAL_PERIOD)
+    whole = _whole(problem, short)
+    tree = Tree.of(whole, whole[:0])
+    search_boxes(Room.of(problem, short), tree, _TRIAL_BUDGET)
+    if not tree.has_room or (short == period and not tree.counts[HEIGHT]):
+        return False
+    is_slow = tree.counts[CHAINS] > _MOST_CHAINS * (tree.counts[SOLUTIONS] + 10)
+    return bool(is_slow) and _grid_of(problem, threading.get_ident()).most_depth > WINDOW_DEPTH
+
+
+@lru_cache(maxsize=4)
+def _grid_of(problem: Problem, _thread: int) -> Grid:
+    return Grid.of(problem)
+
+
+def _explained(problem: Problem, chain: Floats) -> Doubt:
+    enclosures, is_regular = problem.enclose(chain, with_jacobian=True)
+    return Doubt("degenerate" if is_regular.all() and np.isfinite(enclosures).all() else "singular", chain)

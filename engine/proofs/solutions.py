@@ -1,0 +1,54 @@
+"""From enclosures of solutions to orbits, with their least periods and multipliers."""
+
+import numpy as np
+
+from stallwart.engine.native.blocks import Floats, Integers
+from stallwart.engine.proofs.examining import UNIQUE, examine
+from stallwart.engine.proofs.problem import Problem
+from stallwart.engine.proofs.progress import Doubt, Found
+from stallwart.engine.proofs.room import Room
+from stallwart.engine.proofs.spectra import enclose_multipliers
+from stallwart.engine.proofs.stabilizability import stabilizable
+
+_UNKNOWN = 0
+
+
+def as_orbits(problem: Problem, room: Room, chains: Floats) -> tuple[Found, list[Doubt]]:
+    """Each chain holds one solution. Those surely outside the region are left out."""
+    length, size = chains.shape[1:3]
+    inside, outside = problem.placed(chains)
+    chains, inside = chains[~outside], inside[~outside]
+    periods, is_clear = _least_periods(room, chains), problem.is_clear_of_seams(chains)
+    # Where a shorter orbit lies does not bear on this period's count.
+    in_doubt = (periods == _UNKNOWN) | ((periods == length) & ~(inside & is_clear))
+    reasons = np.where(periods == _UNKNOWN, "crowded", np.where(is_clear, "edge", "singular"))
+    doubts = [Doubt(str(reasons[at]), chains[at].copy()) for at in np.flatnonzero(in_doubt)]
+
+    exists = is_clear & (periods != _UNKNOWN)
+    chains, periods = chains[exists], periods[exists]
+    points = chains.mean(axis=-1)
+    error = (np.abs(chains - points[..., None]) / problem.unit[:, None]).max(axis=(1, 2, 3), initial=0.0)
+    multipliers = np.empty((len(chains), size, 4))
+    for period in np.unique(periods):
+        boxes = chains[periods == period, :period].reshape(-1, size, 2)
+        jacobians = problem.enclose(boxes, with_jacobian=True)[0][:, size:]
+        multipliers[periods == period] = enclose_multipliers(jacobians.reshape(-1, period, size, size, 2))
+    return Found(points, error * (1 + 1e-9), periods, multipliers, stabilizable(multipliers)), doubts
+
+
+def are_one(room: Room, first: Floats, second: Floats) -> bool:
+    """Whether it can be proven that the solutions in two chains are the same."""
+    both = np.stack([np.minimum(first, second)[..., 0], np.maximum(first, second)[..., 1]], axis=-1)
+    return examine(room, both) == UNIQUE
+
+
+def _least_periods(room: Room, chains: Floats) -> Integers:
+    """An orbit that is turned by some steps is a solution too: surely another, or provably the same."""
+    length = chains.shape[1]
+    periods = np.full(len(chains), length)
+    for steps in (steps for steps in range(1, length) if length % steps == 0):
+        turned = np.roll(chains, steps, axis=1)
+        overlaps = ((turned[..., 0] <= chains[..., 1]) & (chains[..., 0] <= turned[..., 1])).all(axis=(1, 2))
+        for at in np.flatnonzero(overlaps & (periods == length)):
+            periods[at] = steps if are_one(room, chains[at], turned[at]) else _UNKNOWN
+    return periods

@@ -1,0 +1,181 @@
+"""The end of a proof: counting each orbit once, and checking the search's orbits against them."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from stallwart.engine.native.blocks import Floats, Integers
+from stallwart.engine.orbits.domain import Domain
+from stallwart.engine.orbits.matching import entered_at_least_point, signatures_of
+from stallwart.engine.proofs.examining import EMPTY, SHRUNK, UNIQUE, examine
+from stallwart.engine.proofs.intervals import PLACE
+from stallwart.engine.proofs.jobs import unsearched_part
+from stallwart.engine.proofs.problem import Problem
+from stallwart.engine.proofs.progress import Doubt, Found, Progress
+from stallwart.engine.proofs.room import Room
+from stallwart.engine.proofs.solutions import are_one, as_orbits
+
+REFUTED, OPEN = -1, -2
+# A stored orbit stands for a true one if it is this close, relative to the size of the orbits.
+_TOLERANCE = 1e-8
+_AT_ONCE = 4096
+
+
+class Verdict(NamedTuple):
+    is_proven: bool
+    doubts: tuple[Doubt, ...]
+    # Each once, those of dividing periods too. An error also holds for the stored orbit that matches.
+    orbits: Found
+    # For each stored orbit its place among those, or REFUTED or OPEN.
+    matches: Integers
+
+
+def conclude(problem: Problem, period: int, progress: Progress, found: Found, stored: Floats) -> Verdict:
+    """`found` is all that the jobs gave. Stored orbits of dividing periods are repeated to the period."""
+    room, domain = Room.of(problem, period), _domain_of(problem)
+    doubts = [doubt for doubt in progress.doubts if not problem.placed(doubt.box[None])[1][0]]
+    if progress.jobs and not (doubts and progress.is_final):
+        doubts.append(Doubt("effort", unsearched_part(problem, period, progress.jobs)))
+    tolerance = _TOLERANCE * _size_of(problem, found.points, stored)
+    stored_periods = _periods_of(stored)
+
+    # What the jobs did not reach, or gave up, can still be proven or refuted one orbit at a time.
+    matches, _ = _match(domain, found, stored, stored_periods, tolerance)
+    solutions, is_open = [np.empty((0, period, problem.dimension, 2))], np.zeros(len(stored), bool)
+    for at in np.flatnonzero(matches == REFUTED):
+        chain = _about(problem.as_searched(stored[at]), tolerance * problem.unit)
+        while (outcome := examine(room, chain)) == SHRUNK:
+            pass
+        if outcome == UNIQUE:
+            solutions.append(room.padded[None].copy())
+            is_open[at] = not problem.is_clear_of_seams(solutions[-1])[0]
+        else:
+            is_open[at] = outcome != EMPTY
+    more, further = as_orbits(problem, room, np.concatenate(solutions))
+    is_open |= _near_any(domain, stored, [doubt for doubt in further if doubt.reason == "crowded"], tolerance)
+    found = Found.join([found, more]) if len(more.period) else found
+
+    is_first, crowded = _firsts(problem, room, domain, found)
+    orbits, doubts = found.where(is_first), doubts + crowded
+    matches, distances = _match(domain, orbits, stored, stored_periods, tolerance)
+    # A whole proof leaves no room for another orbit of its period.
+    matches[(matches == REFUTED) & is_open & (bool(doubts) | (stored_periods < period))] = OPEN
+    orbits.error[matches[matches >= 0]] += distances[matches >= 0] * (1 + 1e-9)
+    _tidy(domain, orbits)
+    return Verdict(not doubts, tuple(doubts), orbits, matches)
+
+
+def _domain_of(problem: Problem) -> Domain:
+    bounds = problem.region.T.copy()
+    return Domain(problem.unit, bounds, bounds, problem.moduli.mean(axis=1))
+
+
+def _size_of(problem: Problem, *orbits: Floats) -> float:
+    """In units. It is less than 1 only if the region is far wider than all its orbits."""
+    ends = [end(each, axis=(0, 1)) for each in orbits if len(each) for end in (np.min, np.max)]
+    size = (np.abs(np.reshape(ends, (-1, problem.dimension))) / problem.unit).max(initial=0.0)
+    return float(np.clip(size, 1e-6, 1.0))
+
+
+def _about(points: Floats, radius: Floats) -> Floats:
+    radius = radius + 2 * PLACE * np.abs(points)
+    return np.stack([points - radius, points + radius], axis=-1)
+
+
+def _periods_of(stored: Floats) -> Integers:
+    length = stored.shape[1]
+    periods = np.full(len(stored), length)
+    for steps in (steps for steps in range(length - 1, 0, -1) if length % steps == 0):
+        periods[(stored[:, steps:] == stored[:, :-steps]).all(axis=(1, 2))] = steps
+    return periods
+
+
+def _firsts(problem: Problem, room: Room, domain: Domain, found: Found) -> tuple[np.ndarray, list[Doubt]]:
+    """Which orbits are not among those before them. Two are surely distinct, or provably one, or in doubt."""
+    is_first, doubts = np.ones(len(found.period), bool), []
+    # Twice what they could differ by, which covers the rounding of the comparison.
+    reach = 2 * found.error + 4 * PLACE * bool(domain.moduli.any())
+    for later, earlier, shift, _ in _close_pairs(domain, found.points, reach, found.points, reach):
+        if earlier < later and is_first[later]:
+            first, second = (
+                _about(found.points[at], found.error[at] * problem.unit) for at in (later, earlier)
+            )
+            is_first[later] = False
+            if (
+                not are_one(room, first, np.roll(second, -shift, axis=0))
+                and len(first) in found.period[[later, earlier]]
+            ):
+                doubts.append(Doubt("crowded", first))
+    return is_first, doubts
+
+
+def _match(
+    domain: Domain, found: Found, stored: Floats, periods: Integers, tolerance: float
+) -> tuple[Integers, Floats]:
+    """The nearest pairs first, and each found orbit for one stored orbit at most. Also their distances."""
+    pairs = _close_pairs(domain, stored, np.full(len(stored), tolerance), found.points, 16 * found.error)
+    matches, distances, taken = np.full(len(stored), REFUTED), np.zeros(len(stored)), set()
+    for at, other, _, distance in sorted(pairs, key=lambda pair: pair[3]):
+        if matches[at] == REFUTED and other not in taken and periods[at] == found.period[other]:
+            matches[at], distances[at] = other, distance
+            taken.add(other)
+    return matches, distances
+
+
+def _near_any(domain: Domain, stored: Floats, doubts: list[Doubt], tolerance: float) -> np.ndarray:
+    places = np.reshape([doubt.box.mean(axis=-1) for doubt in doubts], (-1, *stored.shape[1:]))
+    pairs = _close_pairs(
+        domain, stored, np.full(len(stored), tolerance), places, np.full(len(places), tolerance)
+    )
+    return np.isin(np.arange(len(stored)), [pair[0] for pair in pairs])
+
+
+def _close_pairs(
+    domain: Domain, ours: Floats, our_reach: Floats, theirs: Floats, their_reach: Floats
+) -> Iterator[tuple[int, int, int, float]]:
+    """Two orbits that are within their two reaches: ours, theirs, the steps to turn theirs by, and the distance.
+
+    Of an array and itself, only pairs of two different orbits.
+    """
+    length = ours.shape[1]
+    own, other = (signatures_of(domain, np.ascontiguousarray(each)) for each in (ours, theirs))
+    order = np.argsort(other, kind="stable")
+    window = our_reach + their_reach.max(initial=0.0) + 1e-13
+    first, stop = np.searchsorted(other[order], [own - window, own + window])
+    counts = stop - first
+    candidates = np.repeat(np.arange(len(ours)), counts)
+    partners = order[np.arange(len(candidates)) + np.repeat(stop - np.cumsum(counts), counts)]
+    if ours is theirs:
+        candidates, partners = candidates[candidates != partners], partners[candidates != partners]
+    for begin in range(0, len(candidates), _AT_ONCE):
+        a, b = candidates[begin : begin + _AT_ONCE], partners[begin : begin + _AT_ONCE]
+        reach = our_reach[a] + their_reach[b]
+        pair, shift = np.nonzero(_gaps(domain, ours[a, :1], theirs[b]) <= reach[:, None])
+        a, b = a[pair], b[pair]
+        distance = _gaps(
+            domain, ours[a], theirs[b[:, None], (shift[:, None] + np.arange(length)) % length]
+        ).max(axis=1)
+        is_close = distance <= reach[pair]
+        yield from zip(*(column[is_close].tolist() for column in (a, b, shift, distance)), strict=True)
+
+
+def _gaps(domain: Domain, a: Floats, b: Floats) -> Floats:
+    gaps = a - b
+    for i in np.flatnonzero(domain.moduli):
+        gaps[..., i] -= domain.moduli[i] * np.rint(gaps[..., i] / domain.moduli[i])
+    return np.asarray((np.abs(gaps) / domain.unit).max(axis=-1))
+
+
+def _tidy(domain: Domain, orbits: Found) -> None:
+    """Bring angles into [0, m), and begin each orbit where a census does."""
+    for begin in range(0, len(orbits.period), _AT_ONCE):
+        points, error = orbits.points[begin : begin + _AT_ONCE], orbits.error[begin : begin + _AT_ONCE]
+        for i in np.flatnonzero(domain.moduli):
+            turn, angles = domain.moduli[i], points[..., i] % domain.moduli[i]
+            is_zero = np.minimum(angles, turn - angles) <= error[:, None] * domain.unit[i] + PLACE * turn
+            points[..., i] = np.where(is_zero, 0.0, angles)
+            error[:] = 2 * error + 8 * PLACE * turn / domain.unit[i]
+        # The copies of a shorter orbit's points become equal, as they are in a census.
+        steps = np.arange(points.shape[1]) % orbits.period[begin : begin + _AT_ONCE, None]
+        points[:] = entered_at_least_point(domain, np.take_along_axis(points, steps[..., None], axis=1))
