@@ -6,7 +6,16 @@ import numpy as np
 
 from stallwart.engine.native.blocks import Floats, Integers
 from stallwart.engine.native.jit import inlined, kernel
-from stallwart.engine.proofs.examining import EMPTY, STRAIGHT_ENOUGH, STUCK, UNIQUE, bend_at, examine
+from stallwart.engine.proofs.examining import (
+    EMPTY,
+    SHRUNK,
+    STRAIGHT_ENOUGH,
+    STUCK,
+    UNIQUE,
+    WORTH_RETESTING,
+    bend_at,
+    examine,
+)
 from stallwart.engine.proofs.progress import MOST_DOUBTS
 from stallwart.engine.proofs.propagation import propagate, wake
 from stallwart.engine.proofs.room import Room, copy_chain, widest_side
@@ -66,17 +75,22 @@ def search_boxes(room: Room, tree: Tree, budget: int) -> None:
         for k in range(len(chain)):
             room.awake[k] = tree.cut_at[top] < 0
         wake(room, max(tree.cut_at[top], 0))
-        while propagate(room, chain) and not is_given_up(tree, chain):
+        while propagate(room, chain, False) and not is_given_up(tree, chain):
             widest, k, _ = widest_side(room, chain)
             verdict = STUCK
             if widest < _ALWAYS_TESTED or bend_at(room, chain, k) < STRAIGHT_ENOUGH:
                 verdict = examine(room, chain)
+            if verdict == STUCK and widest < _ALWAYS_TESTED:
+                if not propagate(room, chain, True):
+                    verdict = EMPTY
+                elif widest_side(room, chain)[0] < WORTH_RETESTING * widest:
+                    verdict = SHRUNK
             if verdict == UNIQUE:
                 copy_chain(room.padded, tree.solutions[counts[SOLUTIONS]])
                 counts[SOLUTIONS] += 1
             elif verdict == STUCK:
                 _halve(room, tree, top)
-            if verdict in (EMPTY, UNIQUE, STUCK):
+            if verdict != SHRUNK:
                 break
 
 

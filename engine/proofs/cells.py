@@ -91,7 +91,11 @@ def search_cells(room: Room, grid: Grid, windows: Windows, tree: Tree, budget: i
         chain = windows.chains[top]
         for k in range(len(chain)):
             windows.stale[k], room.awake[k] = 1, False
-        while _prune(room, grid, windows, top) and propagate(room, chain) and not is_given_up(tree, chain):
+        while (
+            _prune(room, grid, windows, top)
+            and propagate(room, chain, False)
+            and not is_given_up(tree, chain)
+        ):
             verdict = _decide(room, chain)
             if verdict == UNIQUE:
                 copy_chain(room.padded, tree.solutions[counts[SOLUTIONS]])

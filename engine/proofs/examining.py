@@ -10,6 +10,7 @@ from stallwart.engine.proofs.room import Room, copy_chain, widest_side
 EMPTY, UNIQUE, SHRUNK, STUCK = range(4)
 # The test is worth trying when the slopes vary by less than this.
 STRAIGHT_ENOUGH = 0.15
+WORTH_RETESTING = 0.7
 # In units: below this, each side is padded by what it needs, and not by a share of the widest.
 _SMALL = 1e-7
 _INFLATIONS, _MOST_TIGHTENINGS = 4, 60
@@ -41,7 +42,7 @@ def examine(room: Room, chain: Floats) -> int:
             _tighten(room)
             return UNIQUE
         _pad(room, 0.5, 0.0)
-    return SHRUNK if widest_side(room, chain)[0] < 0.7 * widest else STUCK
+    return SHRUNK if widest_side(room, chain)[0] < WORTH_RETESTING * widest else STUCK
 
 
 @inlined

@@ -22,8 +22,11 @@ _TRIAL_PERIOD, _TRIAL_BUDGET, _MOST_CHAINS = 14, 30_000_000, 60
 def do_job(problem: Problem, period: int, job: bytes) -> Yield:
     """A job holds the chains that were given up before it, a stack of chains, and perhaps a stack of windows."""
     room = Room.of(problem, period)
-    given_up, chains, *cells = unpacked(job) or _first_job(problem, period)
-    tree = Tree.of(chains, given_up)
+    if job:
+        given_up, chains, *cells = unpacked(job)
+        tree, inherited = Tree.of(chains, given_up), len(given_up)
+    else:
+        (tree, cells), inherited = _beginning(problem, room, period), 0
     search_boxes(room, tree, _BUDGET)
     if cells:
         grid, windows = _grid_of(problem, threading.get_ident()), Windows.empty(period)
@@ -34,7 +37,7 @@ def do_job(problem: Problem, period: int, job: bytes) -> Yield:
         cells = windows.stack()
     found, doubts = as_orbits(problem, room, tree.solutions[: tree.counts[SOLUTIONS]])
     chains, all_given_up = tree.stack[: tree.counts[HEIGHT]], tree.doubts[: tree.counts[DOUBTS]]
-    doubts += [_explained(problem, chain.copy()) for chain in all_given_up[len(given_up) :]]
+    doubts += [_explained(problem, chain.copy()) for chain in all_given_up[inherited:]]
     # A stack's chains grow towards its bottom, so taking turns shares the work out fairly.
     halves = [[stack[first::2] for stack in (chains, *cells)] for first in (0, 1)]
     jobs = tuple(packed(all_given_up, *half) for half in halves if any(map(len, half)))
@@ -53,22 +56,26 @@ def _whole(problem: Problem, period: int) -> Floats:
     return np.tile(problem.start, (0 if is_empty else 1, period, 1, 1))
 
 
-def _first_job(problem: Problem, period: int) -> list[np.ndarray]:
+def _beginning(problem: Problem, room: Room, period: int) -> tuple[Tree, list[np.ndarray]]:
+    """The whole region, for boxes or for cells. A trial on the period itself is gone on with."""
     whole = _whole(problem, period)
-    if problem.dimension == 2 and len(whole) and _needs_cells(problem, period):
-        return [whole[:0], whole[:0], *Windows.empty(period).whole(problem.start)]
-    return [whole[:0], whole]
+    tree = trial = Tree.of(whole, whole[:0])
+    if problem.dimension != 2:
+        return tree, []
+    if period > _TRIAL_PERIOD:
+        room, trial = (
+            Room.of(problem, _TRIAL_PERIOD),
+            Tree.of(whole[:, :_TRIAL_PERIOD], whole[:0, :_TRIAL_PERIOD]),
+        )
+    search_boxes(room, trial, _TRIAL_BUDGET)
+    if _needs_cells(trial, tree) and _grid_of(problem, threading.get_ident()).most_depth > WINDOW_DEPTH:
+        return Tree.of(whole[:0], whole[:0]), Windows.empty(period).whole(problem.start)
+    return tree, []
 
 
-def _needs_cells(problem: Problem, period: int) -> bool:
-    short = min(period, _TRIAL_PERIOD)
-    whole = _whole(problem, short)
-    tree = Tree.of(whole, whole[:0])
-    search_boxes(Room.of(problem, short), tree, _TRIAL_BUDGET)
-    if not tree.has_room or (short == period and not tree.counts[HEIGHT]):
-        return False
-    is_slow = tree.counts[CHAINS] > _MOST_CHAINS * (tree.counts[SOLUTIONS] + 10)
-    return bool(is_slow) and _grid_of(problem, threading.get_ident()).most_depth > WINDOW_DEPTH
+def _needs_cells(trial: Tree, tree: Tree) -> bool:
+    is_slow = trial.counts[CHAINS] > _MOST_CHAINS * (trial.counts[SOLUTIONS] + 10)
+    return bool(is_slow and trial.has_room and tree.counts[HEIGHT])
 
 
 @lru_cache(maxsize=4)

@@ -8,7 +8,7 @@ from stallwart.engine.formulas.graph import CONDITIONS
 from stallwart.engine.native import cases
 from stallwart.engine.native.vector import Vector, where
 from stallwart.engine.proofs.functions import FUNCTIONS
-from stallwart.engine.proofs.intervals import LARGEST, Interval, Operation, greatest, least, select, up
+from stallwart.engine.proofs.intervals import Interval, Operation, greatest, least, select, up
 
 Narrowed = tuple[Interval | None, ...]
 
@@ -27,7 +27,7 @@ def _if(mask: Vector, narrowed: Interval) -> Interval:
 
 def _unless(mask: Vector, narrowed: Interval) -> Interval:
     """Nothing at all where the mask holds."""
-    return select(mask, narrowed.between(LARGEST, -LARGEST), narrowed)
+    return select(mask, narrowed.nothing(), narrowed)
 
 
 def _factor(product: Interval, other: Interval, factor: Interval) -> Interval:

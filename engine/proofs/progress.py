@@ -31,7 +31,8 @@ class Found(NamedTuple):
     error: Floats
     # The least period, which is proven too.
     period: Integers
-    # (count, dimension, 4): the ends of the real and of the imaginary part, largest multiplier first; else NaN.
+    # (count, dimension, 4): the ends of the real and of the imaginary part, largest multiplier first.
+    # NaN if nothing can be said, and for a shorter orbit.
     multipliers: Floats
     # (count, 2): whether PFC and SPFC can stabilize it, as 1 or 0; NaN where the enclosures do not decide.
     stabilizable: Floats

@@ -6,19 +6,23 @@ from stallwart.engine.native.blocks import Floats
 from stallwart.engine.native.jit import inlined, kernel, step
 from stallwart.engine.proofs.room import Room
 
-# An equation is run again when one of its sides has shrunk to this share, unless that is tiny in any case.
-_WORTH_PASSING_ON, _NARROW_ENOUGH = 0.85, 1e-6
+# An equation is run again when one of its sides has shrunk to this share.
+_WORTH_PASSING_ON = 0.85
+# In units. Narrower sides are left to Krawczyk's operator, unless it is stuck.
+_NARROW_ENOUGH, _NARROWEST = 1e-6, 1e-16
 
 
 @kernel
-def propagate(room: Room, chain: Floats) -> bool:
+def propagate(room: Room, chain: Floats, is_thorough: bool) -> bool:
     """Run the equations that are awake, until none is. False if the chain holds no orbit.
 
     Of an orbit's rotations, only those are kept that begin at its least first coordinate.
     """
     period, size, _ = chain.shape
     awake, narrowed = room.awake, room.narrowed
-    is_busy, is_forward = True, True
+    is_busy, is_forward, finest = True, True, _NARROWEST if is_thorough else _NARROW_ENOUGH
+    for k in range(period):
+        awake[k] |= is_thorough
     while is_busy:
         is_busy = False
         for turn in range(period):
@@ -27,17 +31,15 @@ def propagate(room: Room, chain: Floats) -> bool:
                 after = k + 1 if k + 1 < period else 0
                 step(room.narrowing, chain, narrowed, room.fixed, 2 * size * k, 2 * size * after)
                 room.spent[0] += room.narrowing_cost
+                awake[k] = False
                 if narrowed[4 * size]:
                     return False
-                for i in range(size):
-                    if not (
-                        narrow(room, chain, k, i, narrowed[2 * i], narrowed[2 * i + 1])
-                        and narrow(
-                            room, chain, after, i, narrowed[2 * (size + i)], narrowed[2 * (size + i) + 1]
-                        )
-                    ):
+                for i in range(2 * size):
+                    at, variable = (k, i) if i < size else (after, i - size)
+                    if not narrow(room, chain, at, variable, narrowed[2 * i], narrowed[2 * i + 1], finest):
                         return False
-                awake[k] = False
+                # An equation seldom gains from what it has narrowed itself.
+                awake[k] &= is_thorough
         for k in range(1, period):
             if chain[k, 0, 0] < chain[0, 0, 0] and not narrow(room, chain, k, 0, chain[0, 0, 0], math.inf):
                 return False
@@ -50,13 +52,15 @@ def propagate(room: Room, chain: Floats) -> bool:
 
 
 @inlined
-def narrow(room: Room, chain: Floats, k: int, i: int, low: float, high: float) -> bool:
+def narrow(
+    room: Room, chain: Floats, k: int, i: int, low: float, high: float, finest: float = _NARROW_ENOUGH
+) -> bool:
     """Meet one side with an interval. False if nothing is left; a NaN changes nothing."""
     width = chain[k, i, 1] - chain[k, i, 0]
     low = low if low > chain[k, i, 0] else chain[k, i, 0]
     high = high if high < chain[k, i, 1] else chain[k, i, 1]
     chain[k, i, 0], chain[k, i, 1] = low, high
-    if high - low < _WORTH_PASSING_ON * width and width > _NARROW_ENOUGH * room.unit[i]:
+    if high - low < _WORTH_PASSING_ON * width and width > finest * room.unit[i]:
         wake(room, k)
     return low <= high
 

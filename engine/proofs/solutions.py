@@ -28,12 +28,12 @@ def as_orbits(problem: Problem, room: Room, chains: Floats) -> tuple[Found, list
     chains, periods = chains[exists], periods[exists]
     points = chains.mean(axis=-1)
     error = (np.abs(chains - points[..., None]) / problem.unit[:, None]).max(axis=(1, 2, 3), initial=0.0)
-    multipliers = np.empty((len(chains), size, 4))
-    for period in np.unique(periods):
-        boxes = chains[periods == period, :period].reshape(-1, size, 2)
-        jacobians = problem.enclose(boxes, with_jacobian=True)[0][:, size:]
-        multipliers[periods == period] = enclose_multipliers(jacobians.reshape(-1, period, size, size, 2))
-    return Found(points, error * (1 + 1e-9), periods, multipliers, stabilizable(multipliers)), doubts
+    multipliers, verdicts = np.full((len(chains), size, 4), np.nan), np.full((len(chains), 2), np.nan)
+    if (is_own := periods == length).any():
+        jacobians = problem.enclose(chains[is_own].reshape(-1, size, 2), with_jacobian=True)[0][:, size:]
+        multipliers[is_own] = enclose_multipliers(jacobians.reshape(-1, length, size, size, 2))
+        verdicts[is_own] = stabilizable(multipliers[is_own])
+    return Found(points, error * (1 + 1e-9), periods, multipliers, verdicts), doubts
 
 
 def are_one(room: Room, first: Floats, second: Floats) -> bool:

@@ -38,13 +38,31 @@ def conclude(problem: Problem, period: int, progress: Progress, found: Found, st
     if progress.jobs and not (doubts and progress.is_final):
         doubts.append(Doubt("effort", unsearched_part(problem, period, progress.jobs)))
     tolerance = _TOLERANCE * _size_of(problem, found.points, stored)
-    stored_periods = _periods_of(stored)
+    orbits, crowded = _distinct(problem, room, domain, found)
+    doubts += crowded
+    matches, distances = _match(domain, orbits, stored, tolerance)
+    if len(unmatched := np.flatnonzero(matches == REFUTED)):
+        more, is_open = _examined(problem, room, domain, stored[unmatched], tolerance)
+        if doubts and len(more.period):
+            orbits, _ = _distinct(problem, room, domain, Found.join([orbits, more]))
+            matches, distances = _match(domain, orbits, stored, tolerance)
+        # A whole proof leaves no room for another orbit of its period.
+        is_open &= (matches[unmatched] == REFUTED) & (
+            bool(doubts) | (_periods_of(stored[unmatched]) < period)
+        )
+        matches[unmatched[is_open]] = OPEN
+    orbits.error[matches[matches >= 0]] += distances[matches >= 0] * (1 + 1e-9)
+    _tidy(domain, orbits)
+    return Verdict(not doubts, tuple(doubts), orbits, matches)
 
-    # What the jobs did not reach, or gave up, can still be proven or refuted one orbit at a time.
-    matches, _ = _match(domain, found, stored, stored_periods, tolerance)
-    solutions, is_open = [np.empty((0, period, problem.dimension, 2))], np.zeros(len(stored), bool)
-    for at in np.flatnonzero(matches == REFUTED):
-        chain = _about(problem.as_searched(stored[at]), tolerance * problem.unit)
+
+def _examined(
+    problem: Problem, room: Room, domain: Domain, stored: Floats, tolerance: float
+) -> tuple[Found, np.ndarray]:
+    """Prove or refute orbits one at a time. Returns those that exist, and of each whether that is left open."""
+    solutions, is_open = [np.empty((0, *stored.shape[1:], 2))], np.zeros(len(stored), bool)
+    for at, points in enumerate(stored):
+        chain = _about(problem.as_searched(points), tolerance * problem.unit)
         while (outcome := examine(room, chain)) == SHRUNK:
             pass
         if outcome == UNIQUE:
@@ -52,18 +70,9 @@ def conclude(problem: Problem, period: int, progress: Progress, found: Found, st
             is_open[at] = not problem.is_clear_of_seams(solutions[-1])[0]
         else:
             is_open[at] = outcome != EMPTY
-    more, further = as_orbits(problem, room, np.concatenate(solutions))
-    is_open |= _near_any(domain, stored, [doubt for doubt in further if doubt.reason == "crowded"], tolerance)
-    found = Found.join([found, more]) if len(more.period) else found
-
-    is_first, crowded = _firsts(problem, room, domain, found)
-    orbits, doubts = found.where(is_first), doubts + crowded
-    matches, distances = _match(domain, orbits, stored, stored_periods, tolerance)
-    # A whole proof leaves no room for another orbit of its period.
-    matches[(matches == REFUTED) & is_open & (bool(doubts) | (stored_periods < period))] = OPEN
-    orbits.error[matches[matches >= 0]] += distances[matches >= 0] * (1 + 1e-9)
-    _tidy(domain, orbits)
-    return Verdict(not doubts, tuple(doubts), orbits, matches)
+    found, doubts = as_orbits(problem, room, np.concatenate(solutions))
+    crowded = [doubt for doubt in doubts if doubt.reason == "crowded"]
+    return found, is_open | _near_any(domain, stored, crowded, tolerance)
 
 
 def _domain_of(problem: Problem) -> Domain:
@@ -91,8 +100,8 @@ def _periods_of(stored: Floats) -> Integers:
     return periods
 
 
-def _firsts(problem: Problem, room: Room, domain: Domain, found: Found) -> tuple[np.ndarray, list[Doubt]]:
-    """Which orbits are not among those before them. Two are surely distinct, or provably one, or in doubt."""
+def _distinct(problem: Problem, room: Room, domain: Domain, found: Found) -> tuple[Found, list[Doubt]]:
+    """Without those that come again. Two orbits are surely distinct, or provably one, or in doubt."""
     is_first, doubts = np.ones(len(found.period), bool), []
     # Twice what they could differ by, which covers the rounding of the comparison.
     reach = 2 * found.error + 4 * PLACE * bool(domain.moduli.any())
@@ -107,13 +116,12 @@ def _firsts(problem: Problem, room: Room, domain: Domain, found: Found) -> tuple
                 and len(first) in found.period[[later, earlier]]
             ):
                 doubts.append(Doubt("crowded", first))
-    return is_first, doubts
+    return found.where(is_first), doubts
 
 
-def _match(
-    domain: Domain, found: Found, stored: Floats, periods: Integers, tolerance: float
-) -> tuple[Integers, Floats]:
+def _match(domain: Domain, found: Found, stored: Floats, tolerance: float) -> tuple[Integers, Floats]:
     """The nearest pairs first, and each found orbit for one stored orbit at most. Also their distances."""
+    periods = _periods_of(stored)
     pairs = _close_pairs(domain, stored, np.full(len(stored), tolerance), found.points, 16 * found.error)
     matches, distances, taken = np.full(len(stored), REFUTED), np.zeros(len(stored)), set()
     for at, other, _, distance in sorted(pairs, key=lambda pair: pair[3]):
@@ -139,6 +147,8 @@ def _close_pairs(
     Of an array and itself, only pairs of two different orbits.
     """
     length = ours.shape[1]
+    if not len(ours):
+        return
     own, other = (signatures_of(domain, np.ascontiguousarray(each)) for each in (ours, theirs))
     order = np.argsort(other, kind="stable")
     window = our_reach + their_reach.max(initial=0.0) + 1e-13
