@@ -11,6 +11,7 @@ SUITES = (
     "sweeps",
     "dynamics",
     "orbits",
+    "proofs",
     "laws",
     "holding",
     "matrices",
