@@ -8,6 +8,7 @@ import tomllib
 from collections.abc import Generator, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import codac
 import numpy as np
@@ -104,17 +105,20 @@ def _ikeda_to_19(henon_seconds: float) -> Result:
 def _codac_seconds(is_reduced: bool, is_centred: bool, is_repeated: bool, period: int = 10) -> float:
     """To enclose the solutions to 1e-8. Like the proof, it need only look at those that begin at their least x."""
     unknowns = period if is_reduced else 2 * period
-    z, equations = codac.VectorVar(unknowns), []
-    for k in range(period):
-        y, after = 0.3 * z[(k - 1) % period] if is_reduced else z[period + k], (k + 1) % period
-        equations += [1 - 1.4 * codac.sqr(z[k]) + y - z[after]]
-        equations += [] if is_reduced else [0.3 * z[k] - z[period + after]]
-    system, gaps = (
-        codac.AnalyticFunction([z], codac.vec(*rows))
-        for rows in (equations, [z[k] - z[0] for k in range(1, period)])
+    z, steps = codac.VectorVar(unknowns), [(k - 1, k, (k + 1) % period) for k in range(period)]
+    y = [0.3 * z[before % period] if is_reduced else z[period + k] for before, k, _ in steps]
+    first = [1 - 1.4 * codac.sqr(z[k]) + y[k] - z[after] for _, k, after in steps]
+    second = [0.3 * z[k] - y[after] for _, k, after in steps]
+
+    def demand(rows: list[Any], low: float, high: float, with_centred_form: bool) -> Any:
+        bounds = codac.IntervalVector([[low, high]] * len(rows))
+        return codac.CtcInverse(codac.AnalyticFunction([z], codac.vec(*rows)), bounds, with_centred_form)
+
+    contractor = demand(first, 0, 0, is_centred) & demand(
+        [z[k] - z[0] for k in range(1, period)], 0, codac.oo, False
     )
-    contractor = codac.CtcInverse(system, codac.Vector.zero(unknowns), is_centred)
-    contractor &= codac.CtcInverse(gaps, codac.IntervalVector([[0, codac.oo]] * (period - 1)), False)
+    if not is_reduced:
+        contractor &= demand(second, 0, 0, False)
     if is_repeated:
         contractor = codac.CtcFixpoint(contractor, 0.1)
     with Stopwatch() as watch:
