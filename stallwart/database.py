@@ -133,7 +133,8 @@ class Database:
         """Show how far each sweep has come.
 
         Returns:
-            A row for each sweep, with how many of its cells are `done`, `pending` and `failed`.
+            A row for each sweep, with how many of its cells are `done`, `pending` and `failed`, and how
+            many have a proof that is `proven` or `undecided`.
 
         Example:
             >>> db = sw.connect(":memory:")

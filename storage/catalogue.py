@@ -47,6 +47,8 @@ class Definition(NamedTuple):
     runs: int
     keep_runs: bool
     effort: float | None = None
+    # True, or else None, as earlier releases left it.
+    prove: bool | None = None
 
 
 class StoredSweep(NamedTuple):

@@ -60,6 +60,10 @@ class Orbits(NamedTuple):
     multipliers: NDArray[np.complex128]
     columns: dict[str, NDArray[Any]]
 
+    def where(self, chosen: NDArray[Any]) -> "Orbits":
+        columns = {name: column[chosen] for name, column in self.columns.items()}
+        return Orbits(self.numbers[chosen], self.points[chosen], self.multipliers[chosen], columns)
+
     @staticmethod
     def join(parts: Sequence["Orbits"]) -> "Orbits":
         numbers, points, multipliers = (np.concatenate([part[k] for part in parts]) for k in range(3))

@@ -71,7 +71,7 @@ definitions = _table(
         "runs": sa.Integer,
         "keep_runs": sa.Boolean,
     },
-    {"effort": sa.Double},
+    {"effort": sa.Double, "prove": sa.Boolean},
 )
 sweeps = _table("sw_sweeps", {"name": sa.Text}, {"definition": _ID}, {})
 # Grids that a run or a copy needs, and that no sweep shows yet. The time is in seconds since 1970.
@@ -138,6 +138,8 @@ OPTIMUM_COLUMNS = (
     *("pfc_radius", "pfc_mu", "spfc_radius", "spfc_alpha", "spfc_mu"),
     *("bounded_radius", "bounded_m", "bounded_n", "bounded_mu"),
 )
+PROOF_FLAGS = ("proven", "added", "pfc_stabilizable", "spfc_stabilizable")
+ENCLOSURE_COLUMNS = ("re_low", "re_high", "im_low", "im_high")
 # `effort` is the greatest at which the search has come to an end. NULL counts mean there was nowhere to look.
 # `reviewed_at` is the effort at which it was last reviewed, and if that corrected it, another cell has the right count.
 censuses = _table(
@@ -160,17 +162,43 @@ orbits = _table(
     {"cell": _ID, "found_at": sa.BigInteger, "radius": sa.Double, "degenerate": sa.Boolean}
     | dict.fromkeys(["period", "sign", "own_sign"], sa.SmallInteger),
     {"on_attractor": sa.Boolean}
-    | {name: sa.SmallInteger if name.endswith(("_m", "_n")) else sa.Double for name in OPTIMUM_COLUMNS},
+    | {name: sa.SmallInteger if name.endswith(("_m", "_n")) else sa.Double for name in OPTIMUM_COLUMNS}
+    | dict.fromkeys(PROOF_FLAGS, sa.Boolean)
+    | {"error_bound": sa.Double},
 )
 sa.Index("ix_sw_orbits_cell", orbits.c.cell)
 multipliers = _table(
-    "sw_multipliers", {"orbit": _ID, "rank": sa.SmallInteger}, {}, {"re": sa.Double, "im": sa.Double}
+    "sw_multipliers",
+    {"orbit": _ID, "rank": sa.SmallInteger},
+    {},
+    dict.fromkeys(["re", "im", *ENCLOSURE_COLUMNS], sa.Double),
 )
 orbit_points = _table(
     "sw_orbit_points",
     {"orbit": _ID, "step": sa.SmallInteger, "coordinate": sa.SmallInteger},
     {"value": sa.Double},
     {},
+)
+
+# A proof has a census of its own. The rounds go once it is proven; an undecided one keeps them for more effort.
+proof_rounds = _table("sw_proof_rounds", {"cell": _ID, "number": sa.Integer}, {"found": sa.LargeBinary}, {})
+proof_progress = _table(
+    "sw_proof_progress", {"cell": _ID}, {"rounds": sa.Integer, "content": sa.LargeBinary}, {}
+)
+proofs = _table(
+    "sw_proofs",
+    {"cell": _ID},
+    dict.fromkeys(["is_proven", "is_global"], sa.Boolean)
+    | dict.fromkeys(["added_orbits", "refuted_orbits"], sa.BigInteger),
+    {"note": sa.Text, "search_key": sa.LargeBinary},
+)
+_PLACE, _ENDS = dict.fromkeys(["step", "coordinate"], sa.SmallInteger), {"low": sa.Double, "high": sa.Double}
+proof_regions = _table("sw_proof_regions", {"cell": _ID, "coordinate": sa.SmallInteger}, {}, _ENDS)
+proof_doubts = _table(
+    "sw_proof_doubts", {"cell": _ID, "doubt": sa.Integer, **_PLACE}, {"reason": sa.Text}, _ENDS
+)
+refuted_orbits = _table(
+    "sw_refuted_orbits", {"cell": _ID, "number": sa.Integer, **_PLACE}, {}, {"value": sa.Double}
 )
 
 dynamics = _table("sw_dynamics", {"cell": _ID}, {}, {"attractor_period": sa.Integer})

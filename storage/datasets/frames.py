@@ -11,6 +11,7 @@ from stallwart.storage.catalogue import StoredSweep
 _DEVIATIONS = ("noise", "measurement_noise")
 # The view `cells` has these, also for the cells that have no row.
 _IN_THE_VIEW = ("feedback", "hold", "hold_radius", "from_period")
+_TEXTS = ("regime", "error", "alpha_label", "matrix", "proof", "proof_note")
 
 
 def read_frame(connection: sa.Connection, sql: str, **parameters: Any) -> pd.DataFrame:
@@ -85,9 +86,4 @@ def _setting_columns(
 def _typed(frame: pd.DataFrame) -> pd.DataFrame:
     """Give a column of nothing but NULL the type that it has otherwise."""
     empty = [column for column in frame if frame[column].dtype == object and frame[column].isna().all()]
-    return frame.astype(
-        {
-            column: "string" if column in ("regime", "error", "alpha_label", "matrix") else float
-            for column in empty
-        }
-    )
+    return frame.astype({column: "string" if column in _TEXTS else float for column in empty})

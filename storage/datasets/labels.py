@@ -71,7 +71,17 @@ _LONG_NAMES = {
     "seeds_since_last_find": "seeds since the last find",
     "index_sum": "sum of sign det(I − M)",
     "degenerate_orbits": "degenerate orbits",
+    "proof": "outcome of the proof",
+    "proof_is_global": "the count is proven for the whole state space",
+    "proof_note": "where and why the proof is undecided",
+    "added_orbits": "orbits that the proof added",
+    "refuted_orbits": "orbits that the proof refuted",
     "orbit": "orbit",
+    "proven": "the orbit is proven to exist",
+    "added": "the proof added the orbit",
+    "error_bound": "proven bound on the error of each coordinate",
+    "pfc_stabilizable": "PFC can stabilize the orbit, as proven",
+    "spfc_stabilizable": "SPFC can stabilize the orbit, as proven",
     "orbit_id": "the orbit's number in the views",
     "on_attractor": "the orbit lies on the attractor",
     "degenerate": "the orbit has a multiplier of 1",
@@ -86,6 +96,11 @@ _LONG_NAMES = {
     "bounded_mu": "best μ with m + n ≤ 10",
     "multiplier_re": "multiplier, real part",
     "multiplier_im": "multiplier, imaginary part",
+    **{
+        f"multiplier_{part}_{end}": f"multiplier, proven {bound} bound of the {word} part"
+        for part, word in (("re", "real"), ("im", "imaginary"))
+        for end, bound in (("low", "lower"), ("high", "upper"))
+    },
     "rank": "rank by size",
     "points": "points of the orbit",
     "step": "step along the orbit",

@@ -15,12 +15,15 @@ from stallwart.storage.database.bulk import select_numbers
 from stallwart.storage.datasets.cells import on_grid, with_coordinates
 from stallwart.storage.datasets.frames import point_frame
 from stallwart.storage.datasets.run_arrays import state_size
-from stallwart.storage.results.censuses import of_cell, read_multipliers, read_points
+from stallwart.storage.results.censuses import read_multipliers, read_points
+from stallwart.storage.results.orbit_rows import as_numbers, of_cell
 
 EVIDENCE = ("saturated", "seeds", "seeds_since_last_find", "index_sum", "degenerate_orbits")
+PROOF = ("proof", "proof_is_global", "added_orbits", "refuted_orbits", "proof_note")
 _FLAGS = ("on_attractor", "degenerate")
 _COLUMNS = ("orbit_id", *_FLAGS, *schema.OPTIMUM_COLUMNS)
-_SELECTED = ", ".join(["id", *(f"CAST({flag} AS INTEGER)" for flag in _FLAGS), *schema.OPTIMUM_COLUMNS])
+_PROOF_COLUMNS = (*schema.PROOF_FLAGS, "error_bound")
+_PARTS = ("re", "im")
 
 
 def orbit_dataset(
@@ -28,22 +31,26 @@ def orbit_dataset(
 ) -> xr.Dataset:
     """The orbits of a cell lie along `orbit`, padded with NaN. `only` names the columns wanted, if not all."""
     frame, size = point_frame(connection, sweep, "censuses"), state_size(sweep)
-    frame["saturated"] = frame["saturated"].astype(float)
+    frame = frame.astype({"saturated": float, "proof_is_global": float})
     most, longest = int(frame["orbits"].fillna(0).max()), int(frame["period"].max())
-    shapes: dict[str, dict[str, int]] = {name: {} for name in only or _COLUMNS}
+    shapes: dict[str, dict[str, int]] = {name: {} for name in only or (*_COLUMNS, *_PROOF_COLUMNS)}
     if not only:
-        shapes |= {name: {"rank": size} for name in ("multiplier_re", "multiplier_im")}
+        shapes |= {f"multiplier_{part}": {"rank": size} for part in (*_PARTS, *schema.ENCLOSURE_COLUMNS)}
     if points:
         shapes["points"] = {"step": longest, "coordinate": size}
     inner = {name: (max(most, 1), *shape.values()) for name, shape in shapes.items()}
-    variables = ("orbits", *EVIDENCE, "regime", "lyapunov", "lyapunov_error")
+    of_proofs = (*_PROOF_COLUMNS, *(f"multiplier_{part}" for part in schema.ENCLOSURE_COLUMNS))
+    stored = [name for name in shapes if sweep.definition.prove or name not in of_proofs]
+    variables = ("orbits", *EVIDENCE, *PROOF, "regime", "lyapunov", "lyapunov_error")
     # The statistics over the orbits need about three more arrays on their way.
-    dataset = on_grid(sweep, frame, variables, [*inner.values(), (3 * most,)])
+    dataset = on_grid(sweep, frame, variables, [*(inner[name] for name in stored), (3 * most,)])
     grid = dataset["cell"]
-    arrays = {name: np.full((*grid.shape, *shape), np.nan) for name, shape in inner.items()}
+    # What a sweep without proofs lacks takes no memory.
+    arrays = {name: np.broadcast_to(np.nan, (*grid.shape, *shape)) for name, shape in inner.items()}
+    arrays |= {name: arrays[name].copy() for name in stored}
     for place in np.argwhere(dataset["orbits"].to_numpy() > 0):
         cell, period = int(grid.to_numpy()[*place]), sweep.description["axes"]["period"][place[-1]]
-        for name, values in _read_cell(connection, cell, period, shapes).items():
+        for name, values in _read_cell(connection, cell, period, stored).items():
             arrays[name][*place, *map(slice, values.shape)] = values
     dataset = dataset.assign({name: ([*grid.dims, "orbit", *shapes[name]], arrays[name]) for name in arrays})
     firsts = {"orbit": 0, "rank": 1, "step": 0}
@@ -56,10 +63,12 @@ def orbit_dataset(
 def orbit_frames(connection: sa.Connection, sweep: StoredSweep) -> Iterator[pd.DataFrame]:
     """For each cell: its orbits with their first points and their multipliers."""
     frame, size = point_frame(connection, sweep, "censuses"), state_size(sweep)
-    wide = [f"x{i}" for i in range(1, size + 1)] + [
-        f"lambda{i}_{part}" for i in range(1, size + 1) for part in ("re", "im")
-    ]
-    labels = frame[["sweep", "cell", *sweep.description["axes"], "saturated"]].astype(
+    proves = bool(sweep.definition.prove)
+    columns, ends = _PROOF_COLUMNS * proves, schema.ENCLOSURE_COLUMNS * proves
+    ranks = range(1, size + 1)
+    names = [*_COLUMNS, *(f"x{i}" for i in ranks), *(f"lambda{i}_{part}" for i in ranks for part in _PARTS)]
+    names += [*columns, *(f"lambda{i}_{part}" for i in ranks for part in ends)]
+    labels = frame[["sweep", "cell", *sweep.description["axes"], "saturated", *["proof"] * proves]].astype(
         {"saturated": "boolean"}
     )
     types: dict[str, Any] = {
@@ -67,10 +76,11 @@ def orbit_frames(connection: sa.Connection, sweep: StoredSweep) -> Iterator[pd.D
         "bounded_m": "Int64",
         "bounded_n": "Int64",
         **dict.fromkeys(_FLAGS, bool),
+        **dict.fromkeys(schema.PROOF_FLAGS * proves, "boolean"),
     }
 
-    def table(row: int, columns: dict[str, NDArray[Any]]) -> pd.DataFrame:
-        values = pd.DataFrame(columns).reindex(columns=[*_COLUMNS, *wide]).astype(types)
+    def table(row: int, found: dict[str, NDArray[Any]]) -> pd.DataFrame:
+        values = pd.DataFrame(found).reindex(columns=names).astype(types)
         own = labels.iloc[[row] * len(values)].reset_index(drop=True)
         return own.join(values.rename(columns={"orbit_id": "orbit"}))
 
@@ -81,12 +91,12 @@ def orbit_frames(connection: sa.Connection, sweep: StoredSweep) -> Iterator[pd.D
             connection,
             int(frame["cell"][row]),
             int(frame["period"][row]),
-            [*_COLUMNS, "multiplier_re", "points"],
+            [*_COLUMNS, *columns, *(f"multiplier_{part}" for part in (*_PARTS, *ends)), "points"],
         )
         first = {f"x{i}": x for i, x in enumerate(found.pop("points")[:, 0].T, 1)}
         parts = {
             f"lambda{i}_{part}": x
-            for part in ("re", "im")
+            for part in (*_PARTS, *ends)
             for i, x in enumerate(found.pop(f"multiplier_{part}").T, 1)
         }
         yield table(row, found | first | parts)
@@ -96,13 +106,15 @@ def _read_cell(
     connection: sa.Connection, cell: int, period: int, wanted: Any
 ) -> dict[str, NDArray[np.float64]]:
     mine = f"{of_cell('o.id', cell)} AND o.period = {period:d}"
-    table = select_numbers(
-        connection, f"SELECT {_SELECTED} FROM sw_orbits o WHERE {mine} ORDER BY id", len(_COLUMNS)
-    )
-    found = {name: column for name, column in zip(_COLUMNS, table.T, strict=True) if name in wanted}
-    if "multiplier_re" in wanted:
-        parts = read_multipliers(connection, cell, period)
-        found["multiplier_re"], found["multiplier_im"] = parts.T.reshape(2, len(table), -1)
+    names = [name for name in (*_COLUMNS[1:], *_PROOF_COLUMNS) if name in wanted]
+    query = f"SELECT {as_numbers(['id', *names])} FROM sw_orbits o WHERE {mine} ORDER BY id"
+    table = select_numbers(connection, query, 1 + len(names))
+    found = {
+        name: column for name, column in zip(["orbit_id", *names], table.T, strict=True) if name in wanted
+    }
+    if parts := [part for part in (*_PARTS, *schema.ENCLOSURE_COLUMNS) if f"multiplier_{part}" in wanted]:
+        values = read_multipliers(connection, cell, period, parts).T.reshape(len(parts), len(table), -1)
+        found |= {f"multiplier_{part}": each for part, each in zip(parts, values, strict=True)}
     if "points" in wanted:
         found["points"] = read_points(connection, cell, period).reshape(len(table), period, -1)
     return found

@@ -32,6 +32,8 @@ _WHOLE_COLUMNS = (
     "runs",
     *schema.COUNT_COLUMNS,
     "failed_before",
+    "added_orbits",
+    "refuted_orbits",
     "iterations",
     "found_period",
     "seed",

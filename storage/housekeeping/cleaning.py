@@ -16,12 +16,17 @@ _USED_GRIDS = """
     UNION SELECT grid FROM sw_claims WHERE holder IN ({holders})
 """
 # A correction is on no grid until its sweep's last search is over, so it stays while its search does.
+# Nor are the search and the rounds of a proof, which stay until it is proven.
 _UNUSED_CELLS = f"""
     SELECT id FROM sw_cells
     EXCEPT SELECT cell FROM sw_points WHERE grid IN ({_USED_GRIDS})
     EXCEPT SELECT t.id FROM sw_censuses u JOIN sw_cells k ON k.id = u.cell
         JOIN sw_cells t ON t.system = k.system AND t.period = k.period AND t.law IS NULL AND t.seed = k.seed
         WHERE u.is_corrected AND EXISTS (SELECT 1 FROM sw_points p WHERE p.cell = u.cell AND p.grid IN ({_USED_GRIDS}))
+    EXCEPT SELECT t.id FROM sw_sweeps s JOIN sw_definitions d ON d.id = s.definition AND d.prove
+        JOIN sw_points p ON p.grid = d.grid JOIN sw_cells k ON k.id = p.cell
+        JOIN sw_cells t ON t.system = k.system AND t.period = k.period AND t.law IS NULL AND t.seed = k.seed
+        WHERE NOT EXISTS (SELECT 1 FROM sw_proofs r WHERE r.cell = k.id AND r.is_proven)
 """
 _UNUSED_ORBITS = f"SELECT id FROM sw_orbits WHERE cell IN ({_UNUSED_CELLS})"
 _UNUSED_SYSTEMS = "SELECT id FROM sw_systems EXCEPT SELECT system FROM sw_cells"
@@ -38,6 +43,7 @@ _DELETIONS = (
             "orbits",
             "censuses",
             "pieces",
+            *("proofs", "proof_rounds", "proof_progress", "proof_regions", "proof_doubts", "refuted_orbits"),
             "runs",
             "further_coordinates",
             "tallies",

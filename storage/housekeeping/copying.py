@@ -9,15 +9,15 @@ import sqlalchemy as sa
 
 from stallwart._base.dynamics import Dynamics
 from stallwart._base.errors import InputError, StallwartError
-from stallwart._base.outcomes import Orbits
 from stallwart.storage import catalogue
 from stallwart.storage.catalogue import Definition, ParameterSet, PointEntry, StoredSweep
 from stallwart.storage.database import schema
-from stallwart.storage.database.bulk import batches, select_among, select_numbers
+from stallwart.storage.database.bulk import batches, select_among
 from stallwart.storage.database.claims import Claims
 from stallwart.storage.database.store import Store
-from stallwart.storage.results import censuses, control_runs, overviews
+from stallwart.storage.results import censuses, control_runs, overviews, proofs
 from stallwart.storage.results.dynamics import read_dynamics
+from stallwart.storage.results.orbit_rows import read_orbits
 from stallwart.storage.results.packed_runs import Computed
 from stallwart.storage.results.run_rows import as_runs, read_runs
 from stallwart.storage.results.tally import Span, Tally, cover
@@ -197,21 +197,25 @@ def _pieces(
 
 
 def copy_censuses(source: Store, target: Store, sweep: StoredSweep, new: Definition) -> tuple[int, int]:
+    if new.prove:
+        target.write(proofs.credit_effort, new)
     sizes, before = _dimensions(sweep), censuses.count_unfinished(target, new)
     for page in batches(censuses.unfinished_censuses(target, new)):
         origins, dynamics = _origins(source, target, sweep.definition.grid, page)
         for cell in page:
-            origin = origins[cell.cell]
+            origin, known = (
+                origins[cell.cell],
+                {cell.system: dynamics[cell.system]} if cell.system in dynamics else {},
+            )
             with source.reading() as connection:
-                columns = schema.censuses.c[censuses.Evidence._fields]
-                row = connection.execute(
-                    sa.select(*columns).where(schema.censuses.c.cell == origin.cell)
-                ).first()
-                found = list(_orbits(connection, origin.cell, sizes[origin.map]))
-            if row is not None:
-                known = {cell.system: dynamics[cell.system]}
-                update = censuses.Update(cell.cell, censuses.Evidence(*row), found, known)
-                censuses.store_censuses(target, new, [update])
+                stored = censuses.read_evidence(connection, origin.cell)
+                found = list(read_orbits(connection, origin.cell, sizes[origin.map]))
+                proof = proofs.read_proof(connection, origin.cell, sizes[origin.map])
+            if stored and proof:
+                proved = proofs.Proved(cell.cell, None, stored[1], found, proof, known)
+                target.write(proofs.store_proofs, new, [], [proved])
+            elif stored:
+                censuses.store_censuses(target, new, [censuses.Update(cell.cell, stored[1], found, known)])
     return before, censuses.count_unfinished(target, new)
 
 
@@ -239,23 +243,3 @@ def copy_overviews(source: Store, target: Store, sweep: StoredSweep, new: Defini
         ]
         overviews.store_overviews(target, new, found)
     return before, target.read(overviews.count_unfinished, new)
-
-
-def _orbits(connection: sa.Connection, cell: int, size: int) -> Iterator[Orbits]:
-    names = [name for name in schema.orbits.c.keys() if name not in ("cell", "period")]  # noqa: SIM118
-    selected = ", ".join(
-        f"CAST({name} AS INTEGER)" if name in ("degenerate", "on_attractor") else name for name in names
-    )
-    for period in connection.scalars(
-        sa.select(schema.orbits.c.period).where(schema.orbits.c.cell == cell).distinct()
-    ).all():
-        table = select_numbers(
-            connection,
-            f"SELECT {selected} FROM sw_orbits WHERE cell = {cell:d} AND period = {period:d} ORDER BY id",
-            len(names),
-        )
-        columns = dict(zip(names, table.T, strict=True))
-        numbers = columns.pop("id").astype(np.int64) % censuses.IDS_PER_CELL
-        parts = censuses.read_multipliers(connection, cell, period).reshape(-1, size, 2)
-        points = censuses.read_points(connection, cell, period).reshape(-1, period, size)
-        yield Orbits(numbers, points, parts.view(complex)[..., 0], columns)

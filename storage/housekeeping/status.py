@@ -11,7 +11,7 @@ from stallwart.storage.datasets.frames import read_frame
 _STATUS = """
     SELECT u.sweep, u.kind, coalesce(c.cells, 0) AS cells, coalesce(c.done, 0) AS done,
         coalesce(c.pending, 0) AS pending, coalesce(c.failed, 0) AS failed, u.submitted_at, u.host, c.error,
-        coalesce(c.unsearched, 0) AS unsearched
+        coalesce(c.unsearched, 0) AS unsearched, coalesce(r.proven, 0) AS proven, coalesce(r.undecided, 0) AS undecided
     FROM submissions u LEFT JOIN (
         SELECT sweep, count(DISTINCT cell) AS cells, min(error) AS error,
             count(DISTINCT CASE WHEN status = 'done' THEN cell END) AS done,
@@ -21,7 +21,11 @@ _STATUS = """
         FROM (
             {points}
         ) every_kind GROUP BY sweep
-    ) c ON c.sweep = u.sweep
+    ) c ON c.sweep = u.sweep LEFT JOIN (
+        SELECT sweep, count(DISTINCT CASE WHEN proof = 'proven' THEN cell END) AS proven,
+            count(DISTINCT CASE WHEN proof = 'undecided' THEN cell END) AS undecided
+        FROM censuses GROUP BY sweep
+    ) r ON r.sweep = u.sweep
     WHERE u.is_current = 1 ORDER BY u.submission, u.sweep
 """
 

@@ -1,5 +1,6 @@
 """Storing the search for orbits as it goes, so that it can be taken up again."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,15 +9,15 @@ import sqlalchemy as sa
 from numpy.typing import NDArray
 
 from stallwart._base.dynamics import Dynamics
+from stallwart._base.errors import StallwartError
 from stallwart._base.outcomes import Orbits
-from stallwart.storage.catalogue import Definition, cell_ids, require_grid
+from stallwart.storage.catalogue import PRUNED, Definition, cell_ids, require_grid
 from stallwart.storage.database import schema
-from stallwart.storage.database.bulk import insert_numbers, next_id, select_among, select_numbers
+from stallwart.storage.database.bulk import next_id, select_among, select_numbers
 from stallwart.storage.database.store import Store, retried
 from stallwart.storage.results.dynamics import clear_failures, store_dynamics
+from stallwart.storage.results.orbit_rows import insert_orbits, of_cell
 
-# An orbit's id is its cell's times this, plus its number, so it does not depend on which worker was first.
-IDS_PER_CELL = 10**8
 _CELLS_AT_ONCE = 5_000
 _CELLS = """
     FROM sw_points p JOIN sw_cells c ON c.id = p.cell LEFT JOIN sw_censuses u ON u.cell = p.cell
@@ -48,6 +49,8 @@ class UnfinishedCensus(NamedTuple):
     seeds: int | None
     effort: float | None
     reviewed_at: float | None
+    is_corrected: bool | None
+    orbits: int | None
 
 
 class Correction(NamedTuple):
@@ -76,8 +79,8 @@ def count_unfinished(store: Store, sweep: Definition) -> int:
 def unfinished_censuses(
     store: Store, sweep: Definition, *, or_unconfirmed: bool = False
 ) -> Iterator[UnfinishedCensus]:
-    query = sa.text(f"""SELECT p.cell, p.point, c.system, u.seeds, u.effort, u.reviewed_at {_CELLS}
-        AND {_IS_UNCONFIRMED if or_unconfirmed else _IS_UNFINISHED} ORDER BY p.cell LIMIT {_CELLS_AT_ONCE}""")
+    query = sa.text(f"""SELECT p.cell, p.point, c.system, u.seeds, u.effort, u.reviewed_at, u.is_corrected, u.orbits
+        {_CELLS} AND {_IS_UNCONFIRMED if or_unconfirmed else _IS_UNFINISHED} ORDER BY p.cell LIMIT {_CELLS_AT_ONCE}""")
 
     def page_after(connection: sa.Connection, after: int) -> list[UnfinishedCensus]:
         rows = connection.execute(query, {**sweep._asdict(), "after": after})
@@ -87,9 +90,21 @@ def unfinished_censuses(
 
 
 def finished_efforts(connection: sa.Connection, cells: Sequence[int]) -> dict[int, float]:
-    return dict(
-        select_among(connection, "SELECT cell, coalesce(effort, 0) FROM sw_censuses WHERE cell", cells)
+    """What is proven is finished at any effort."""
+    query = """SELECT u.cell, u.effort, r.is_proven
+        FROM sw_censuses u LEFT JOIN sw_proofs r ON r.cell = u.cell WHERE u.cell"""
+    rows = select_among(connection, query, cells)
+    return {cell: math.inf if is_proven else effort or 0 for cell, effort, is_proven in rows}
+
+
+def read_evidence(connection: sa.Connection, cell: int) -> tuple[bytes, Evidence] | None:
+    """With the cell's key."""
+    censuses, cells = schema.censuses, schema.cells
+    query = sa.select(cells.c.key, *censuses.c[Evidence._fields]).join(
+        censuses, censuses.c.cell == cells.c.id
     )
+    row = connection.execute(query.where(cells.c.id == cell)).first()
+    return None if row is None else (row[0], Evidence(*row[1:]))
 
 
 def finished_among(connection: sa.Connection, keys: Iterable[bytes]) -> set[bytes]:
@@ -137,20 +152,23 @@ def store_censuses(store: Store, sweep: Definition, updates: Sequence[Update]) -
         require_grid(connection, sweep.grid)
         for cell, evidence, found, dynamics, correction in updates:
             store_dynamics(connection, dynamics)
-            _extend(connection, cell, evidence, found)
+            extend(connection, cell, evidence, found)
             if correction and not finished_among(connection, [correction.key]):
-                _extend(connection, _twin_of(connection, cell, correction.key), *correction[1:])
+                extend(connection, twin_of(connection, cell, correction.key), *correction[1:])
 
 
-def _extend(connection: sa.Connection, cell: int, evidence: Evidence, found: Sequence[Orbits]) -> None:
+def extend(connection: sa.Connection, cell: int, evidence: Evidence, found: Sequence[Orbits]) -> None:
     censuses, orbits = schema.censuses, schema.orbits
     before = connection.execute(censuses.select().where(censuses.c.cell == cell)).first()
     if before is None:
+        # The search for a proof is on no grid.
+        if connection.scalar(sa.select(schema.cells.c.id).filter_by(id=cell)) is None:
+            raise StallwartError(PRUNED)
         connection.execute(censuses.insert().values(cell=cell, seeds=0))
     values: dict[str, Any] = {}
     if before is None or evidence.seeds > before.seeds:
         for record in found:
-            _insert_orbits(connection, cell, record, first_seed=before.seeds if before else 0)
+            insert_orbits(connection, cell, record, first_seed=before.seeds if before else 0)
         degenerate = sa.select(sa.func.count()).where(orbits.c.cell == cell, orbits.c.degenerate)
         values = {name: getattr(evidence, name) for name in Evidence._fields[:4]}
         if evidence.orbits is not None:
@@ -166,7 +184,7 @@ def _extend(connection: sa.Connection, cell: int, evidence: Evidence, found: Seq
         connection.execute(censuses.update().where(censuses.c.cell == cell).values(values))
 
 
-def _twin_of(connection: sa.Connection, cell: int, key: bytes) -> int:
+def twin_of(connection: sa.Connection, cell: int, key: bytes) -> int:
     """The cell with the same settings and another key."""
     if not cell_ids(connection, [key]):
         row = connection.execute(schema.cells.select().where(schema.cells.c.id == cell)).one()
@@ -180,11 +198,12 @@ def read_ids(connection: sa.Connection, cell: int, period: int) -> NDArray[np.in
     return select_numbers(connection, query, 1)[:, 0].astype(np.int64)
 
 
-def read_multipliers(connection: sa.Connection, cell: int, period: int) -> NDArray[np.float64]:
-    """The real and imaginary parts for the cell's orbits of one period, orbit by orbit."""
-    return select_numbers(
-        connection, f"SELECT re, im FROM sw_multipliers {_of_orbits(cell, period)}, rank", 2
-    )
+def read_multipliers(
+    connection: sa.Connection, cell: int, period: int, parts: Sequence[str] = ("re", "im")
+) -> NDArray[np.float64]:
+    """For the cell's orbits of one period, orbit by orbit."""
+    query = f"SELECT {', '.join(parts)} FROM sw_multipliers {_of_orbits(cell, period)}, rank"
+    return select_numbers(connection, query, len(parts))
 
 
 def read_points(connection: sa.Connection, cell: int, period: int) -> NDArray[np.float64]:
@@ -195,26 +214,3 @@ def read_points(connection: sa.Connection, cell: int, period: int) -> NDArray[np
 
 def _of_orbits(cell: int, period: int) -> str:
     return f"JOIN sw_orbits o ON o.id = orbit WHERE {of_cell('orbit', cell)} AND o.period = {period:d} ORDER BY orbit"
-
-
-def of_cell(column: str, cell: int) -> str:
-    """The SQL condition that a column of orbit ids belongs to the cell."""
-    return f"{column} BETWEEN {cell * IDS_PER_CELL:d} AND {(cell + 1) * IDS_PER_CELL - 1:d}"
-
-
-def _insert_orbits(connection: sa.Connection, cell: int, record: Orbits, first_seed: int) -> None:
-    new = record.columns["found_at"] >= first_seed
-    ids, points, values = (
-        cell * IDS_PER_CELL + record.numbers[new],
-        record.points[new],
-        record.multipliers[new],
-    )
-    constants = {"cell": np.full(len(ids), cell), "period": np.full(len(ids), points.shape[1])}
-    columns = {name: column[new] for name, column in record.columns.items()}
-    insert_numbers(connection, schema.orbits, {"id": ids, **constants, **columns})
-    row, rank = np.indices(values.shape).reshape(2, -1)
-    parts = {"re": values.real.ravel(), "im": values.imag.ravel()}
-    insert_numbers(connection, schema.multipliers, {"orbit": ids[row], "rank": rank + 1, **parts})
-    row, step, place = np.indices(points.shape).reshape(3, -1)
-    columns = {"orbit": ids[row], "step": step, "coordinate": place + 1, "value": points.ravel()}
-    insert_numbers(connection, schema.orbit_points, columns)

@@ -11,7 +11,8 @@ from stallwart.storage.catalogue import Definition, grid_description, map_keys
 from stallwart.storage.database import schema
 from stallwart.storage.database.bulk import insert_numbers, insert_rows, select_among
 from stallwart.storage.database.store import Store, retried
-from stallwart.storage.results.censuses import of_cell, read_ids, read_points
+from stallwart.storage.results.censuses import read_ids, read_points
+from stallwart.storage.results.orbit_rows import of_cell
 
 # `own` is the sweep's side of the join: the runs' cells or the censuses'. An index leads to the other side.
 # A run that is judged by holding ends only near its orbit, where others may be as near, so it gets no link.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from stallwart.storage.catalogue import StoredSweep
-from stallwart.storage.results.censuses import IDS_PER_CELL
+from stallwart.storage.results.orbit_rows import IDS_PER_CELL
 
 _JUDGEMENTS = """
     SELECT count(DISTINCT CASE WHEN settled >= :share * runs AND settled > 0 THEN c.cell END), count(DISTINCT c.cell),
@@ -22,14 +22,17 @@ _UNSETTLED = """
     SELECT DISTINCT p.map FROM sw_systems y JOIN sw_cells c ON c.system = y.id JOIN sw_points p ON p.cell = c.id
     WHERE p.grid = :grid AND NOT y.is_settled ORDER BY 1
 """
-# Of several censuses of one period, the one with the most orbits; one that a review has corrected does not count.
+# Of several censuses of one period, the one with the most orbits; one that a review or a proof has corrected does
+# not count. Among equals, one to which the runs are linked, and then a proven one.
 _CENSUSES = """
-    SELECT c.id, u.cell, u.orbits, u.saturated,
+    SELECT c.id, u.cell, u.orbits, u.saturated OR r.is_proven,
         (SELECT count(*) FROM sw_orbits o WHERE o.cell = u.cell AND o.period = k.period AND o.on_attractor)
-    FROM sw_censuses u JOIN sw_cells k ON k.id = u.cell
+    FROM sw_censuses u JOIN sw_cells k ON k.id = u.cell LEFT JOIN sw_proofs r ON r.cell = u.cell
     JOIN sw_cells c ON c.system = k.system AND c.period = k.period JOIN sw_points p ON p.cell = c.id
     WHERE p.grid = :grid AND u.effort IS NOT NULL AND u.orbits IS NOT NULL AND u.is_corrected IS NOT TRUE
-    ORDER BY u.orbits, u.cell
+        AND k.key NOT IN (SELECT search_key FROM sw_proofs WHERE refuted_orbits > 0 AND search_key IS NOT NULL)
+    ORDER BY u.orbits, EXISTS (SELECT 1 FROM sw_linked l WHERE l.cell = c.id AND l.census = u.cell),
+        r.is_proven IS TRUE, u.cell
 """
 _OFF_THE_ATTRACTOR = f"""
     SELECT l.cell, l.orbit / {IDS_PER_CELL}, count(*) FROM sw_links l JOIN sw_orbits o ON o.id = l.orbit
@@ -58,6 +61,15 @@ class Counted(NamedTuple):
     saturated: bool
     on_attractor: int
     runs_off: int
+
+
+class Disputed(NamedTuple):
+    cell: int
+    map: str
+    period: int
+    # None if it is proven.
+    note: str | None
+    refuted: int
 
 
 def judgements(connection: sa.Connection, sweep: StoredSweep, share: float) -> Judgements:
@@ -94,6 +106,14 @@ def unsearched(connection: sa.Connection, sweep: StoredSweep) -> tuple[int, str 
     )
     count, why = connection.execute(query, {"sweep": sweep.definition.name}).one()
     return count, why
+
+
+def disputed(connection: sa.Connection, sweep: StoredSweep) -> list[Disputed]:
+    """The censuses whose proofs are undecided or have refuted orbits, in the grid's order."""
+    query = sa.text("""SELECT cell, min(map), period, proof_note, refuted_orbits FROM censuses
+        WHERE sweep = :sweep AND status = 'done' AND (proof = 'undecided' OR refuted_orbits > 0)
+        GROUP BY cell, period, proof_note, refuted_orbits ORDER BY min(point)""")
+    return [Disputed._make(row) for row in connection.execute(query, {"sweep": sweep.definition.name})]
 
 
 def counted(connection: sa.Connection, sweep: StoredSweep) -> dict[int, Counted]:

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from stallwart._base.errors import StallwartError
 from stallwart.storage.catalogue import PRUNED, cell_ids
-from stallwart.storage.results.censuses import of_cell, read_multipliers, read_points
+from stallwart.storage.results.censuses import read_multipliers, read_points
+from stallwart.storage.results.orbit_rows import of_cell
 
 _POINTS = "sw_grids g JOIN sw_points p ON p.grid = g.id"
 
