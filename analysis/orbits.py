@@ -13,6 +13,7 @@ from stallwart.engine.theory import stability
 STATISTICS = tuple(
     name for law in "gh" for name in (f"nu_{law}", *(f"rho_{law}_{x}" for x in ("best", "mean", "worst")))
 )
+BOUNDS = tuple(f"nu_{law}_{end}" for law in "gh" for end in ("low", "high"))
 _METHODS = {"g": "PFC", "h": "SPFC"}
 
 
@@ -43,6 +44,7 @@ def orbit_statistics(orbits: xr.Dataset, *, on_attractor: bool = False) -> xr.Da
 
     An orbit's radius is its least ϱ, without stalling (PFC, named g) or with it (SPFC, named h). The
     share ν counts the orbits whose radius is below 1, and the speed ρ is one minus such a radius.
+    Where a proof has decided whether an orbit can be stabilized, ν follows the proof.
     See Bick et al., "Controlling Chaos Faster", sections II B and IV.
 
     Args:
@@ -53,7 +55,9 @@ def orbit_statistics(orbits: xr.Dataset, *, on_attractor: bool = False) -> xr.Da
         A dataset with the shares `nu_g` and `nu_h`, and the speeds `rho_g_best`, `rho_g_mean` and
         `rho_g_worst` from the least, mean and greatest of those radii, and likewise `rho_h_*`. Where
         there is no such orbit, the value is missing. `orbits` is the number counted, and `saturated`
-        is 0 where the search for them hit its budget.
+        is 0 where the search for them hit its budget. Where `proof` is "proven", the count is exact all the
+        same, and ν is proven to lie between `nu_g_low` and `nu_g_high`, or `nu_h_low` and `nu_h_high`.
+        These are missing otherwise, and with `on_attractor`.
 
     Example:
         PFC stabilizes one of the two fixed points, and SPFC both. There is no orbit of period 3.
@@ -68,11 +72,20 @@ def orbit_statistics(orbits: xr.Dataset, *, on_attractor: bool = False) -> xr.Da
     count = counted.sum("orbit")
     found = {"orbits": count.where(orbits["orbits"].notnull()) if orbits["orbits"].isnull().any() else count}
     names = {"orbits": "orbits of the period"}
+    # Which orbits lie on the attractor is not proven.
+    proven = count.where((count > 0) & (orbits.get("proof", "") == "proven") & (not on_attractor))
     for law, method in _METHODS.items():
         radius = orbits[f"{method.lower()}_radius"]
-        speed = (1 - radius).where(counted & (radius < 1))
+        # A file from an earlier release has no verdicts.
+        verdict = orbits.get(f"{method.lower()}_stabilizable", xr.DataArray(np.nan))
+        yes, no = counted & (verdict == 1), counted & (verdict == 0)
+        speed = (1 - radius).where(counted & (radius < 1) & ~no)
         stabilizable = speed.count("orbit")
-        found[f"nu_{law}"] = stabilizable / count.where(count > 0)
+        found[f"nu_{law}"] = (yes | speed.notnull()).sum("orbit") / count.where(count > 0)
+        found[f"nu_{law}_low"] = yes.sum("orbit") / proven
+        found[f"nu_{law}_high"] = (count - no.sum("orbit")) / proven
+        names[f"nu_{law}_low"] = f"proven lower bound of {method}'s ν"
+        names[f"nu_{law}_high"] = f"proven upper bound of {method}'s ν"
         found[f"rho_{law}_best"] = speed.fillna(0).max("orbit").where(stabilizable > 0)
         found[f"rho_{law}_mean"] = speed.sum("orbit") / stabilizable.where(stabilizable > 0)
         found[f"rho_{law}_worst"] = speed.fillna(1).min("orbit").where(stabilizable > 0)
@@ -84,7 +97,8 @@ def orbit_statistics(orbits: xr.Dataset, *, on_attractor: bool = False) -> xr.Da
         name: values.drop_attrs(deep=False).assign_attrs(long_name=names[name])
         for name, values in found.items()
     }
-    return xr.Dataset({**labelled, "saturated": orbits["saturated"]}, attrs=orbits.attrs)
+    evidence = {name: orbits[name] for name in ("saturated", "proof") if name in orbits}
+    return xr.Dataset(labelled | evidence, attrs=orbits.attrs)
 
 
 def exponential_fit(values: xr.DataArray) -> xr.Dataset:

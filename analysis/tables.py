@@ -8,7 +8,7 @@ import xarray as xr
 
 from stallwart._base.outcomes import AVERAGED, OUTCOMES
 from stallwart.analysis.cell import gain_of
-from stallwart.analysis.orbits import STATISTICS
+from stallwart.analysis.orbits import BOUNDS, STATISTICS
 
 _RELIABILITY = ("runs", "reliability", "reliability_low", "reliability_high")
 _TIMES = ("mean_evaluations", "std_evaluations")
@@ -44,13 +44,23 @@ def tuning_table(parts: Sequence[xr.Dataset], axes: Sequence[str]) -> pd.DataFra
 
 
 def census_table(
-    points: pd.DataFrame, axes: Iterable[str], statistics: Iterable[xr.Dataset], evidence: Iterable[str]
+    points: pd.DataFrame,
+    axes: Iterable[str],
+    statistics: Iterable[xr.Dataset],
+    evidence: Iterable[str],
+    proof: Sequence[str],
 ) -> pd.DataFrame:
-    """Each grid point's place on the axes, its ρ and ν, and the evidence that its count is whole."""
+    """Each grid point's place on the axes, its ρ and ν, and the evidence that its count is whole.
+
+    `proof` names the columns that the sweep's proofs add, if it has any.
+    """
     rows = pd.concat([each.to_dataframe() for each in statistics], ignore_index=True)
-    by_cell = rows.drop_duplicates("cell").set_index("cell")[["orbits", *STATISTICS]]
-    table = points.drop(columns="orbits").join(by_cell, on="cell").astype({"saturated": "boolean"})
-    return table[[*axes, "orbits", *STATISTICS, *evidence, "cell", "regime"]]
+    by_cell = rows.drop_duplicates("cell").set_index("cell")[["orbits", *STATISTICS, *BOUNDS]]
+    table = points.drop(columns="orbits").join(by_cell, on="cell")
+    table = table.astype({"saturated": "boolean", "proof_is_global": "boolean"})
+    return table[
+        [*axes, "orbits", *STATISTICS, *evidence, "cell", "regime", *proof, *(BOUNDS if proof else ())]
+    ]
 
 
 def _shared(table: pd.DataFrame, first_result: str, *others: str) -> tuple[str, list[str]]:
@@ -70,10 +80,22 @@ def census_at_a_glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
         "cell",
         *([] if table["degenerate_orbits"].any() else ["degenerate_orbits"]),
     ]
+    if "proof" in table:
+        search = search.mask(table["proof"].isin(["proven"]), "proven")
+        search = search.mask(table["proof_is_global"].fillna(False), "proven, globally")
+        search = search.mask(
+            table["proof"].isin(["undecided"]) & table["orbits"].notna(),
+            "UNDECIDED; " + search.astype("string").str.lower(),
+        )
+        hidden += ["proof", "proof_is_global", "proof_note"]
+        hidden += [name for name in ("added_orbits", "refuted_orbits") if not table[name].any()]
+        # The bounds are shown only where they say more than ν does.
+        for low, high in (BOUNDS[:2], BOUNDS[2:]):
+            hidden += [] if (table[low] < table[high]).any() else [low, high]
     narrow = table.assign(saturated=search).drop(
         columns=[*hidden, *(name for name in shared if name != "period")]
     )
-    return heading, narrow.rename(columns={"saturated": "search"})
+    return heading, narrow.rename(columns={"saturated": "count" if "proof" in table else "search"})
 
 
 def dynamics_at_a_glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:

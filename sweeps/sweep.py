@@ -69,7 +69,8 @@ class Sweep:
         runs: Runs in each cell: 500, or one for each of `starts`.
         starts: Points to start from, in place of random ones on the attractor.
         keep: "runs" stores a row for each run; "summary" only each cell's statistics.
-        effort: For "orbits", multiplies the search's patience and budget.
+        effort: For "orbits", multiplies the search's patience and budget, and the proof's.
+        prove: For "orbits", whether to prove each count by interval arithmetic.
         steps: For "dynamics", the steps over which the exponents are measured.
         samples: For "dynamics", how many states to keep for pictures.
         reliability: For "tune", the share of runs that must converge.

@@ -24,21 +24,27 @@ class OrbitKind(Kind):
     options = ("points", "on_attractor")
 
     def plan(self, keys: Any) -> Plan:
+        from stallwart.sweeps.kinds.orbits.proving import ProofWork
         from stallwart.sweeps.kinds.orbits.work import OrbitPlan
 
-        return OrbitPlan(keys)
+        return OrbitPlan(keys, ProofWork if keys.prove else None)
 
     def outdated(self, store: "Store", sweep: "StoredSweep") -> list[str]:
+        from stallwart.engine.proofs.progress import PROOF_REVISION
         from stallwart.storage.results.censuses import count_corrected
 
+        if sweep.description["settings"].get("proof_revision", PROOF_REVISION) != PROOF_REVISION:
+            return ["an earlier version of the prover made its proofs"]
         count = store.read(count_corrected, sweep.definition.grid)
         return [f"a review has since corrected {count:,} of its censuses"] if count else []
 
     def warnings(self, store: "Store", sweep: "StoredSweep") -> list[str]:
-        from stallwart.storage.results.remarks import unsearched
+        from stallwart.storage.results.remarks import disputed, unsearched
+        from stallwart.sweeps.kinds.orbits.findings import warnings_on
 
         count, why = store.read(unsearched, sweep)
-        return [f"{count:,} of its censuses could not search: {why}"] if count else []
+        on_proofs = warnings_on(store.read(disputed, sweep)) if sweep.definition.prove else ()
+        return [*[f"{count:,} of its censuses could not search: {why}"] * bool(count), *on_proofs]
 
     def after_storing(self, store: "Store", sweep: "Definition") -> None:
         from stallwart.sweeps.kinds.orbits.linking import link_runs
@@ -60,9 +66,9 @@ class OrbitKind(Kind):
         from stallwart.analysis.tables import census_table
         from stallwart.storage.datasets.frames import point_frame
         from stallwart.storage.datasets.layout import portable
-        from stallwart.storage.datasets.orbits import EVIDENCE, orbit_dataset
+        from stallwart.storage.datasets.orbits import EVIDENCE, PROOF, orbit_dataset
 
-        only = ("on_attractor", "pfc_radius", "spfc_radius")
+        only = ("on_attractor", "pfc_radius", "spfc_radius", "pfc_stabilizable", "spfc_stabilizable")
         with store.reading() as connection:
             datasets = (
                 orbit_dataset(connection, portable(part_of(sweep, choice)), points=False, only=only)
@@ -70,7 +76,8 @@ class OrbitKind(Kind):
             )
             statistics = [orbit_statistics(each, on_attractor=on_attractor) for each in datasets]
             frame = point_frame(connection, sweep, self.view)
-        return census_table(frame, sweep.description["axes"], statistics, EVIDENCE)
+        proof = PROOF if sweep.definition.prove else ()
+        return census_table(frame, sweep.description["axes"], statistics, EVIDENCE, proof)
 
     def at_a_glance(self, stats: "pd.DataFrame") -> "tuple[str, pd.DataFrame]":
         from stallwart.analysis.tables import census_at_a_glance

@@ -2,6 +2,8 @@
 
 from typing import Any, cast
 
+from stallwart.engine.proofs.progress import PROOF_REVISION
+from stallwart.engine.proofs.statement import statement_of
 from stallwart.engine.systems.maps import Map
 from stallwart.engine.systems.system import Units
 from stallwart.storage.catalogue import Definition, PointEntry
@@ -14,8 +16,12 @@ class OrbitGrid(Grid):
     """The periods of one set of parameters are neighbours, since their searches share much."""
 
     def __init__(self, keys: OrbitKeys, corrected: frozenset[bytes] = frozenset()) -> None:
-        """`corrected` has the keys of the corrections that take their searches' places."""
+        """`corrected` has the keys of the corrections that take their searches' places.
+
+        With `prove`, the cells are the proofs', and one that ends undecided is stored as a correction.
+        """
         self.keys, self.corrected = keys, corrected
+        self._statements = {map.name: statement_of(map) for map in keys.map if keys.prove}
         super().__init__(keys)
 
     @property
@@ -23,7 +29,7 @@ class OrbitGrid(Grid):
         return None if any(map.box for map in self.keys.map) else "the map a box to search in"
 
     def definition(self, number: int) -> Definition:
-        return Definition(self.name, "orbits", number, 0, False, self.keys.effort)
+        return Definition(self.name, "orbits", number, 0, False, self.keys.effort, self.keys.prove or None)
 
     def cell(self, number: int) -> tuple[Map, tuple[float, ...], int]:
         sets, chosen, period = self._values_at(number)
@@ -37,7 +43,18 @@ class OrbitGrid(Grid):
         return self._entry(*self._values_at(number)).cell_key
 
     def correction_key(self, number: int) -> bytes:
-        return self._correction_key(self._search_key(*self._values_at(number)))
+        return self._correction_key(self._own_key(*self._values_at(number)))
+
+    def search_keys(self, number: int) -> tuple[bytes, bytes]:
+        """Of the search and of its correction, which a proof does not change."""
+        key = self._search_key(*self._values_at(number))
+        return key, self._correction_key(key)
+
+    def _own_key(self, sets: ParameterSets, number: int, period: int) -> bytes:
+        key = self._search_key(sets, number, period)
+        if not self.keys.prove:
+            return key
+        return identity.digest("proven", key.hex(), self._statements[sets.map.name], PROOF_REVISION)
 
     def _search_key(self, sets: ParameterSets, number: int, period: int) -> bytes:
         # The effort is left out, since more of it extends the same search.
@@ -51,7 +68,7 @@ class OrbitGrid(Grid):
 
     def _entry(self, *values: Any) -> PointEntry:
         sets, number, period = values
-        parameters, seed, key = sets.entry(number), self.keys.seed, self._search_key(*values)
+        parameters, seed, key = sets.entry(number), self.keys.seed, self._own_key(*values)
         if self.corrected and self._correction_key(key) in self.corrected:
             key = self._correction_key(key)
         return PointEntry(
@@ -59,6 +76,7 @@ class OrbitGrid(Grid):
         )
 
     def _describe(self) -> dict[str, Any]:
-        own = {"axes": {"period": self.keys.period}, "constants": {}, "settings": {"seed": self.keys.seed}}
+        settings = {"seed": self.keys.seed} | ({"proof_revision": PROOF_REVISION} if self.keys.prove else {})
+        own = {"axes": {"period": self.keys.period}, "constants": {}, "settings": settings}
         mark = identity.digest(sorted(key.hex() for key in self.corrected)).hex()
         return own | ({"corrected": mark} if self.corrected else {})

@@ -4,9 +4,9 @@ from typing import Any
 
 from stallwart._base import limits
 from stallwart._base.axes import snap
-from stallwart._base.errors import InputError
+from stallwart._base.errors import InputError, brief, located
 from stallwart._base.forms import key
-from stallwart._base.inputs import as_number
+from stallwart._base.inputs import as_number, scalar
 from stallwart.sweeps.keys import SweepKeys, orbit_periods
 
 
@@ -17,6 +17,22 @@ def _effort(value: Any) -> float:
     return effort
 
 
+def _truth(value: Any) -> bool:
+    if not isinstance(truth := scalar(value), bool):
+        raise InputError(f"{brief(value)} is neither true nor false; write prove = true, without quotes")
+    return truth
+
+
 class OrbitKeys(SweepKeys):
     period: tuple[int, ...] = key(orbit_periods, example="5")
     effort: float = key(_effort, 1.0)
+    prove: bool = key(_truth, False)
+
+    def _check(self) -> None:
+        super()._check()
+        if self.prove:
+            from stallwart.engine.proofs.statement import check_provable
+
+            with located("prove"):
+                for map in self.map:
+                    check_provable(map, max(self.period))

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from stallwart._base.errors import StallwartError
@@ -15,7 +15,7 @@ from stallwart.storage.results import censuses
 from stallwart.storage.results.censuses import Correction, Evidence, UnfinishedCensus
 from stallwart.storage.results.dynamics import store_failure
 from stallwart.storage.results.pieces import Piece, load_pieces, still_needed, store_pieces
-from stallwart.sweeps.cluster.work import Size
+from stallwart.sweeps.cluster.work import Size, Work
 from stallwart.sweeps.grid import Grid
 from stallwart.sweeps.kind import Plan, Stage
 from stallwart.sweeps.kinds.orbits.grid import OrbitGrid
@@ -36,13 +36,13 @@ _UNTIMED_BATCHES = 16
 class OrbitPlan(Plan):
     """A search that its review corrects keeps its cell, and the sweep shows the correction's cell instead."""
 
-    def __init__(self, keys: OrbitKeys) -> None:
+    def __init__(self, keys: OrbitKeys, work: Callable[..., Work] | None = None) -> None:
         self.grid = OrbitGrid(keys)
-        self.first = Stage(self.grid, OrbitWork)
+        self.first = Stage(self.grid, work or OrbitWork)
 
     def _corrected(self, store: Store) -> OrbitGrid:
         """Take in the corrections that the database has by now."""
-        corrected = _finished(store, map(self.grid.correction_key, range(len(self.grid))))
+        corrected = finished(store, map(self.grid.correction_key, range(len(self.grid))))
         if corrected != self.grid.corrected:
             self.grid = OrbitGrid(self.grid.keys, corrected)
         return self.grid
@@ -51,7 +51,7 @@ class OrbitPlan(Plan):
         return [self._corrected(store)]
 
     def stages(self, store: Store) -> Iterator[Stage]:
-        yield Stage(self.grid, OrbitWork, self._corrected)
+        yield Stage(self.grid, self.first.work, self._corrected)
 
     def survey(self, store: Store | None, planned: dict[bytes, Any]) -> tuple[int, int]:
         grid = self._corrected(store) if store else self.grid
@@ -63,46 +63,36 @@ class OrbitPlan(Plan):
                 stored = censuses.finished_efforts(connection, list(ids.values()))
             efforts.update((key, max(efforts[key], stored.get(cell, 0.0))) for key, cell in ids.items())
         planned.update((key, max(effort, grid.keys.effort)) for key, effort in efforts.items())
+        for number in range(len(grid)) if grid.keys.prove else ():
+            # A new proof brings its search along.
+            if efforts[grid.cell_key(number)] < grid.keys.effort:
+                key = grid.search_keys(number)[0]
+                planned[key] = max(planned.get(key, 0.0), grid.keys.effort)
         new = sum(effort < grid.keys.effort for effort in efforts.values())
         return new, len(efforts) - new
 
 
-class OrbitWork:
-    to_store_less: str | None = None
+class Searches:
+    """Searches that are under way, and the shards that they have ready."""
 
     def __init__(self, store: Store, sweep: Definition, grid: OrbitGrid) -> None:
         self._store, self._sweep, self._grid = store, sweep, grid
         # A correction that was pruned before its grid was registered must not be taken for a new search.
-        if _finished(store, grid.corrected) != grid.corrected:
+        if finished(store, grid.corrected) != grid.corrected:
             raise StallwartError(PRUNED)
-        # An earlier sweep of the study may have corrected searches since the grid was made.
-        cells = censuses.unfinished_censuses(store, sweep, or_unconfirmed=True)
-        reviewed = {grid.correction_key(cell.point): cell.cell for cell in cells if cell.reviewed_at}
-        self._corrected = {reviewed[key] for key in _finished(store, reviewed)}
-        self.unfinished = self.unbegun = self.count_unfinished()
         self.failed: set[int] = set()
         self.confirmed = 0
-        self._planned = self._lacking()
+        self.ready: deque[OrbitShard] = deque()
+        self._corrected: set[int] = set()
         self._finished_before: set[int] = set()
         self._updates: list[censuses.Update] = []
         self._pieces: list[tuple[int, Mapping[bytes, Piece], int | None]] = []
-        self._ready: deque[OrbitShard] = deque()
         self._in_pieces: set[int] = set()
         # For each cell in a shared round, the finds by first batch; None while that part is out.
         self._parts: dict[int, dict[int, Finds | None]] = {}
 
-    def count_unfinished(self) -> int:
-        return sum(1 for _ in self._lacking())
-
-    def _lacking(self) -> Iterator[UnfinishedCensus]:
-        cells = censuses.unfinished_censuses(self._store, self._sweep, or_unconfirmed=True)
-        return (cell for cell in cells if cell.cell not in self._corrected)
-
-    def next_shard(self, size: Size) -> OrbitShard | None:
-        if not self._ready and (cell := next(self._planned, None)):
-            self.unbegun -= 1
-            self._plan_round(self._resume(cell), None)
-        return self._ready.popleft() if self._ready else None
+    def begin(self, cell: UnfinishedCensus) -> None:
+        self._plan_round(self._resume(cell), None)
 
     def accept(self, shard: OrbitShard, result: Any) -> None:
         state = shard.state
@@ -113,14 +103,15 @@ class OrbitWork:
             return
         parts = self._parts[state.cell]
         if result.finds is None:
-            self._ready.appendleft(BatchesShard(self._with_pieces(state, result.pieces), shard.batches))
+            self.ready.appendleft(BatchesShard(self._with_pieces(state, result.pieces), shard.batches))
             return
         parts[shard.batches.start], batch_seconds, _ = result
         if len(arrived := [part for part in parts.values() if part is not None]) == len(parts):
             del self._parts[state.cell]
-            self._ready.appendleft(RoundsShard(state, arrived, batch_seconds))
+            self.ready.appendleft(RoundsShard(state, arrived, batch_seconds))
 
-    def commit(self) -> int:
+    def store(self) -> list[int]:
+        """Returns the cells whose searches that has ended."""
         updates, self._updates = self._updates, []
         if updates:
             censuses.store_censuses(self._store, self._sweep, updates)
@@ -128,37 +119,37 @@ class OrbitWork:
         for change in self._pieces:
             store_pieces(self._store, self._sweep, *change)
         self._pieces = []
-        return sum(update.evidence.reviewed_at is not None for update in updates)
+        return [update.cell for update in updates if update.evidence.reviewed_at is not None]
 
     def by_cell(self, shard: OrbitShard) -> list[OrbitShard]:
         return [] if shard.state.cell in self.failed else [shard]
 
-    def fail(self, shard: OrbitShard, error: str) -> None:
-        cell = shard.state.cell
+    def give_up(self, cell: int) -> None:
         self.failed.add(cell)
         self._parts.pop(cell, None)
-        self._ready = deque(waiting for waiting in self._ready if waiting.state.cell != cell)
-        store_failure(self._store, cell, error)
+        self.ready = deque(waiting for waiting in self.ready if waiting.state.cell != cell)
+
+    def fresh(self, cell: UnfinishedCensus) -> Search:
+        """The cell's map and settings, with an empty census."""
+        map, parameters, period = self._grid.cell(cell.point)
+        keys, units = self._grid.keys, self._grid.units(cell.point)
+        census = Census.empty(period, map.dimension)
+        return Search(*cell[:3], map, parameters, units, keys.seed, keys.effort, census, {})
 
     def _resume(self, cell: UnfinishedCensus) -> Search:
-        map, parameters, period = self._grid.cell(cell.point)
-        keys, units, census = (
-            self._grid.keys,
-            self._grid.units(cell.point),
-            Census.empty(period, map.dimension),
-        )
-        effort = max(keys.effort, cell.effort or 0.0, cell.reviewed_at or 0.0)
+        state = self.fresh(cell)
+        census, period = state.census, state.census.period
+        effort = max(state.effort, cell.effort or 0.0, cell.reviewed_at or 0.0)
         pieces = {} if cell.seeds is None else self._store.read(load_pieces, cell.cell)
         if pieces:
             self._in_pieces.add(cell.cell)
-        state = Search(*cell[:3], map, parameters, units, keys.seed, effort, census, pieces)
         if effort == cell.effort:
             self._finished_before.add(cell.cell)
         if cell.seeds:
-            seeds, points, columns = censuses.load_census(self._store, cell.cell, period, map.dimension)
+            seeds, points, columns = censuses.load_census(self._store, cell.cell, period, state.map.dimension)
             finds = Finds(points / state.factors, *(columns[name] for name in Finds._fields[1:]))
             census = Census(period, seeds, finds, columns["sign"], columns["own_sign"])
-        return state._replace(census=census)
+        return state._replace(effort=effort, census=census, pieces=pieces)
 
     def _with_pieces(self, state: Search, new: Mapping[bytes, Piece], *, is_over: bool = False) -> Search:
         """Note new pieces for the next commit, and forget those that the search has left behind."""
@@ -170,7 +161,7 @@ class OrbitWork:
 
     def _plan_round(self, state: Search, batch_seconds: float | None) -> None:
         if is_short(state.census, batch_seconds) or state.census.is_over(state.effort):
-            self._ready.append(RoundsShard(state, [], batch_seconds))
+            self.ready.append(RoundsShard(state, [], batch_seconds))
             return
         whole = state.census.next_round()
         shares = math.ceil(
@@ -179,12 +170,12 @@ class OrbitWork:
         size = math.ceil(len(whole) / shares)
         parts = [whole[first : first + size] for first in range(0, len(whole), size)]
         self._parts[state.cell] = {part.start: None for part in parts}
-        self._ready.extend(BatchesShard(state, part) for part in parts)
+        self.ready.extend(BatchesShard(state, part) for part in parts)
 
     def _note_advance(self, state: Search, advance: Advance) -> None:
         census, effort, correction = advance.census, state.effort, None
         if census is None:
-            evidence = _closed(Evidence(seeds=0), effort, None)
+            evidence = closed(Evidence(seeds=0), effort, None)
         elif advance.pieces is not None or not census.is_over(effort):
             evidence = _evidence(census)
             further = self._with_pieces(state._replace(census=census), advance.pieces or {})
@@ -192,10 +183,10 @@ class OrbitWork:
         elif review := advance.correction:
             # The search stays unfinished, so that no view ever shows its count.
             evidence = _evidence(census)._replace(reviewed_at=effort, is_corrected=True)
-            final = _closed(_evidence(review.census), effort, review.saturated)
-            correction = Correction(self._grid.correction_key(state.point), final, review.found)
+            final = closed(_evidence(review.census), effort, review.saturated)
+            correction = Correction(self._grid.search_keys(state.point)[1], final, review.found)
         else:
-            evidence = _closed(_evidence(census), effort, census.is_saturated(effort))
+            evidence = closed(_evidence(census), effort, census.is_saturated(effort))
         if evidence.reviewed_at:
             self._with_pieces(state, {}, is_over=True)
         dynamics = {state.system: advance.dynamics}
@@ -206,7 +197,40 @@ class OrbitWork:
             self.confirmed += 1
 
 
-def _finished(store: Store, keys: Iterable[bytes]) -> frozenset[bytes]:
+class OrbitWork(Searches):
+    to_store_less: str | None = None
+
+    def __init__(self, store: Store, sweep: Definition, grid: OrbitGrid) -> None:
+        super().__init__(store, sweep, grid)
+        # An earlier sweep of the study may have corrected searches since the grid was made.
+        cells = censuses.unfinished_censuses(store, sweep, or_unconfirmed=True)
+        reviewed = {grid.correction_key(cell.point): cell.cell for cell in cells if cell.reviewed_at}
+        self._corrected.update(reviewed[key] for key in finished(store, reviewed))
+        self.unfinished = self.unbegun = self.count_unfinished()
+        self._planned = self._lacking()
+
+    def count_unfinished(self) -> int:
+        return sum(1 for _ in self._lacking())
+
+    def _lacking(self) -> Iterator[UnfinishedCensus]:
+        cells = censuses.unfinished_censuses(self._store, self._sweep, or_unconfirmed=True)
+        return (cell for cell in cells if cell.cell not in self._corrected)
+
+    def next_shard(self, size: Size) -> OrbitShard | None:
+        if not self.ready and (cell := next(self._planned, None)):
+            self.unbegun -= 1
+            self.begin(cell)
+        return self.ready.popleft() if self.ready else None
+
+    def commit(self) -> int:
+        return len(self.store())
+
+    def fail(self, shard: OrbitShard, error: str) -> None:
+        self.give_up(shard.state.cell)
+        store_failure(self._store, shard.state.cell, error)
+
+
+def finished(store: Store, keys: Iterable[bytes]) -> frozenset[bytes]:
     lots = batches(keys, POINTS_AT_ONCE)
     return frozenset(key for lot in lots for key in store.read(censuses.finished_among, lot))
 
@@ -216,5 +240,5 @@ def _evidence(census: Census) -> Evidence:
     return Evidence(census.seeds, count, census.quiet_seeds, census.index_sum)
 
 
-def _closed(evidence: Evidence, effort: float, saturated: bool | None) -> Evidence:
+def closed(evidence: Evidence, effort: float, saturated: bool | None) -> Evidence:
     return evidence._replace(effort=effort, saturated=saturated, reviewed_at=effort, is_corrected=False)
