@@ -9,7 +9,8 @@ import pytest
 
 import stallwart as sw
 from stallwart.storage.database.store import Store
-from tests.support.examples import assert_same_bits, contents
+from stallwart.sweeps.kinds.orbits.proof_shards import CourseShard, SearchShard
+from tests.support.examples import assert_same_bits, contents, orbit_contents
 from tests.support.releases import restore
 
 pytestmark = pytest.mark.slow
@@ -20,6 +21,24 @@ pytestmark = pytest.mark.slow
 def test_the_submitter_is_killed_in_a_commit(site, study, address, resume, kind, moment):
     site.stallwart("run", study, "--db", address, fault=f"{moment}:{kind}").ends_with(-signal.SIGKILL)
     resume(address)
+
+
+@pytest.mark.parametrize("moment", ["before-commit", "after-commit"])
+def test_a_proof_that_is_killed_goes_on_from_its_rounds(
+    site, tmp_path, address, lite, run, submitted, moment
+):
+    study = tmp_path / "proof.toml"
+    study.write_text('[sweeps.spectrum]\nkind = "orbits"\nmap = "henon"\nperiod = 23\nprove = true')
+    run(study, lite)
+    site.stallwart("run", study, "--db", address, fault=f"{moment}:proofs").ends_with(-signal.SIGKILL)
+    with sw.connect(address) as db:
+        assert db.status().pending.tolist() == [1]
+        submitted.clear()
+        assert run(study, db).computed == 1
+        assert not any(isinstance(shard, SearchShard) for shard in submitted)
+        assert all(shard._progress.rounds >= 2 for shard in submitted if isinstance(shard, CourseShard))
+        assert db.status().proven.tolist() == [1]
+        assert_same_bits(orbit_contents(db), orbit_contents(lite))
 
 
 def test_a_noisy_summary_that_is_killed_within_a_cell_ends_on_the_same_means(site, tmp_path, lite, run):

@@ -59,7 +59,8 @@ def dask_setup(dask_worker=None):
 def die_at_a_commit():
     import sqlalchemy as sa
 
-    table, count = {"control": "sw_tallies", "orbits": "sw_censuses"}[DETAILS[0]], itertools.count(1)
+    tables = {"control": "sw_tallies", "orbits": "sw_censuses", "proofs": "sw_proof_rounds"}
+    table, count = tables[DETAILS[0]], itertools.count(1)
 
     @sa.event.listens_for(sa.Engine, "commit")
     def at_commit(connection):
@@ -74,12 +75,14 @@ def die_at_a_commit():
 if __name__ == "__main__":
     from stallwart.cli import main
     from stallwart.sweeps.kinds.control import work as control_work
+    from stallwart.sweeps.kinds.orbits import proof_shards
     from stallwart.sweeps.kinds.orbits import shard as orbit_shard
     from stallwart.sweeps.kinds.orbits import work as orbit_work
 
     # Many small shards, so that a quick study has a middle.
     control_work._MOST_PIECES = 2
     orbit_shard.ROUND_SECONDS = orbit_work.ROUND_SECONDS = 1e-3
+    proof_shards.ROUNDS_SECONDS = 0
     dask_setup()
     if NAME.endswith("commit"):
         die_at_a_commit()
