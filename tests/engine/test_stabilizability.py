@@ -8,7 +8,7 @@ import pytest
 
 from stallwart.engine.proofs.bounds import Bounds
 from stallwart.engine.proofs.stabilizability import stabilizable
-from stallwart.engine.theory.stability import pfc_optimum, spfc_optimum
+from stallwart.engine.theory.stability import pfc_optimum, spfc_optimum, stability_function
 
 OPEN = np.nan
 
@@ -62,6 +62,12 @@ def test_the_boundary_of_stalling_is_left_open_and_its_sides_are_not():
     )
     found = stabilizable(boxes([[1.5, edge + step] for step in (-1e-6, 0, 1e-6)]))
     np.testing.assert_array_equal(found[:, 1], [0, OPEN, 1])
+
+
+def test_a_narrow_window_of_stalling_is_found():
+    values = [6.7023, 1.0176, 0.3553 + 0.4135j, 0.3553 - 0.4135j]
+    assert stability_function(values, alpha=0.2805 / 1.2805, mu=-0.278) < 1
+    assert stabilizable(boxes([values])).tolist() == [[0, 1]]
 
 
 def spectra_on_both_sides(count):
