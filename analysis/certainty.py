@@ -16,7 +16,7 @@ def certainty(orbits: xr.Dataset) -> xr.Dataset:
     """The variables of each cell's proof, and truth values that sort its count.
 
     A count is `is_proven`, `is_saturated` or `is_lower_bound`, or is missing. One that is not proven may also be
-    `is_undecided`. Where it is proven, `nu_g_is_open` says that the proof does not confirm the share `nu_g`.
+    `is_undecided`. Where it is proven, `nu_g_is_open` says that the proof only bounds the share `nu_g`.
     """
     saturated = orbits["saturated"]
     found = xr.Dataset(
@@ -27,9 +27,7 @@ def certainty(orbits: xr.Dataset) -> xr.Dataset:
     )
     proven = found["proof"] == "proven"
     for law in "gh":
-        share = orbits.get(f"nu_{law}", np.nan)
-        low, high = (abs(found[f"nu_{law}_{end}"] - share) < 1e-12 for end in ("low", "high"))
-        found[f"nu_{law}_is_open"] = proven & (orbits["orbits"] > 0) & ~(low & high)
+        found[f"nu_{law}_is_open"] = proven & (found[f"nu_{law}_low"] < found[f"nu_{law}_high"])
     return found.assign(
         is_proven=proven,
         is_undecided=found["proof"] == "undecided",

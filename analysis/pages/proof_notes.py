@@ -62,7 +62,7 @@ def _proven(proven: pd.DataFrame, total: int) -> Iterator[str]:
     if whole < len(proven):
         yield f"The {'other ' * bool(whole)}proofs say nothing of orbits outside the region."
     if unsure := int((proven["nu_g_is_open"] | proven["nu_h_is_open"]).sum()):
-        yield f"Proven counts whose shares ν are not confirmed, but only bounded: {unsure:,}."
+        yield f"Proven counts whose shares ν the proof only bounds: {unsure:,}."
     elif proven["orbits"].any():
         yield "Their shares ν are proven too."
 

@@ -63,6 +63,26 @@ def test_verdicts_follow_the_data(folder):
 
 
 @pytest.mark.slow
+def test_the_censuses_are_proven_and_no_claim_says_so_of_one_that_is_not(folder):
+    claims = json.loads((folder / "out" / "claims.json").read_text())
+    proofs = {claim["claim"]: claim["proof"] for claim in claims}
+    assert proofs["In two dimensions SPFC stabilizes all orbits"] == "counts and shares proven globally"
+    assert proofs["The Ikeda map's orbits behave like the neuromodule's"].startswith(
+        "counts and shares proven"
+    )
+    assert proofs["Stalling shortens simulated times"] == ""
+    assert not [proof for proof in proofs.values() if "not proven" in proof]
+    with sw.connect(folder / "paper.db") as db:
+        results = Results(db.dataset, partial(sw.replay, db))
+        for name, orbits in results.orbits.items():
+            results.orbits[name] = orbits.assign(
+                proof=orbits["proof"].where(orbits["period"] == 20, "undecided")
+            )
+        for claim in judge(results):
+            assert claim.proof.startswith("counts not proven") == bool(proofs[claim.claim])
+
+
+@pytest.mark.slow
 def test_the_page_says_whose_the_three_neurons_weights_are(folder):
     claims = json.loads((folder / "out" / "claims.json").read_text())
     ours = [claim for claim in claims if "three neurons" in claim["claim"]]
@@ -104,5 +124,6 @@ def test_the_full_study_is_the_papers_size():
         sweep = sweeps[name]
         assert (sweep.period, sweep.run_count, sweep.max_iterations) == (tuple(range(1, 21)), 500, 3000)
         assert sweep.tolerance[0] == 1e-13
+    assert [sweep.prove for sweep in sweeps.values() if sweep.kind == "orbits"] == [True] * 3
     assert len(sweeps["paper/rules"].nu0) == 33
     assert pytest.approx(10**-3.5) in sweeps["paper/rules"].nu0
