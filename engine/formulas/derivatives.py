@@ -6,7 +6,8 @@ from functools import reduce
 
 from stallwart.engine.formulas.graph import CONDITIONS, Graph
 
-_FLAT = (*CONDITIONS, "sign", "floor", "quotient")
+# "held" has its operand's value, and no derivative.
+_FLAT = (*CONDITIONS, "sign", "floor", "quotient", "held")
 
 
 def differentiate(graph: Graph, outputs: Sequence[int], direction: Mapping[int, int]) -> list[int]:
@@ -21,6 +22,20 @@ def differentiate(graph: Graph, outputs: Sequence[int], direction: Mapping[int, 
         if graph.nodes[number].op not in _FLAT and any(rate is not None for rate in operand_rates):
             rates[number] = _rate_of(graph, number, operand_rates)
     return [rates.get(output, graph.constant(0.0)) for output in outputs]
+
+
+def with_derivatives(graph: Graph, outputs: Sequence[int], order: int) -> tuple[list[int], list[int]]:
+    """For a function of the state: the nodes for a routine's leading rows, and those for each of its columns."""
+    image, size = list(outputs), len(outputs)
+    if order == 0:
+        return image, []
+    states = [graph.input("state", row) for row in range(2 * size)]
+    columns = [graph.input("column", row) for row in range(2 * size)]
+    pushed = differentiate(graph, image, dict(zip(states[:size], columns[:size], strict=True)))
+    if order == 1:
+        return image, pushed
+    rates = dict(zip(states[:size] + columns[:size], states[size:] + columns[size:], strict=True))
+    return image + differentiate(graph, image, rates), pushed + differentiate(graph, pushed, rates)
 
 
 def _rate_of(graph: Graph, number: int, rates: list[int | None]) -> int:
@@ -45,7 +60,7 @@ def _rate_of(graph: Graph, number: int, rates: list[int | None]) -> int:
         case "add" | "sub" | "wrap":
             factors = None, None
         case _:
-            factors = [_partial(graph, number, place) for place in range(len(operands))]
+            factors = [slope_of(graph, number, place) for place in range(len(operands))]
     terms = [(factor, rate) for factor, rate in zip(factors, rates, strict=False) if rate is not None]
     return reduce(lambda left, right: _sum(graph, left, right), (_product(graph, *term) for term in terms))
 
@@ -62,7 +77,7 @@ def _sum(graph: Graph, left: int, right: int) -> int:
     return graph.apply("add", left, right)
 
 
-def _partial(graph: Graph, result: int, place: int) -> int:
+def slope_of(graph: Graph, result: int, place: int) -> int:
     """The derivative of a node by its operand at `place`."""
     op, operands, _ = graph.nodes[result]
     x, y = operands[0], operands[-1]

@@ -1,6 +1,6 @@
 """An expression graph in which equal subexpressions are one node."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 # In a map, a condition is a number: 1, 0, or NaN where a NaN leaves it open. "choose" takes one.
@@ -45,6 +45,22 @@ class Graph:
             else:
                 order[waiting.pop()] = None
         return list(order)
+
+    def depending_on(self, outputs: Iterable[int], *kinds: str) -> set[int]:
+        """Those of the outputs, and of the nodes needed for them, that depend on an input of one of these kinds."""
+        found: set[int] = set()
+        for number in self.needed_for(outputs):
+            if self.nodes[number].op in kinds or not found.isdisjoint(self.nodes[number].operands):
+                found.add(number)
+        return found
+
+    def substituted(self, outputs: Sequence[int], replacements: Mapping[int, int]) -> list[int]:
+        """The outputs, worked out with other nodes in place of some."""
+        new = dict(replacements)
+        for number in self.needed_for(outputs, known=replacements):
+            node = self.nodes[number]
+            new[number] = self.add(node._replace(operands=tuple(new[operand] for operand in node.operands)))
+        return [new[output] for output in outputs]
 
     def add(self, node: Node) -> int:
         if node not in self._numbers:

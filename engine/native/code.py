@@ -156,14 +156,14 @@ class Rows:
     """Doubles in rows of one length. `rows[i, at]` is the `width` of them in row i from column `at` on."""
 
     def __init__(self, address: Whole, length: Index, width: int = 1) -> None:
-        self.address, self._length, self._width = address, length, width
+        self.address, self._length, self.width = address, length, width
 
     def __getitem__(self, place: tuple[Index, Index]) -> Vector:
         builder = self.address.builder
         return Vector(builder, builder.load(self._pointer(*place), align=8))
 
     def __setitem__(self, place: tuple[Index, Index], value: Vector | float) -> None:
-        kind = ir.VectorType(DOUBLE, self._width)
+        kind = ir.VectorType(DOUBLE, self.width)
         stored = value.value if isinstance(value, Vector) else kind([value] * self._width)
         store = self.address.builder.store(stored, self._pointer(*place), align=8)
         if isinstance(stored, SelectInstr):
@@ -171,11 +171,11 @@ class Rows:
 
     def after(self, rows: Index) -> Rows:
         """The same memory, without its first rows."""
-        return Rows(self.address + 8 * rows * self._length, self._length, self._width)
+        return Rows(self.address + 8 * rows * self._length, self._length, self.width)
 
     def _pointer(self, row: Index, column: Index) -> Any:
         address = self.address + 8 * column + 8 * row * self._length
-        return address.builder.inttoptr(address.value, ir.VectorType(DOUBLE, self._width).as_pointer())
+        return address.builder.inttoptr(address.value, ir.VectorType(DOUBLE, self.width).as_pointer())
 
 
 class Wholes:

@@ -11,7 +11,7 @@ Each array has rows of LANES doubles. The rows of a state depend on the order of
 
 from collections.abc import Iterable
 
-from stallwart.engine.formulas.derivatives import differentiate
+from stallwart.engine.formulas.derivatives import with_derivatives
 from stallwart.engine.formulas.graph import CONDITIONS, Graph, Program
 from stallwart.engine.native import cache
 from stallwart.engine.native.blocks import LANES, WIDTH
@@ -40,13 +40,14 @@ _FEW_OPERATIONS, _FEW_VARIABLES = 12, 3
 def map_routine(program: Program, order: int, columns: int | None = None) -> Code:
     """M is square, unless it has some other number of `columns`."""
     columns = columns or len(program.outputs)
-    graph, shared, column = _with_derivatives(program, order)
+    graph = Graph(program.nodes)
+    shared, column = with_derivatives(graph, program.outputs, order)
     code, needed = Code(5), graph.needed_for(shared + column)
     source, target, parameters, steps, live = code.arguments
     if not order and _fits_in_registers(graph, needed, len(shared)):
         _step_in_registers(code, graph, needed, shared)
         return code
-    per_column = _column_nodes(graph, needed)
+    per_column = graph.depending_on(column, "column")
     once, each = [n for n in needed if n not in per_column], [n for n in needed if n in per_column]
     if _instructions(graph, needed) > _MOST_WRITTEN_OUT:
         interpret(code, graph, Part(once, shared), Part(each, column), columns)
@@ -113,30 +114,6 @@ def _step_in_registers(code: Code, graph: Graph, needed: list[int], outputs: lis
                     variable.value = chunk.values[number]
         for lane, state in zip(lanes, states, strict=True):
             chunk.store((variable.value for variable in state), target, lane)
-
-
-def _with_derivatives(program: Program, order: int) -> tuple[Graph, list[int], list[int]]:
-    """The graph, its outputs for the leading rows, and its outputs for each column of M."""
-    graph, image = Graph(program.nodes), list(program.outputs)
-    if order == 0:
-        return graph, image, []
-    size = len(image)
-    states = [graph.input("state", row) for row in range(2 * size)]
-    columns = [graph.input("column", row) for row in range(2 * size)]
-    pushed = differentiate(graph, image, dict(zip(states[:size], columns[:size], strict=True)))
-    if order == 1:
-        return graph, image, pushed
-    rates = dict(zip(states[:size] + columns[:size], states[size:] + columns[size:], strict=True))
-    return graph, image + differentiate(graph, image, rates), pushed + differentiate(graph, pushed, rates)
-
-
-def _column_nodes(graph: Graph, needed: list[int]) -> set[int]:
-    found: set[int] = set()
-    for number in needed:
-        node = graph.nodes[number]
-        if node.op == "column" or not found.isdisjoint(node.operands):
-            found.add(number)
-    return found
 
 
 class _Chunk:

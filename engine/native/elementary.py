@@ -166,6 +166,7 @@ OPERATIONS: dict[str, Callable[..., Vector]] = {
     "not": operator.invert,
     "where": where,
     "fma": fma,
+    "held": lambda x: x,
     **{f.__name__: f for f in (exp, log, sin, cos, tan, atan, tanh, sigmoid, sigmoid_slope, wrap)},
     **{f.__name__: f for f in (asin, acos, atan2, sinh, cosh, erf)},
     **cases.OPERATIONS,
