@@ -1,0 +1,194 @@
+"""A flow's equations as the integrator needs them: smooth pieces, the switches between them, and the section."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from stallwart._base.errors import InputError
+from stallwart.engine.formulas.derivatives import differentiate
+from stallwart.engine.formulas.graph import Graph, Node, Program
+
+# Raise this when the bits of a return change. It enters every flow's key.
+_REVISION = 1
+_SMOOTHER = "write a steep but smooth step instead, such as tanh(v/0.01)"
+
+
+class Ending(NamedTuple):
+    """What ends a return, as the value of a program's last node."""
+
+    # The variable that follows from the others on the section, or None for a strobe.
+    pivot: int | None
+    max_steps: int
+    revision: int = _REVISION
+
+
+def flow_program(graph: Graph, rates: list[int], moduli: list[int], end: int, ending: Ending) -> Program:
+    """All that decides a return map. `end` is the strobe's period, or what rises through 0 at the section."""
+    return Program.extract(graph, [*rates, *moduli, graph.add(Node("return", (end,), ending))])
+
+
+def slopes_of(graph: Graph, node: int, size: int) -> list[int]:
+    """Its derivative by each variable."""
+    one = graph.constant(1.0)
+    return [differentiate(graph, [node], {graph.input("state", i): one})[0] for i in range(size)]
+
+
+class Field:
+    """Its attributes are nodes of one graph.
+
+    Each kink or jump has a switch, which is a function that changes sign there. The rates read the input "side" of
+    that number in its place, which is 1 or 0, and so are smooth until the integrator changes a side.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self.graph = graph = Graph(program.nodes)
+        self.size = size = len(program.outputs) // 2
+        _, (self.end,), ending = graph.nodes[program.outputs[-1]]
+        self.pivot, self.max_steps, _ = ending
+        self.states = [graph.input("state", i) for i in range(size)]
+        self._zero = graph.constant(0.0)
+        self.moduli = {i: node for i, node in enumerate(program.outputs[size:-1]) if node != self._zero}
+        self.switches: list[int] = []
+        # Sides. Those of atan2 jump only where x is negative, and not at all within a sine.
+        self._jumps, self._cuts = set[int](), set[int]()
+        self.rates = self._smoothed(program.outputs[:size])
+        self._refuse_sliding()
+        self.normal = slopes_of(graph, self.end, size)
+        # A section on an angle comes again after each turn.
+        self.turn = None
+        if self.pivot in self.moduli:
+            self.turn = graph.apply(
+                "abs", graph.apply("mul", self.normal[self.pivot], self.moduli[self.pivot])
+            )
+
+    @property
+    def has_jumps(self) -> bool:
+        return bool(self._jumps)
+
+    def onto_section(self, points: Sequence[int] | None = None) -> list[int]:
+        """The point, by default the state, with its pivot set from the other variables."""
+        do, points = self.graph.apply, list(points or self.states)
+        if (pivot := self.pivot) is not None:
+            others = dict(zip(self.states, points, strict=True)) | {self.states[pivot]: self._zero}
+            (rest,) = self.graph.substituted([self.end], others)
+            points[pivot] = do("add", do("div", do("neg", rest), self.normal[pivot]), self._zero)
+        return points
+
+    def landing(self) -> list[int]:
+        """From a state that has just arrived to the one that is returned."""
+        points = self.states
+        if self.pivot is not None:
+            points = self._moved(self._wait_for(self.end), self.rates, self._along(self.rates, self.rates))
+        return self.wrapped(self.onto_section(points))
+
+    def wrapped(self, points: Sequence[int]) -> list[int]:
+        do = self.graph.apply
+        return [do("wrap", x, self.moduli[i]) if i in self.moduli else x for i, x in enumerate(points)]
+
+    def switching(self) -> list[int]:
+        """The identity, but for its derivatives: neighbours go on to the switch, and back by the "next side"."""
+        graph, do, before = self.graph, self.graph.apply, self.rates
+        sides = {graph.input("side", j): graph.input("next side", j) for j in range(len(self.switches))}
+        after, switch = graph.substituted(before, sides), self._zero
+        for (old, new), each in zip(sides.items(), self.switches, strict=True):
+            switch = do("choose", do("same", old, new), switch, each)
+        change = [do("sub", *pair) for pair in zip(before, after, strict=True)]
+        bends = zip(
+            self._along(change, before), self._along(after, before), self._along(after, after), strict=True
+        )
+        return self._moved(
+            self._wait_for(switch), change, [do("add", do("sub", a, b), c) for a, b, c in bends]
+        )
+
+    def _wait_for(self, level: int) -> int:
+        """To second order, the time until a neighbour of the state has the state's own level."""
+        do = self.graph.apply
+        (speed,) = self._along([level], self.rates)
+        (bend,) = self._along([speed], self.rates)
+        first = do("div", do("sub", do("held", level), level), speed)
+        return do("sub", first, do("div", do("mul", bend, do("mul", first, first)), do("add", speed, speed)))
+
+    def _moved(self, time: int, speeds: list[int], bends: list[int]) -> list[int]:
+        do = self.graph.apply
+        half = do("mul", self.graph.constant(0.5), time)
+        return [
+            do("fma", time, do("fma", half, bend, speed), x)
+            for x, speed, bend in zip(self.states, speeds, bends, strict=True)
+        ]
+
+    def _along(self, nodes: Sequence[int], rates: Sequence[int]) -> list[int]:
+        """How they change in time, when the state moves at these rates."""
+        clock = {self.graph.input("time", 0): self.graph.constant(1.0)}
+        return differentiate(self.graph, nodes, dict(zip(self.states, rates, strict=True)) | clock)
+
+    def _smoothed(self, outputs: Sequence[int]) -> list[int]:
+        graph, new = self.graph, dict[int, int]()
+        varying = graph.depending_on(outputs, "state", "time")
+        for number in graph.needed_for(outputs):
+            op, operands, _ = graph.nodes[number]
+            if number not in varying or not operands:
+                new[number] = number
+                continue
+            if op in ("sqrt", "pow") and self._touches_zero(operands[0]):
+                raise InputError(
+                    "a root or power of abs(x), or of max(0, x), has a kink that is not handled, since its "
+                    "derivatives are infinite; round it off, as in (x^2 + 1e-6)^0.75"
+                )
+            is_constant = operands[-1] not in varying
+            new[number] = self._piece(op, [new[operand] for operand in operands], is_constant)
+        return [new[output] for output in outputs]
+
+    def _touches_zero(self, number: int) -> bool:
+        op, operands, _ = self.graph.nodes[number]
+        return op == "abs" or (op == "max" and self._zero in operands)
+
+    def _piece(self, op: str, operands: list[int], last_is_constant: bool) -> int:
+        graph, do, a, b = self.graph, self.graph.apply, operands[0], operands[-1]
+        match op:
+            case "abs":
+                return do("choose", self._side(a), a, do("neg", a))
+            case "min" | "max":
+                return do("choose", self._side(do("sub", a, b)), *(operands if op == "max" else (b, a)))
+            case "sign":
+                return do("choose", self._side(a, jumps=True), graph.constant(1.0), graph.constant(-1.0))
+            case "below":
+                return self._side(do("sub", b, a), jumps=True)
+            case "at_most":
+                return do("opposite", self._side(do("sub", a, b), jumps=True))
+            case "atan2":
+                # Each half has its own cut where the other half is in use.
+                quarter = graph.constant(math.pi / 2)
+                upper = do("sub", quarter, do("atan2", b, a))
+                lower = do("sub", do("atan2", b, do("neg", a)), quarter)
+                self._cuts.add(side := self._side(a, jumps=True))
+                return do("choose", side, upper, lower)
+            case "sqrt" if graph.nodes[a].op == "mul" and len(set(graph.nodes[a].operands)) == 1:
+                return self._piece("abs", [graph.nodes[a].operands[0]], last_is_constant)
+            case "pow" if not last_is_constant:
+                return do("exp", do("mul", b, do("log", a)))
+            case "floor" | "mod" | "same":
+                raise InputError(
+                    f"{'==' if op == 'same' else op} makes a jump that is not handled in a flow; use abs, min, max, "
+                    "sign or where, as in sign(sin(w*t)), and declare an angle under `modulo`"
+                )
+        return do(op, *operands)
+
+    def _side(self, switch: int, *, jumps: bool = False) -> int:
+        if not self._jumps.isdisjoint(self.graph.needed_for([switch])):
+            raise InputError(f"a kink or jump depends on another jump, which is not handled; {_SMOOTHER}")
+        if switch not in self.switches:
+            self.switches.append(switch)
+        side = self.graph.input("side", self.switches.index(switch))
+        if jumps:
+            self._jumps.add(side)
+        return side
+
+    def _refuse_sliding(self) -> None:
+        graph = self.graph
+        for side in self._jumps - self._cuts:
+            read = graph.needed_for([self.switches[graph.nodes[side].value]])
+            if side in graph.needed_for(r for x, r in zip(self.states, self.rates, strict=True) if x in read):
+                raise InputError(
+                    "a jump in a variable's own rate is not handled, since the state can stick to it, as with dry "
+                    f"friction; {_SMOOTHER}, or use abs, min and max if it is only a kink"
+                )
