@@ -15,6 +15,7 @@ from stallwart._base.outcomes import OUTCOMES, Outcome
 from stallwart.engine.methods.finding import stored_method
 from stallwart.engine.methods.method import DEFAULT_LAW, Control, Method
 from stallwart.engine.methods.world_keys import is_world_axis, with_world
+from stallwart.engine.systems.builtin_maps import map_of
 from stallwart.engine.systems.maps import Map, with_moduli_at
 
 if TYPE_CHECKING:
@@ -132,7 +133,7 @@ def only(dataset: xr.Dataset, *drawn: str) -> xr.Dataset:
 def system_of(dataset: xr.Dataset) -> tuple[Map, tuple[float, ...]]:
     """The map and parameter values of a dataset that is down to one of each."""
     map = next(
-        Map(**keys) for keys in json.loads(dataset.attrs["maps"]) if keys["name"] == dataset["map"].item()
+        map_of(keys) for keys in json.loads(dataset.attrs["maps"]) if keys["name"] == dataset["map"].item()
     )
     swept = {
         name: dataset[key].item()

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from stallwart._base.axes import PARAMETER_PREFIX
 from stallwart._base.errors import Caution, InputError, brief, located
 from stallwart._base.inputs import as_number
+from stallwart.engine.systems.builtin_maps import map_of
 from stallwart.engine.systems.maps import Map
 
 Floats = NDArray[np.float64]
@@ -171,7 +172,7 @@ def _require_same_starts(first: xr.Dataset, second: xr.Dataset) -> None:
 
 
 def _map_named(runs: xr.Dataset, name: str) -> Map:
-    return next(Map(**keys) for keys in json.loads(runs.attrs["maps"]) if keys["name"] == name)
+    return next(map_of(keys) for keys in json.loads(runs.attrs["maps"]) if keys["name"] == name)
 
 
 def _origin(map: Map) -> tuple[Any, ...]:

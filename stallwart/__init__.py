@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from stallwart.api import lyapunov, replay, run
     from stallwart.controller import Controller
     from stallwart.database import Database, connect
+    from stallwart.engine.systems.flows import Flow
     from stallwart.engine.systems.maps import Map
     from stallwart.engine.tracing.own import Adaptation, Law
     from stallwart.sweeps.study import load
@@ -21,6 +22,7 @@ __all__ = [
     "Adaptation",
     "Controller",
     "Database",
+    "Flow",
     "InputError",
     "Law",
     "Map",
@@ -48,6 +50,7 @@ _HOMES = {
     "controller": ["Controller"],
     "database": ["Database", "connect"],
     "engine.tracing.own": ["Adaptation", "Law"],
+    "engine.systems.flows": ["Flow"],
     "engine.systems.maps": ["Map"],
     "_base.errors": ["InputError", "StallwartError"],
     "sweeps.study": ["load"],

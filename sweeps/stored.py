@@ -12,7 +12,7 @@ from stallwart._base.axes import PARAMETER_PREFIX
 from stallwart._base.dynamics import COLLAPSED, UNSETTLED
 from stallwart._base.errors import Caution, InputError, unknown
 from stallwart.engine.methods.method import BOUND, KEYED_SETTINGS, TOLERANCE
-from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.builtin_maps import map_of
 from stallwart.engine.systems.system import STANDARD
 from stallwart.storage.catalogue import (
     Definition,
@@ -246,7 +246,7 @@ def _without_units(sweep: StoredSweep) -> Iterator[str]:
     from stallwart.engine.systems.units import measure_units
 
     axes = sweep.description["axes"]
-    for map in (Map(**keys) for keys in sweep.description["maps"]):
+    for map in (map_of(keys) for keys in sweep.description["maps"]):
         swept = {name: axes[axis] for name in map.parameters if (axis := PARAMETER_PREFIX + name) in axes}
         sample = {
             map.parameter_values(

@@ -14,11 +14,12 @@ from stallwart._base.inputs import as_whole, utf8_text
 from stallwart._base.toml_mistakes import explain
 from stallwart.engine.methods.finding import TABLES, check_name, find_parts
 from stallwart.engine.systems.builtin_maps import find_maps
+from stallwart.engine.systems.flows import Flow
 from stallwart.engine.systems.maps import Map
 from stallwart.engine.tracing.own import Adaptation, Law
 from stallwart.sweeps.sweep import KEYS, Sweep, keys_of
 
-_TOP_KEYS = ("seed", "sweeps", "maps", *TABLES.values())
+_TOP_KEYS = ("seed", "sweeps", "maps", "flows", *TABLES.values())
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ def load(path: str | os.PathLike[str]) -> Study:
 
     Returns:
         The study, which `run` takes. It has the `sweeps`, the file's `text`, and by name its own `maps`,
-        `laws` and `adaptations`.
+        among which are its flows, `laws` and `adaptations`.
 
     Example:
         >>> from pathlib import Path
@@ -95,13 +96,16 @@ def _contents(document: dict[str, Any]) -> tuple[tuple[Sweep, ...], dict[str, An
     with located("seed"):
         seed = as_whole(document.get("seed", 0), 0, limits.SEED)
     own: dict[str, dict[str, Any]] = {}
-    for table, form in (("maps", Map), (TABLES[False], Law), (TABLES[True], Adaptation)):
+    for table, form in (("maps", Map), ("flows", Flow), (TABLES[False], Law), (TABLES[True], Adaptation)):
         own[table] = {}
         for name, keys in _tables(document, table).items():
             with located(f"{table}.{name}"):
-                if form is not Map:
+                if form in (Law, Adaptation):
                     check_name(name, is_rule=form is Adaptation)
                 own[table][name] = form(name, **keys)
+    for name, flow in own.pop("flows").items():
+        if own["maps"].setdefault(name, flow) is not flow:
+            raise InputError(f"there is also a map called {name}; rename one", f"flows.{name}")
     laws, rules = own[TABLES[False]], own[TABLES[True]]
     finders: dict[str, Callable[[Any], Any]] = {
         "map": partial(find_maps, own=own["maps"]),

@@ -1,10 +1,11 @@
-"""The maps that ship with stallwart, written as any user would write them."""
+"""The maps and flows that ship with stallwart, written as any user would write them."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from stallwart._base.errors import InputError, brief, unknown
 from stallwart._base.inputs import as_list, loose_name
+from stallwart.engine.systems.flows import Flow
 from stallwart.engine.systems.maps import Map
 
 _MAPS = (
@@ -63,7 +64,49 @@ _MAPS = (
         start=[0.1, 0.1],
     ),
 )
-BUILTIN_MAPS = {map.name: map for map in _MAPS}
+_FLOWS: tuple[dict[str, Any], ...] = (
+    {
+        "name": "rossler",
+        "variables": ["x", "y", "z"],
+        "equations": ["-y - z", "x + a*y", "b + z*(x - c)"],
+        "parameters": {"a": 0.2, "b": 0.2, "c": 5.7},
+        "start": [0, 6, 1],
+        "section": "x",
+        "direction": "falling",
+    },
+    {
+        "name": "lorenz",
+        "variables": ["x", "y", "z"],
+        "equations": ["sigma*(y - x)", "x*(rho - z) - y", "x*y - beta*z"],
+        "parameters": {"sigma": 10, "rho": 28, "beta": 8 / 3},
+        "start": [-13, -18, 27],
+        "section": "z - (rho - 1)",
+        "direction": "rising",
+    },
+    {
+        "name": "duffing",
+        "variables": ["x", "v"],
+        "equations": ["v", "x - x^3 - damping*v + drive*cos(w*t)"],
+        "parameters": {"damping": 0.3, "drive": 0.5, "w": 1.2},
+        "strobe": "2*pi/w",
+    },
+    {
+        "name": "pendulum",
+        "variables": ["angle", "v"],
+        "equations": ["v", "-sin(angle) - damping*v + drive*cos(w*t)"],
+        "parameters": {"damping": 0.5, "drive": 1.2, "w": 2 / 3},
+        "modulo": {"angle": "2*pi"},
+        "strobe": "2*pi/w",
+    },
+)
+
+
+def map_of(definition: Mapping[str, Any]) -> Map:
+    """The map or flow whose `definition()` this is."""
+    return (Flow if "section" in definition or "strobe" in definition else Map)._derived({}, **definition)
+
+
+BUILTIN_MAPS = {map.name: map for map in (*_MAPS, *map(map_of, _FLOWS))}
 
 
 def find_maps(given: Any, own: Mapping[str, Map] = {}) -> tuple[Map, ...]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -153,7 +153,7 @@ class Map(Named, System):
                     raise InputError("these come from the function; leave them out", table)
             return cls(name, **keys_of(function, variables, parameters, keys.get("start")), **keys)
 
-    _spare_operations = 0
+    _spare_operations, _is_derived = 0, False
 
     def __call__(self, x: ArrayLike, parameters: Mapping[str, float] | None = None) -> Floats:
         """Apply the map once.
@@ -225,6 +225,10 @@ class Map(Named, System):
     @cached_property
     def anchor(self) -> tuple[float, ...]:
         """The point near which transients begin."""
+        return self._given_start
+
+    @property
+    def _given_start(self) -> tuple[float, ...]:
         if self.start is None and self.box is not None:
             return tuple((low + high) / 2 for low, high in self.box)
         return self.start or (_DEFAULT_START,) * self.dimension
@@ -270,28 +274,34 @@ class Map(Named, System):
         """The equations as a graph of operations."""
         return self._translated(Translator(Graph(), self._spare_operations))
 
-    def _translated(self, translator: Translator) -> Program:
+    def _named_nodes(self, translator: Translator, further: Mapping[str, int] = {}) -> dict[str, int]:
+        """What formulas may use. The map's own names hide the `further` ones."""
         graph = translator.graph
-        names = {name: graph.input("state", index) for index, name in enumerate(self.variables)}
+        names = {name: node for name, node in further.items() if name not in self.expressions}
+        names |= {name: graph.input("state", index) for index, name in enumerate(self.variables)}
         names |= {name: graph.input("parameter", index) for index, name in enumerate(self.parameter_names)}
         for _, name in in_order({"expressions": self.expressions}, "map", {*names, *self.expressions}):
             with located(f"expressions.{name}"):
                 names[name] = translator.translate(self.expressions[name], names)
-        outputs = []
+        return names
+
+    def _translated(self, translator: Translator) -> Program:
+        graph, names, outputs = translator.graph, self._named_nodes(translator), []
         for equation, variable in zip(self.equations, self.variables, strict=True):
             with located("equations"):
-                node = translator.translate(equation, names)
-                if graph.nodes[node].op in CONDITIONS:
-                    raise InputError(f"{brief(equation)} is a comparison; write where(a < b, yes, no)")
+                node = number_node(translator, equation, names)
             if modulus := self.modulo.get(variable):
-                length = (
-                    translator.translate(modulus, names)
-                    if isinstance(modulus, str)
-                    else graph.constant(modulus)
-                )
-                node = graph.apply("wrap", node, length)
+                node = graph.apply("wrap", node, number_node(translator, modulus, names))
             outputs.append(node)
         return Program.extract(graph, outputs)
+
+    @classmethod
+    def _derived(cls, known: Mapping[str, Any], /, **keys: Any) -> Self:
+        """One that the program makes itself, with some of its attributes known beforehand."""
+        made = cls.__new__(cls)
+        vars(made).update(known, _is_derived=True)
+        cls.__init__(made, **keys)
+        return made
 
     def _states(self, given: ArrayLike, name: str) -> tuple[Floats, tuple[int, ...]]:
         """The states as rows, and the shape in which they were arranged."""
@@ -348,6 +358,15 @@ class Map(Named, System):
                 if name not in self.variables:
                     raise InputError(unknown("variable", name, self.variables), table)
         _ = self.moduli, self.program
+
+
+def number_node(translator: Translator, formula: str | float, names: Mapping[str, int]) -> int:
+    if not isinstance(formula, str):
+        return translator.graph.constant(formula)
+    node = translator.translate(formula, names)
+    if translator.graph.nodes[node].op in CONDITIONS:
+        raise InputError(f"{brief(formula)} is a comparison; write where(a < b, yes, no)")
+    return node
 
 
 def check_parameter_in_use(map: Map, name: str, consequence: str = "") -> None:

@@ -40,6 +40,10 @@ class System(ABC):
     _lanes = LANES
     # None if they are to be measured.
     _units: Units | None = None
+    # How often a step goes through its routine's code.
+    _passes = 1
+    # If states lie on a section, the variable that follows from the others there.
+    _pivot: int | None = None
 
     @property
     @abstractmethod
@@ -50,6 +54,11 @@ class System(ABC):
     def dimension(self) -> int:
         """The number of coordinates."""
         return len(self.moduli)
+
+    @property
+    def _freedom(self) -> int:
+        """The number of multipliers and of exponents."""
+        return self.dimension - (self._pivot is not None)
 
     @abstractmethod
     def _routine(self, order: int) -> Callable[..., None]:
@@ -67,7 +76,7 @@ def address_of(system: System, order: int = 0) -> int:
 
 def brief_steps(system: System) -> int:
     """How many steps of a block are too few to keep Ctrl-C waiting."""
-    return max(1, _BRIEF_BYTES // int(routine_of(system).size))  # type: ignore[attr-defined]
+    return max(1, _BRIEF_BYTES // (int(routine_of(system).size) * system._passes))  # type: ignore[attr-defined]
 
 
 def run_steps(system: System, steps: int, routine: Callable[..., None], *arguments: Any) -> None:

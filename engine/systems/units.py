@@ -7,7 +7,9 @@ import numpy as np
 
 from stallwart._base import limits
 from stallwart.engine.native.blocks import Floats
+from stallwart.engine.systems.flows import Flow
 from stallwart.engine.systems.maps import Map, with_moduli_at
+from stallwart.engine.systems.returns import arrivals
 from stallwart.engine.systems.scatter import scatter_bounds
 from stallwart.engine.systems.stepping import images
 from stallwart.engine.systems.system import ESCAPE_RADIUS, STANDARD, System, Units
@@ -72,26 +74,26 @@ def in_unit_size(
     values |= {f"{x}{mark}m": m / old[x] for x, m in zip(map.variables, map.moduli, strict=True) if m}
     expressions = {x: f"{x}{mark}u*{x}{mark}s" for x in old}
     expressions |= {f"{x}{mark}f": equation for x, equation in zip(old, map.equations, strict=True)}
-    rescaled = _Rescaled(
-        map.name,
-        variables=[f"{x}{mark}u" for x in old],
-        equations=[f"{x}{mark}f/{x}{mark}s" for x in old],
-        expressions={**map.expressions, **expressions},
-        parameters=values,
-        start=np.array(map.anchor) / factors,
-        box=map.box and np.array(map.box) / factors[:, None],
-        modulo={f"{x}{mark}u": f"{x}{mark}m" for x in map.modulo},
-        transient=units.transient,
+    start = np.array(map.anchor) / factors
+    keys = map.definition() | {
+        "variables": [f"{x}{mark}u" for x in old],
+        "equations": [f"{x}{mark}f/{x}{mark}s" for x in old],
+        "expressions": {**map.expressions, **expressions},
+        "parameters": values,
+        "start": start,
+        "box": map.box and np.array(map.box) / factors[:, None],
+        "modulo": {f"{x}{mark}u": f"{x}{mark}m" for x in map.modulo},
+        "scale": None,
+        "transient": units.transient,
+    }
+    # What rescaling adds does not count against the limit.
+    rescaled = map._derived(
+        {"_spare_operations": 8 * limits.DIMENSION, "anchor": tuple(start.tolist())}, **keys
     )
     reach = tuple((np.array(units.reach) / factors).tolist())
     scatter = units.scatter and tuple((np.array(units.scatter) / factors).tolist())
     vars(rescaled)["_units"] = units._replace(scale=(), reach=reach, scatter=scatter)
     return rescaled, rescaled.parameter_values(), factors
-
-
-class _Rescaled(Map):
-    # What rescaling adds does not count against the limit.
-    _spare_operations = 8 * limits.DIMENSION
 
 
 class _Survey:
@@ -125,7 +127,8 @@ class _Survey:
         size, magnitude, moving = self._judged(every, approach, windows)
         transient, escapes = np.full(len(every), given or length), np.zeros(len(every), dtype=bool)
         gone = ~np.isfinite(size).all(axis=1)
-        limit = min(_LONGEST_TRANSIENT, max(_ALWAYS_TRIED, _MOST_WORK / len(self._map.program.nodes)))
+        work = len(self._map.program.nodes) * self._map._passes**2
+        limit = min(_LONGEST_TRANSIENT, max(_ALWAYS_TRIED, _MOST_WORK / work))
         first_magnitude, going = magnitude.copy(), every[moving & ~gone & (given is None)]
         windows, approach = [_of(window, going) for window in windows], _of(approach, going)
         while len(going) and 2 * length <= limit:
@@ -156,8 +159,17 @@ class _Survey:
             np.ptp(self._map.box, axis=1) if self._map.box else self._size_at_first(escapes | gone)
         )
         magnitude[escapes | gone] = 0.0
+        if isinstance(self._map, Flow) and (pivot := self._map._pivot) is not None:
+            size[:, pivot] = np.where(np.isfinite(swing := self._swing(self._map)), swing, size[:, pivot])
         transient[escapes | gone], escapes = given or STANDARD.transient, escapes & ~gone
         return self._collected(size, magnitude, transient, ~unsettled | escapes | gone, escapes)
+
+    def _swing(self, flow: Flow) -> Floats:
+        """The section's own variable shows its size only between returns."""
+        states = self.states.reshape(-1, flow.dimension)
+        found = arrivals(flow, np.repeat(self._sets, self._probes, axis=0), states)
+        swings = np.where(np.isfinite(found.states[:, 0]), found.farthest, np.nan)
+        return _median(swings.reshape(-1, self._probes))
 
     def _size_at_first(self, chosen: np.ndarray) -> Floats:
         """Of a map that escapes: 1, unless the start and its first two images all lie to one side of that."""

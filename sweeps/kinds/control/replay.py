@@ -17,6 +17,7 @@ from stallwart.engine.methods.method import Control
 from stallwart.engine.methods.world_keys import is_world_axis, with_world
 from stallwart.engine.native.blocks import Floats
 from stallwart.engine.systems.attractor import draw_starts
+from stallwart.engine.systems.builtin_maps import map_of
 from stallwart.engine.systems.maps import Map, with_moduli_at
 from stallwart.engine.systems.system import STANDARD, Units
 from stallwart.engine.systems.units import units_of
@@ -39,7 +40,7 @@ def replay_run(store: Store, sweep: StoredSweep, cell: Any, run: Any) -> xr.Data
     if sweep.description["settings"]["numerics_version"] != NUMERICS_VERSION:
         raise InputError("a release with other numerics computed this sweep; run its study again first")
     stored = store.read(stored_cell, sweep.definition.name, cell)
-    map = Map(**sweep.map_keys(stored.columns["map"]))
+    map = map_of(sweep.map_keys(stored.columns["map"]))
     control = _control_of(sweep, stored, map)
     parameters = map.parameter_values(stored.parameters)
     map = with_moduli_at(map, parameters)

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stallwart._base.outcomes import Outcome
-from stallwart.engine.systems.maps import Map, with_moduli_at
+from stallwart.engine.systems.builtin_maps import map_of
+from stallwart.engine.systems.maps import with_moduli_at
 from stallwart.engine.systems.stepping import distances, images
 from stallwart.engine.systems.units import units_of
 from stallwart.storage.catalogue import Definition
@@ -39,7 +40,7 @@ class _OrbitIndex:
         from scipy.spatial import KDTree
 
         keys, parameters, self._ids, points = contents
-        self.map, self._period = Map(**keys), period
+        self.map, self._period = map_of(keys), period
         self._parameters = self.map.parameter_values(parameters)
         self.map = with_moduli_at(self.map, self._parameters)
         self._scale = np.array(units_of(self.map, self._parameters).scale or 1.0)

@@ -10,6 +10,7 @@ from stallwart.engine.control.runs import Job, simulate
 from stallwart.engine.methods.method import DEFAULT_METHOD, Control
 from stallwart.engine.native.blocks import Floats, Integers
 from stallwart.engine.systems.attractor import draw_starts, measure_dynamics
+from stallwart.engine.systems.builtin_maps import map_of
 from stallwart.engine.systems.maps import Map
 from stallwart.engine.systems.stepping import distances
 from stallwart.engine.systems.system import PERIOD_TOLERANCE
@@ -46,7 +47,7 @@ class OrbitWithRivals(NamedTuple):
         assert sweep is not None
         keys = sweep.map_keys(stored.columns["map"])
         keys["parameters"] = stored.parameters
-        map = Map(**keys)
+        map = map_of(keys)
         ids, parts = [], []
         for period in (q for q in range(1, length + 1) if length % q == 0):
             own = censuses.read_multipliers(connection, cell, period).view(complex).reshape(-1, map.dimension)

@@ -1,0 +1,77 @@
+"""What only numbers can tell of a flow: whether its strobe, its section and its angles fit its equations."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from stallwart._base.errors import InputError
+from stallwart.engine.native.blocks import Floats
+from stallwart.engine.systems.maps import with_moduli_at
+from stallwart.engine.systems.returns import ends_of, velocities
+
+if TYPE_CHECKING:
+    from stallwart.engine.systems.flows import Flow
+
+_SAMPLES = 16
+# After a period, a rate may differ by this share of how much it varies, and by that share of its size.
+_MISMATCH, _ROUND_OFF = 1e-9, 1e-12
+
+
+@np.errstate(all="ignore")
+def check_settings(flow: Flow, sets: Floats) -> None:
+    """Refuse the first row of parameter values at which the flow has no return map."""
+    count, size, pivot = len(sets), flow.dimension, flow._pivot
+    ends = ends_of(flow, sets, np.zeros((count, size)))
+    if pivot is not None:
+        is_plane = np.isfinite(ends).all(axis=1) & (ends[:, 1 + pivot] != 0)
+        _refuse(
+            flow,
+            sets,
+            ~is_plane,
+            "section",
+            f"it cannot be solved for {flow.variables[pivot]}",
+            "take another",
+        )
+    else:
+        is_period = (ends[:, 0] > 0) & (ends[:, 0] < np.inf)
+        _refuse(
+            flow, sets, ~is_period, "strobe", "it is not a positive number", 'give a period, such as "2*pi/w"'
+        )
+
+    shares = (np.random.Philox(0).random_raw((_SAMPLES, size + 1)) >> 11) * 2.0**-53
+    start, values = np.array(flow._given_start), np.repeat(sets, _SAMPLES, axis=0)
+    states = np.tile(start + shares[:, 1:] * np.where(start != 0, start, 1.0) / 8, (count, 1))
+    periods, shares = np.repeat(ends[:, 0], _SAMPLES), np.tile(shares[:, 0], count)
+
+    def differs(moves: Floats) -> np.ndarray:
+        """By set, whether a move of the variables and the time changes the rates, beside what a part of it does."""
+        points = np.column_stack([states, shares * periods])
+        here, part, there = (
+            velocities(flow, values, moved[:, :-1], moved[:, -1]).reshape(count, _SAMPLES, size)
+            for moved in (points + moves * (shares[:, None] + k) for k in (0.0, 0.382, 1.0))
+        )
+        allowed = np.fmax.reduce(_MISMATCH * np.abs(part - here) + _ROUND_OFF * np.abs(here), axis=1)
+        return np.asarray((np.abs(there - here) > allowed[:, None]).any(axis=(1, 2)))
+
+    axes = np.eye(size + 1)
+    if flow.strobe is not None:
+        cause, advice = (
+            "the drive does not repeat after this time",
+            "give its exact period, as a formula such as 2*pi/w",
+        )
+        _refuse(flow, sets, differs(periods[:, None] * axes[size]), "strobe", cause, advice)
+    if flow.modulo:
+        moduli = np.repeat([with_moduli_at(flow, each).moduli for each in sets.tolist()], _SAMPLES, axis=0)
+        for name in flow.modulo:
+            i, cause = flow.variables.index(name), f"the equations do not repeat after such a turn of {name}"
+            advice = "give the exact length of the circle, or remove it"
+            _refuse(flow, sets, differs(moduli[:, i, None] * axes[i]), f"modulo.{name}", cause, advice)
+
+
+def _refuse(flow: Flow, sets: Floats, is_bad: np.ndarray, key: str, cause: str, advice: str) -> None:
+    if is_bad.any():
+        values = zip(flow.parameter_names, sets[is_bad.argmax()].tolist(), strict=True)
+        changes = ", ".join(f"{name} = {value:g}" for name, value in values if value != flow.parameters[name])
+        raise InputError(f"{f'for {flow.name} at {changes}, ' if changes else ''}{cause}; {advice}", key)
