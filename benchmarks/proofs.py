@@ -8,9 +8,7 @@ import tomllib
 from collections.abc import Generator, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
-import codac
 import numpy as np
 import psutil
 
@@ -34,8 +32,6 @@ SPELLINGS = {
         equations=["0.8*X - 0.6*Y", "0.6*X + 0.8*Y"],
     ),
 }
-# Whether it uses the centred form, and repeats its contractor. With neither it is slower than with either.
-_CODAC_SETTINGS = ((True, True), (True, False), (False, True))
 
 
 def measure() -> Iterator[Result]:
@@ -102,40 +98,15 @@ def _ikeda_to_19(henon_seconds: float) -> Result:
     return Result("Ikeda's period 19 / Hénon's period 30", watch.seconds / henon_seconds, 5, detail, True)
 
 
-def _codac_seconds(is_reduced: bool, is_centred: bool, is_repeated: bool, period: int = 10) -> float:
-    """To enclose the solutions to 1e-8. Like the proof, it need only look at those that begin at their least x."""
-    unknowns = period if is_reduced else 2 * period
-    z, steps = codac.VectorVar(unknowns), [(k - 1, k, (k + 1) % period) for k in range(period)]
-    y = [0.3 * z[before % period] if is_reduced else z[period + k] for before, k, _ in steps]
-    first = [1 - 1.4 * codac.sqr(z[k]) + y[k] - z[after] for _, k, after in steps]
-    second = [0.3 * z[k] - y[after] for _, k, after in steps]
-
-    def demand(rows: list[Any], low: float, high: float, with_centred_form: bool) -> Any:
-        bounds = codac.IntervalVector([[low, high]] * len(rows))
-        return codac.CtcInverse(codac.AnalyticFunction([z], codac.vec(*rows)), bounds, with_centred_form)
-
-    contractor = demand(first, 0, 0, is_centred) & demand(
-        [z[k] - z[0] for k in range(1, period)], 0, codac.oo, False
-    )
-    if not is_reduced:
-        contractor &= demand(second, 0, 0, False)
-    if is_repeated:
-        contractor = codac.CtcFixpoint(contractor, 0.1)
-    with Stopwatch() as watch:
-        paving = codac.pave(codac.IntervalVector([[-2, 2]] * unknowns), contractor, 1e-8)
-    assert len(paving.connected_subsets()) >= 13
-    return watch.seconds
-
-
 def _beside_codac(is_reduced: bool) -> Result:
     problem = problem_in(HENON, [[-2, 2]] * 2)
-    theirs = min(_codac_seconds(is_reduced, *settings) for settings in _CODAC_SETTINGS)
+    command = [sys.executable, "-m", "benchmarks.paving", *["reduced"] * is_reduced]
+    theirs = float(subprocess.check_output(command, timeout=120))
     with Stopwatch() as watch:
         assert all(count_of(prove(problem, 10)) == 10 for _ in range(100))
-    what = (
-        "the same, with y eliminated by hand for codac" if is_reduced else "Hénon's period 10, codac / proof"
-    )
-    detail = f"{10 * watch.seconds:.1f} ms beside {1e3 * theirs:.0f} ms"
+    what = "the same, with y eliminated by hand for codac"
+    what = what if is_reduced else "Hénon's period 10 as typed, codac / proof"
+    detail = f"{10 * watch.seconds:.1f} ms beside {1e3 * theirs:.0f} ms, the best of codac's four settings"
     return Result(what, 100 * theirs / watch.seconds, None if is_reduced else 100, detail)
 
 
@@ -151,7 +122,8 @@ def _period_35() -> Iterator[Result]:
                     peak = max(
                         peak, sum(each.memory_info().rss for each in [process, *process.children(True)])
                     )
-                time.sleep(0.05)
+                time.sleep(0.1)
+        assert process.returncode == 0
         with sw.connect(database) as db:
             row = db.stats("all").iloc[0]
     assert row["proof"] == "proven"
