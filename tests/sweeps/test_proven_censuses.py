@@ -1,5 +1,7 @@
 """`prove = true`: what a sweep's proofs store, and that they outlast sharing out, stopping and housekeeping."""
 
+import ctypes
+import platform
 import subprocess
 import sys
 
@@ -292,6 +294,18 @@ def test_a_failed_proof_is_reported_and_tried_again(run, lite, monkeypatch):
         ["failed", "ZeroDivisionError: division by zero"]
     ]
     assert counts(run(proof(), lite)) == (1, 0, 0)
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the modes have other numbers")
+@pytest.mark.parametrize("mode", [0x400, 0x800, 0xC00], ids=["down", "up", "to zero"])
+def test_a_worker_that_rounds_otherwise_proves_nothing(mode):
+    set_rounding = ctypes.CDLL(None).fesetround
+    set_rounding(mode)
+    try:
+        with pytest.raises(sw.StallwartError, match="changed how this process rounds"):
+            proving.CourseShard(None, progress.Progress())()
+    finally:
+        set_rounding(0)
 
 
 @slow

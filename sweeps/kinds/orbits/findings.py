@@ -68,7 +68,7 @@ def warnings_on(censuses: Sequence[Disputed]) -> Iterator[str]:
         notes = "".join(f"For {_named(each)}: {each.note}. " for each in undecided[:_NOTES_SHOWN])
         yield (
             f"{len(undecided):,} of its proofs {'are' if len(undecided) > 1 else 'is'} undecided, which leaves the "
-            f"count unproven. {notes}The view `proof_doubts` has every place"
+            f"count unproven. {notes}The view `proof_doubts` has the places"
         )
 
 
