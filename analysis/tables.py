@@ -63,8 +63,23 @@ def census_table(
     ]
 
 
+def _settings(table: pd.DataFrame, first_result: str) -> list[str]:
+    return list(table.columns[: list(table.columns).index(first_result)])
+
+
+def _told_apart(table: pd.DataFrame, first_result: str) -> pd.DataFrame:
+    """Tables show six digits, so a setting whose values differ only after those becomes text."""
+    floats = table[_settings(table, first_result)].select_dtypes(float)
+    close = [name for name, values in floats.items() if _look_alike(values.dropna().unique())]
+    return table.assign(**{str(name): floats[name].map(repr, na_action="ignore") for name in close})
+
+
+def _look_alike(values: np.ndarray) -> bool:
+    return len({f"{value:.6g}" for value in values}) < len(values)
+
+
 def _shared(table: pd.DataFrame, first_result: str, *others: str) -> tuple[str, list[str]]:
-    settings = [*table.columns[: list(table.columns).index(first_result)], *others]
+    settings = [*_settings(table, first_result), *others]
     shared = [name for name in settings if len(table) > 1 and table[name].nunique(dropna=False) == 1]
     heading = ", ".join(f"{name} = {table[name].iloc[0]}" for name in shared if table[name].notna().all())
     return heading.replace("alpha_label", "alpha"), shared
@@ -92,20 +107,19 @@ def census_at_a_glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
         # The bounds are shown only where they say more than ν does.
         for low, high in (BOUNDS[:2], BOUNDS[2:]):
             hidden += [] if (table[low] < table[high]).any() else [low, high]
-    narrow = table.assign(saturated=search).drop(
-        columns=[*hidden, *(name for name in shared if name != "period")]
-    )
+    narrow = _told_apart(table, "orbits").assign(saturated=search)
+    narrow = narrow.drop(columns=[*hidden, *(name for name in shared if name != "period")])
     return heading, narrow.rename(columns={"saturated": "count" if "proof" in table else "search"})
 
 
 def dynamics_at_a_glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
     heading, shared = _shared(table, "cell")
-    return heading, table.drop(columns=shared)
+    return heading, _told_apart(table, "cell").drop(columns=shared)
 
 
 def reliability_at_a_glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
     heading, shared = _shared(table, "cell", "regime", "runs")
-    narrow = table.assign(
+    narrow = _told_apart(table, "cell").assign(
         reliability=table["reliability"].round(3),
         reliability_low=_pairs("{:.3f}..{:.3f}", table["reliability_low"], table["reliability_high"]),
         mean_evaluations=_pairs("{:.0f} ({:.0f})", table["mean_evaluations"], table["std_evaluations"]),

@@ -1,12 +1,14 @@
 """Plots, pages and claims tell proven counts from the others, on a census that is given every kind of proof."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from stallwart import plots
 from stallwart.analysis.pages.orbit_drawings import orbit_parts
 from stallwart.analysis.pages.proof_notes import proof_notes
 from stallwart.analysis.paper.claims import proof_of
+from stallwart.analysis.tables import census_at_a_glance
 from tests.support.examples import spectrum
 
 
@@ -121,3 +123,12 @@ def test_a_claim_says_no_more_than_is_proven(mixed):
     assert said([2, 3], shares=True) == "counts and shares proven in the region searched"
     assert said([1, 2], shares=True) == "counts proven globally; shares not proven at p = 1"
     assert said([2, 4, 5], shares=True) == "counts not proven at p = 4, 5"
+
+
+def test_the_table_tells_apart_parameters_on_either_side_of_a_tangency():
+    counts = {"period": 1, "orbits": [2, 1, 0], "saturated": True, "regime": "regular", "cell": [1, 2, 3]}
+    evidence = dict.fromkeys(("seeds", "seeds_since_last_find", "degenerate_orbits"), 0)
+    axes = {"param_b": [0.1, 0.2, 0.2], "param_c": [0.2499999999, 0.25, 0.2500000001]}
+    _, table = census_at_a_glance(pd.DataFrame(axes | counts | evidence))
+    assert table["param_c"].tolist() == ["0.2499999999", "0.25", "0.2500000001"]
+    assert table["param_b"].tolist() == axes["param_b"]
