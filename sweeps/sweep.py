@@ -94,7 +94,10 @@ class Sweep:
         spellings = {typed: key for form in _FORMS.values() for typed, key in form._spellings.items()}
         for key in (spellings.get(plain_text(typed), typed) for typed in given):
             if key in KEYS and key not in _FORMS[kind]._keys:
-                raise InputError(f'this is no key of a sweep with kind = "{kind}"; remove it', key)
+                kinds = " or ".join(f'"{other}"' for other, form in _FORMS.items() if key in form._keys)
+                raise InputError(
+                    f'this is no key of a sweep with kind = "{kind}"; remove it, or write kind = {kinds}', key
+                )
         vars(self)["_checked"] = _FORMS[kind](name=name, **given)
 
     def __getattr__(self, name: str) -> Any:

@@ -71,7 +71,7 @@ def in_small_shards(monkeypatch):
         ({"prove": "yes"}, "neither true nor false"),
         ({"prove": 1}, "neither true nor false"),
         ({"prove": [True]}, "neither true nor false"),
-        ({"kind": "control", "mu": 0.1}, 'no key of a sweep with kind = "control"'),
+        ({"kind": None, "mu": 0.1}, 'no key of a sweep with kind = "control".*write kind = "orbits"'),
         ({"kind": "tune"}, 'no key of a sweep with kind = "tune"'),
     ],
 )
