@@ -138,13 +138,14 @@ class Expansion:
         op, operands, _ = self._nodes[number]
         match op:
             case "add":
-                return self._sum(*operands, k, 1.0)
+                return self._sum(operands[0], operands[1], k, 1.0)
             case "sub":
-                return self._sum(*operands, k, -1.0)
+                return self._sum(operands[0], operands[1], k, -1.0)
             case "neg":
                 return _times(self._at(operands[0], k), -1.0)
             case "mul" | "fma":
-                return self._product(*operands[:2], k, self._at(operands[2], k) if op == "fma" else None)
+                addend = self._at(operands[2], k) if op == "fma" else None
+                return self._product(operands[0], operands[1], k, addend)
             case "div":
                 above, below = operands
                 known = self._convolution(below, number, k, 1) if self._plan.degree[below] else None

@@ -164,7 +164,7 @@ class Rows:
 
     def __setitem__(self, place: tuple[Index, Index], value: Vector | float) -> None:
         kind = ir.VectorType(DOUBLE, self.width)
-        stored = value.value if isinstance(value, Vector) else kind([value] * self._width)
+        stored = value.value if isinstance(value, Vector) else kind([value] * self.width)
         store = self.address.builder.store(stored, self._pointer(*place), align=8)
         if isinstance(stored, SelectInstr):
             store.__class__ = _UnmaskedStore

@@ -8,7 +8,7 @@ import numpy as np
 
 from stallwart._base.dynamics import Dynamics, Regime
 from stallwart.engine.native.blocks import Floats, lane_rows
-from stallwart.engine.systems.frames import first_frame, follow_frame
+from stallwart.engine.systems.frames import first_frame, follow_frame, sums_of
 from stallwart.engine.systems.maps import Map
 from stallwart.engine.systems.scatter import SCATTER
 from stallwart.engine.systems.stepping import gaps, images, is_bounded, trajectories
@@ -151,8 +151,8 @@ class _Attractor:
         if not is_bounded(probes, self._units).any():
             return Dynamics("escapes", ())
         size, parameters = self._map.dimension, self._parameters
-        frame, values = first_frame(size), lane_rows(len(parameters))
-        state, growth = lane_rows(len(frame) + 1, size), lane_rows(len(frame))
+        frame, values = first_frame(self._map), lane_rows(len(parameters))
+        state, growth = lane_rows(len(frame) + 1, size), lane_rows(sums_of(self._map))
         points = state[0, :, :_PROBES].T
         points[:], state[1:], values[:] = probes, frame[:, :, None], np.reshape(parameters, (-1, 1))
         # A slow map must be followed for longer, in step with its transient.
@@ -179,11 +179,9 @@ class _Attractor:
         exponents = np.array([math.fsum(row) / (len(row) * steps) for row in totals[:, stayed]])
         errors = exponent_errors(totals, halfway, stayed, steps)
         # Trajectories that stick to islands for long differ more than a short run shows. A longer one tells.
-        if (
-            regime_of(exponents.max()) == "chaotic"
-            and errors[exponents.argmax()] > _DOUBTFUL * exponents.max()
-        ):
-            longer = max(2, min(_LONGER, _MOST_FRAME_WORK // (size * len(frame) ** 2)))
+        largest = exponents[: len(frame)].argmax()
+        if regime_of(exponents[largest]) == "chaotic" and errors[largest] > _DOUBTFUL * exponents[largest]:
+            longer = max(2, min(_LONGER, _MOST_FRAME_WORK // (size * len(frame) ** 2 * self._map._passes**2)))
             more = min(longer * steps, _SLOWEST * _MEASURING_STEPS)
             growth[:] = 0.0
             halfway, totals = go_on(more // 2), go_on(more // 2)
@@ -191,12 +189,20 @@ class _Attractor:
                 with np.errstate(invalid="ignore"):
                     drift = np.abs(mean_over(totals, stayed) / more - exponents)
                 errors = np.fmax(errors, drift + exponent_errors(totals, halfway, stayed, more))
-        order = np.argsort(-exponents, kind="stable")
-        found = Dynamics(regime_of(exponents.max()), tuple(exponents[order].tolist()))
-        return found.with_details(errors=tuple(errors[order].tolist()))
+        return dynamics_of(len(frame), exponents.tolist(), errors.tolist())
 
 
 _attractor = lru_cache(maxsize=4096)(_Attractor)
+
+
+def dynamics_of(vectors: int, means: list[float], errors: list[float]) -> Dynamics:
+    """From the mean of each sum that goes with a frame, and its error."""
+    order = sorted(range(vectors), key=lambda k: -means[k])
+    found = Dynamics(regime_of(means[order[0]]), tuple(means[k] for k in order))
+    found.errors = tuple(errors[k] for k in order)
+    if len(means) > vectors:
+        found.return_time, found.return_time_error = means[-1], errors[-1]
+    return found
 
 
 def regime_of(exponent: float) -> Regime:

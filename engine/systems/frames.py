@@ -10,7 +10,9 @@ from stallwart.engine.native.codegen import map_routine
 from stallwart.engine.native.elementary import log
 from stallwart.engine.native.routines import compiled
 from stallwart.engine.native.vector import Vector, where
+from stallwart.engine.systems.flows import Flow
 from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.returns import followed_frames
 from stallwart.engine.systems.system import address_of, run_steps
 
 _MOST_UNROLLED = 2
@@ -18,17 +20,27 @@ _MOST_UNROLLED = 2
 _MOST_FOR_WHOLE_FRAME, _LEADING = 64, 16
 
 
-def first_frame(size: int) -> Floats:
+def first_frame(map: Map) -> Floats:
     """The vectors to begin with, one a row. If they are few, each has a part in every direction."""
-    if size <= _MOST_FOR_WHOLE_FRAME:
-        return np.eye(size)
+    if (size := map.dimension) <= _MOST_FOR_WHOLE_FRAME:
+        return np.eye(size)[np.arange(size) != map._pivot]
     return np.asarray((np.random.Philox(key=0).random_raw((_LEADING, size)) >> 11) * 2.0**-53 - 0.5)
+
+
+def sums_of(map: Map) -> int:
+    """How many numbers are summed along a trajectory: each vector's growth, and after those a flow's time."""
+    return len(first_frame(map)) + isinstance(map, Flow)
 
 
 def follow_frame(
     system: Map, state: Floats, parameters: Floats, steps: int, live: int, growth: Floats
 ) -> None:
     """Step the lanes of `state`, a point and then the frame's vectors, and add to each vector's `growth`."""
+    if isinstance(system, Flow):
+        frames = np.moveaxis(state[..., :live], -1, 0)
+        frames[:], sums = followed_frames(system, parameters[:, :live].T, 1.0, frames, steps)
+        growth[:, :live] += sums.T
+        return
     routine = compiled(_frame_routine, system.dimension, len(growth))
     address = _address(system, len(growth))
     run_steps(system, steps * len(growth), routine, address, state, parameters, steps, live, growth)

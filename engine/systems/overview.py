@@ -9,12 +9,13 @@ from stallwart._base.dynamics import Dynamics
 from stallwart.engine.native.blocks import Floats, Integers
 from stallwart.engine.systems.attractor import (
     attractor_paths,
+    dynamics_of,
     exponent_errors,
     mean_over,
     measure_dynamics,
     regime_of,
 )
-from stallwart.engine.systems.frames import first_frame
+from stallwart.engine.systems.frames import first_frame, sums_of
 from stallwart.engine.systems.maps import Map, with_moduli_at
 from stallwart.engine.systems.stepping import images, jacobians, trajectories
 from stallwart.engine.systems.stretches import stretches
@@ -67,12 +68,14 @@ class _Lot:
         self._scale = np.array([each.scale or ones for each in units])
         self._reach = np.array([each.reach or ones for each in units])
         self._moduli = np.array([with_moduli_at(map, each).moduli for each in sets] if map.modulo else [])
-        frame = first_frame(size)
+        frame = first_frame(map)
+        # A flow's mean time of a return comes after its exponents.
+        self._vectors = len(frame)
         self._frames = np.empty((count, TRAJECTORIES, len(frame) + 1, size))
         self._frames[:, :, 0], self._frames[:, :, 1:] = states, frame * self._scale[:, None, None]
         self._states = self._frames[:, :, 0]
         self._stayed = np.isfinite(states).all(axis=2) & ~np.array([[each.escapes] for each in units])
-        self._exponents, self._errors = np.full((2, count, len(frame)), np.nan)
+        self._exponents, self._errors = np.full((2, count, sums_of(map)), np.nan)
         self._periods, self._collapsed = np.zeros(count, dtype=np.int64), np.zeros(count, dtype=bool)
         # The state of the trajectory that gives the period and the samples.
         self._shown = np.full((count, size), np.nan)
@@ -82,17 +85,12 @@ class _Lot:
         self._follow(chosen, _ALIGNING_STEPS)
         self._measure_patiently(chosen, half)
         if half < _TELLING_HALF:
-            unclear = np.abs(self._exponents.max(axis=1)) < _REGULAR_GROWTH / half
+            unclear = np.abs(self._exponents[:, : self._vectors].max(axis=1)) < _REGULAR_GROWTH / half
             self._measure_patiently(np.flatnonzero(unclear), _TELLING_HALF)
 
     def overviews(self, samples: int) -> list[Overview]:
-        order, nothing = (
-            np.argsort(-self._exponents, axis=1, kind="stable"),
-            np.empty((0, self._map.dimension)),
-        )
-        exponents, errors = (
-            np.take_along_axis(each, order, axis=1).tolist() for each in (self._exponents, self._errors)
-        )
+        exponents, errors = self._exponents.tolist(), self._errors.tolist()
+        nothing = np.empty((0, self._map.dimension))
         kept = self._samples(samples) if samples else [nothing] * len(self._sets)
         stays, periods = self._stayed.any(axis=1).tolist(), self._periods.tolist()
         scales = self._scale.tolist()
@@ -105,8 +103,8 @@ class _Lot:
             elif self._collapsed[k]:
                 found.append(self._with_refilled_bits(k, samples))
             else:
-                dynamics = Dynamics(regime_of(exponents[k][0]), tuple(exponents[k]))
-                dynamics.errors, dynamics.scale = tuple(errors[k]), tuple(scales[k])
+                dynamics = dynamics_of(self._vectors, exponents[k], errors[k])
+                dynamics.scale = tuple(scales[k])
                 dynamics.transient, dynamics.is_settled = units.transient, units.is_settled
                 found.append(Overview(dynamics, periods[k], kept[k]))
         return found
@@ -119,7 +117,7 @@ class _Lot:
             before = self._stayed[chosen]
             self._measure(chosen, half)
             lost = (self._stayed[chosen] != before).any(axis=1)
-            largest = self._exponents[chosen].argmax(axis=1)
+            largest = self._exponents[chosen, : self._vectors].argmax(axis=1)
             # An exponent of -inf has no error to go by, and needs no second look.
             suspect = self._errors[chosen, largest] > _SUSPECT_ERROR
             chosen = chosen[lost | self._some_repeat(chosen, suspect)]
@@ -131,11 +129,12 @@ class _Lot:
         stayed = self._stayed[chosen]
         exponents = mean_over(totals, stayed[:, None]) / (2 * half)
         # On regular motion the trajectories stay together, and so share the error that comes of where they end.
-        self._errors[chosen] = exponent_errors(totals, halfway, stayed[:, None], 2 * half) + 1 / (2 * half)
-        largest = exponents.max(axis=1)
+        ends = np.where(np.arange(exponents.shape[1]) < self._vectors, 1.0, exponents) / (2 * half)
+        self._errors[chosen] = exponent_errors(totals, halfway, stayed[:, None], 2 * half) + ends
+        largest = exponents[:, : self._vectors].max(axis=1)
         is_chaotic = np.array([regime_of(each) == "chaotic" for each in largest.tolist()])
         # Where attractors coexist, the trajectory that is shown must be of the regime that is reported.
-        own = totals.max(axis=1)
+        own = totals[:, : self._vectors].max(axis=1)
         shown = np.where(stayed, np.where(is_chaotic[:, None], -own, own), np.inf).argmin(axis=1)
         self._shown[chosen] = self._states[chosen, shown]
 

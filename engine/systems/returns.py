@@ -14,7 +14,7 @@ from stallwart.engine.formulas.graph import Graph, Program
 from stallwart.engine.native.blocks import LANES, Floats, lane_rows
 from stallwart.engine.native.codegen import map_routine
 from stallwart.engine.native.routines import Routine, compiled
-from stallwart.engine.systems.system import run_steps
+from stallwart.engine.systems.system import PERIOD_TOLERANCE, run_steps
 
 if TYPE_CHECKING:
     from stallwart.engine.systems.flows import Flow
@@ -77,6 +77,14 @@ def next_returns(flow: Flow, parameters: ArrayLike, states: Floats) -> Arrivals:
     """As `arrivals`, but a state that is nearly on the section goes all the way round."""
     near = is_on_section(flow, parameters, states)[:, None]
     return arrivals(flow, parameters, np.where(near, projected(flow, parameters, states), states))
+
+
+def is_at_rest(flow: Flow, parameters: ArrayLike, states: Floats, scale: ArrayLike) -> np.ndarray:
+    """Which states are equilibria on the section. They pass for fixed points, but are no orbits."""
+    if (pivot := flow._pivot) is None:
+        return np.zeros(len(states), dtype=bool)
+    swing = arrivals(flow, parameters, projected(flow, parameters, states)).farthest
+    return np.asarray(swing <= PERIOD_TOLERANCE * np.broadcast_to(scale, states.shape)[:, pivot])
 
 
 def timed_images(flow: Flow, parameters: ArrayLike, states: Floats, steps: int = 1) -> tuple[Floats, Floats]:

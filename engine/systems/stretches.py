@@ -14,7 +14,9 @@ from stallwart.engine.native.codegen import map_routine
 from stallwart.engine.native.elementary import log
 from stallwart.engine.native.routines import compiled
 from stallwart.engine.native.vector import Vector, where
+from stallwart.engine.systems.flows import Flow
 from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.returns import followed_frames
 from stallwart.engine.systems.system import address_of, run_steps
 
 _MOST_UNROLLED = 3
@@ -28,7 +30,11 @@ def stretches(map: Map, parameters: Floats, scales: Floats, frames: Floats, step
     """Move `frames` on in place, and return the logarithm of each vector's stretch.
 
     All arrays have a row for each trajectory. A row of `frames` is the state, and then each vector.
+    A flow's result ends with the time.
     """
+    if isinstance(map, Flow):
+        frames[:], sums = followed_frames(map, parameters, scales, frames, steps)
+        return sums
     count, vectors, size = len(frames), frames.shape[1] - 1, map.dimension
     address = (
         address_of(map, 1) if vectors == size else compiled(map_routine, map.program, 1, vectors).address

@@ -9,10 +9,10 @@ from stallwart._base import limits
 from stallwart.engine.native.blocks import Floats
 from stallwart.engine.systems.flows import Flow
 from stallwart.engine.systems.maps import Map, with_moduli_at
-from stallwart.engine.systems.returns import arrivals
+from stallwart.engine.systems.returns import arrivals, projected
 from stallwart.engine.systems.scatter import scatter_bounds
 from stallwart.engine.systems.stepping import images
-from stallwart.engine.systems.system import ESCAPE_RADIUS, STANDARD, System, Units
+from stallwart.engine.systems.system import ESCAPE_RADIUS, PERIOD_TOLERANCE, STANDARD, System, Units
 from stallwart.engine.systems.windows import ROUND_OFF, Window, watch
 
 # Sizes in this band have the scale 1.
@@ -160,16 +160,24 @@ class _Survey:
         )
         magnitude[escapes | gone] = 0.0
         if isinstance(self._map, Flow) and (pivot := self._map._pivot) is not None:
-            size[:, pivot] = np.where(np.isfinite(swing := self._swing(self._map)), swing, size[:, pivot])
+            first, last = self._swings(self._map)
+            # A flow that comes to rest on its section has stopped returning.
+            escapes |= ~gone & (last <= PERIOD_TOLERANCE * first)
+            swing = np.where(last > _DISTURBED * first, last, np.fmax(first, last))
+            size[:, pivot] = np.where(swing > 0, swing, size[:, pivot])
         transient[escapes | gone], escapes = given or STANDARD.transient, escapes & ~gone
         return self._collected(size, magnitude, transient, ~unsettled | escapes | gone, escapes)
 
-    def _swing(self, flow: Flow) -> Floats:
-        """The section's own variable shows its size only between returns."""
-        states = self.states.reshape(-1, flow.dimension)
-        found = arrivals(flow, np.repeat(self._sets, self._probes, axis=0), states)
-        swings = np.where(np.isfinite(found.states[:, 0]), found.farthest, np.nan)
-        return _median(swings.reshape(-1, self._probes))
+    def _swings(self, flow: Flow) -> Floats:
+        """The section's own variable shows its size only between returns: in the first, and in the latest."""
+        sets = np.repeat(self._sets, self._probes, axis=0)
+        found = []
+        for states in (np.tile(self._anchor, (len(sets), 1)), self.states.reshape(len(sets), -1)):
+            way = arrivals(flow, sets, projected(flow, sets, states))
+            found.append(
+                _median(np.where(np.isnan(way.states[:, 0]), np.nan, way.farthest).reshape(-1, self._probes))
+            )
+        return np.array(found)
 
     def _size_at_first(self, chosen: np.ndarray) -> Floats:
         """Of a map that escapes: 1, unless the start and its first two images all lie to one side of that."""

@@ -29,12 +29,28 @@ class Dynamics(_Pair):
         scale: Each variable's scale, to which tolerances are relative.
         transient: The least number of steps before a start is taken.
         is_settled: False if the transient was still not over then.
+        return_time: For a flow, whose step is a return, the mean time of one; and `return_time_error`.
+        exponents_per_time: For a flow, the exponents in its own time; and their `errors_per_time`.
     """
 
     errors: tuple[float, ...] = ()
     scale: tuple[float, ...] = ()
     transient: int | None = None
     is_settled: bool | None = None
+    return_time: float | None = None
+    return_time_error: float = 0.0
+
+    @property
+    def exponents_per_time(self) -> tuple[float, ...] | None:
+        time = self.return_time
+        return None if time is None else tuple(exponent / time for exponent in self.exponents)
+
+    @property
+    def errors_per_time(self) -> tuple[float, ...] | None:
+        if (time := self.return_time) is None:
+            return None
+        pairs = zip(self.exponents, self.errors, strict=True)
+        return tuple((error + abs(value) * self.return_time_error / time) / time for value, error in pairs)
 
     def with_details(self, **details: object) -> Self:
         copy = self._replace()
@@ -47,4 +63,6 @@ class Dynamics(_Pair):
 
     def __repr__(self) -> str:
         fields = self._asdict() | vars(self)
+        if self.return_time is not None:
+            fields |= {name: getattr(self, name) for name in ("exponents_per_time", "errors_per_time")}
         return f"Dynamics({', '.join(f'{name}={value!r}' for name, value in fields.items())})"
