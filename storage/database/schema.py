@@ -82,7 +82,8 @@ systems = _table(
     "sw_systems",
     {"id": _ID},
     {"key": sa.LargeBinary},
-    {"regime": sa.Text, "transient": sa.Integer, "is_settled": sa.Boolean},
+    {"regime": sa.Text, "transient": sa.Integer, "is_settled": sa.Boolean}
+    | dict.fromkeys(["return_time", "return_time_error"], sa.Double),
 )
 parameters = _table("sw_parameters", {"system": _ID, "name": sa.Text}, {"value": sa.Double}, {})
 # There are as many variables as exponents, so row k also has the scale of variable k.
@@ -118,14 +119,14 @@ tallies = _table(
     | dict.fromkeys(["sum_steps", "sum_squared_steps"], sa.Text),
     dict.fromkeys(STATISTIC_COLUMNS, sa.Double)
     | {f"sum_{name}": sa.Text for name in AVERAGED}
-    | {"lost_at_start": sa.Integer},
+    | {"lost_at_start": sa.Integer, "sum_time": sa.Text, "mean_time": sa.Double},
 )
 runs = _table(
     "sw_runs",
     {"cell": _ID, "run": sa.Integer},
     {"iterations": sa.Integer, "evaluations": sa.Double, "outcome": sa.SmallInteger},
     {"found_period": sa.SmallInteger}
-    | dict.fromkeys(["final_mu", "residual", *AVERAGED, *STATE_COLUMNS], sa.Double),
+    | dict.fromkeys(["final_mu", "residual", *AVERAGED, *STATE_COLUMNS, "time"], sa.Double),
 )
 further_coordinates = _table(
     "sw_further_coordinates",
@@ -164,7 +165,7 @@ orbits = _table(
     {"on_attractor": sa.Boolean}
     | {name: sa.SmallInteger if name.endswith(("_m", "_n")) else sa.Double for name in OPTIMUM_COLUMNS}
     | dict.fromkeys(PROOF_FLAGS, sa.Boolean)
-    | {"error_bound": sa.Double},
+    | dict.fromkeys(["error_bound", "time"], sa.Double),
 )
 sa.Index("ix_sw_orbits_cell", orbits.c.cell)
 multipliers = _table(
