@@ -4,9 +4,9 @@ import numpy as np
 
 from stallwart._base.outcomes import Orbits
 from stallwart.engine.orbits.census import BATCH_SEEDS, DEGENERATE_RADIUS, Census, distinct_finds, search
-from stallwart.engine.orbits.multipliers import multipliers
 from stallwart.engine.orbits.search_space import Finds, SearchSpace
 from stallwart.engine.theory import stability
+from stallwart.engine.theory.multipliers import multipliers
 
 # The bound on m + n of the stored best pair.
 STORED_STEPS = 10

@@ -11,6 +11,7 @@ from stallwart._base import limits
 from stallwart._base.errors import Caution, InputError, located
 from stallwart._base.inputs import as_whole
 from stallwart.engine.systems.builtin_maps import find_maps
+from stallwart.engine.systems.flows import Flow
 from stallwart.engine.systems.maps import Map, with_moduli_at
 from stallwart.engine.systems.stepping import distances, gaps, images, jacobians, trajectories
 from stallwart.engine.systems.system import PERIOD_TOLERANCE
@@ -36,7 +37,12 @@ class Orbit(NamedTuple):
 
     @property
     def multipliers(self) -> Complexes:
-        """The eigenvalues of the Jacobian of f_p, largest first."""
+        """The eigenvalues of the Jacobian of f_p, largest first. A flow's trivial one is left out."""
+        if isinstance(self.map, Flow):
+            from stallwart.engine.theory.multipliers import multipliers
+
+            scale = np.array(units_of(self.map, self.parameters).scale or (1.0,) * self.map.dimension)
+            return np.asarray(multipliers(self.map, self.parameters, self.points[None], scale)[0])
         matrix = jacobians(self.map, self.parameters, self.points[0], len(self.points))[0]
         values = np.linalg.eigvals(matrix).astype(complex)
         return values[np.argsort(-np.abs(values), kind="stable")]

@@ -12,7 +12,7 @@ from tests.support.examples import ROOT
 # The second line needs a numba kernel.
 SCRIPT = """
 import numpy as np, stallwart as sw; print(sw.lyapunov('henon').exponents)
-from stallwart.engine.orbits.multipliers import product_eigenvalues; print(product_eigenvalues(np.ones((1, 2, 1, 1))))
+from stallwart.engine.theory.multipliers import product_eigenvalues; print(product_eigenvalues(np.ones((1, 2, 1, 1))))
 """
 
 

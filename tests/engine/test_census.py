@@ -7,11 +7,11 @@ import pytest
 
 import stallwart as sw
 from stallwart.engine.orbits.matching import Register
-from stallwart.engine.orbits.multipliers import multipliers, product_eigenvalues
 from stallwart.engine.orbits.newton import converge
 from stallwart.engine.orbits.records import take_census, with_stability
 from stallwart.engine.orbits.search_space import SearchSpace
 from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
+from stallwart.engine.theory.multipliers import multipliers, product_eigenvalues
 from tests.support import scalar
 from tests.support.examples import network
 

@@ -12,11 +12,15 @@ from numpy.typing import NDArray
 
 from stallwart.engine.native.blocks import Floats
 from stallwart.engine.native.jit import inlined, kernel
+from stallwart.engine.systems.flows import Flow
+from stallwart.engine.systems.legs import orbit_factors
 from stallwart.engine.systems.maps import Map
 from stallwart.engine.systems.stepping import jacobians
 
 _MOST_SWEEPS = 80
 _SETTLED, _SEPARATED = 1e-15, 1e-11
+# A stiff flow has thousands of factors for each.
+_RETURNS_AT_ONCE = 384
 _FRAME, _FIRST_FRAME, _FACTOR, _PRODUCT, _RETURN = range(5)
 
 
@@ -25,9 +29,23 @@ def multipliers(
 ) -> NDArray[np.complex128]:
     """For orbits of shape (count, period, dimension); largest first, and of a complex pair the upper."""
     count, period, size = orbits.shape
-    factors = jacobians(map, parameters, orbits.reshape(-1, size)).reshape(count, period, size, size)
     balance = np.ldexp(1.0, np.frexp(unit)[1])
+    if isinstance(map, Flow):
+        return _of_a_flow(map, parameters, orbits, balance)
+    factors = jacobians(map, parameters, orbits.reshape(-1, size)).reshape(count, period, size, size)
     return product_eigenvalues(factors * (balance / balance[:, None]))
+
+
+def _of_a_flow(
+    flow: Flow, parameters: tuple[float, ...], orbits: Floats, scale: Floats
+) -> NDArray[np.complex128]:
+    values = np.empty((len(orbits), flow._freedom), dtype=complex)
+    lot = max(1, _RETURNS_AT_ONCE // orbits.shape[1])
+    for first in range(0, len(orbits), lot):
+        for k, factors in enumerate(orbit_factors(flow, parameters, orbits[first : first + lot], scale)):
+            values[first + k] = product_eigenvalues(factors[None])[0]
+    # A product that has underflowed has no digits left, and can stick at the least double.
+    return np.where(np.abs(values) < np.finfo(float).tiny, 0.0, values)
 
 
 def product_eigenvalues(factors: Floats) -> NDArray[np.complex128]:
