@@ -257,8 +257,12 @@ def _refine(windows: Windows, top: int) -> None:
         words, (first, _, lowest, _) = windows.words[top, k], windows.spans[k]
         windows.corners[top, k, 0] = 2 * (windows.corners[top, k, 0] + first)
         windows.corners[top, k, 1] = 2 * (windows.corners[top, k, 1] + lowest)
+        # A shift repeats the top bit, which would make cells beyond the window, and perhaps beyond the grid.
+        kept = _bits(0, WINDOW - 1 - lowest)
         for row in range(WINDOW // 2):
-            windows.spare[row] = _doubled(words[first + row] >> lowest) if first + row < WINDOW else 0
+            windows.spare[row] = (
+                _doubled((words[first + row] >> lowest) & kept) if first + row < WINDOW else 0
+            )
         for row in range(WINDOW):
             words[row] = windows.spare[row // 2]
         windows.stale[k] = 1

@@ -40,6 +40,9 @@ class Grid(NamedTuple):
             turn > 0, turn, np.maximum(np.diff(problem.start)[:, 0] * 1.0123, 1e-3 * problem.unit)
         )
         depth = -np.frexp(_FINEST * (np.abs(origin) / extent + 1).max())[1]
+        # `cell_at` allows for so much doubt about the length of a turn, and no more.
+        if (np.diff(problem.moduli)[:, 0] > 32 * PLACE * turn).any():
+            depth = 0
         slots = _WINDOWS_REMEMBERED * WINDOW**2
         return cls(
             origin,

@@ -147,7 +147,8 @@ def select(mask: Vector, yes: Interval, no: Interval) -> Interval:
 class Operation(NamedTuple):
     """What a proof knows of one operation of a formula. Each function takes the operands' intervals."""
 
-    # Holds every value at the points where it is defined. If there are none, any interval will do.
+    # Holds every value at the points where it is defined. It is never empty, even if there are none: it may stand in
+    # a case that is not taken.
     enclose: Callable[..., Interval]
     # Gets an interval for the result first. For each operand it gives one that holds every number with which the
     # operation can be defined and have such a result, or None. The caller meets it with the operand.

@@ -12,7 +12,7 @@ from stallwart.engine.proofs.grid import WINDOW_DEPTH, Grid
 from stallwart.engine.proofs.problem import Problem
 from stallwart.engine.proofs.progress import Doubt, Yield, packed, unpacked
 from stallwart.engine.proofs.room import Room
-from stallwart.engine.proofs.solutions import as_orbits
+from stallwart.engine.proofs.solutions import as_orbits, holds_only_shorter
 
 _BUDGET = 100_000_000
 # Boxes are tried on a short period. If they need more chains than this for each orbit, the map needs cells.
@@ -37,7 +37,10 @@ def do_job(problem: Problem, period: int, job: bytes) -> Yield:
         cells = windows.stack()
     found, doubts = as_orbits(problem, room, tree.solutions[: tree.counts[SOLUTIONS]])
     chains, all_given_up = tree.stack[: tree.counts[HEIGHT]], tree.doubts[: tree.counts[DOUBTS]]
-    doubts += [_explained(problem, chain.copy()) for chain in all_given_up[inherited:]]
+    undecided = [chain for chain in all_given_up[inherited:] if not holds_only_shorter(room, chain)]
+    doubts += [_explained(problem, chain.copy()) for chain in undecided]
+    # Only doubts are handed on. They end the proof before they can leave a job without room.
+    all_given_up = np.reshape([*all_given_up[:inherited], *undecided], (-1, *chains.shape[1:]))
     # A stack's chains grow towards its bottom, so taking turns shares the work out fairly.
     halves = [[stack[first::2] for stack in (chains, *cells)] for first in (0, 1)]
     jobs = tuple(packed(all_given_up, *half) for half in halves if any(map(len, half)))

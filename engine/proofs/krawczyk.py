@@ -118,7 +118,7 @@ def _enclose_residual(room: Room, chain: Floats, k: int, i: int, pieces: int, ro
     if longest:
         # The equation of an angle takes away whole turns, whose number must be the same all over the chain.
         fewest, most = (least - chain[after, i, 1]) / longest, (greatest - chain[after, i, 0]) / longest
-        slack = 1e-12 * (1 + abs(fewest) + abs(most))
+        slack = (1e-12 + (longest - shortest) / shortest) * (1 + abs(fewest) + abs(most))
         turns = np.floor(most + slack)
         if not turns - 1 < fewest - slack:
             return False

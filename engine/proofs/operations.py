@@ -73,7 +73,8 @@ def _quotient(x: Interval, modulus: Interval) -> Interval:
 
 
 def _mod(x: Interval, modulus: Interval) -> Interval:
-    return (x - _quotient(x, modulus) * modulus).meet(modulus.hull(x.like(0.0)))
+    bounds = modulus.hull(x.like(0.0))
+    return select(modulus.lacks(0.0), (x - _quotient(x, modulus) * modulus).meet(bounds), bounds)
 
 
 def _narrow_mod(result: Interval, x: Interval, modulus: Interval) -> Narrowed:

@@ -68,7 +68,7 @@ class Problem:
             if is_angle[i] and (is_circle[i] or not is_seamless):
                 cut = _CUT * turn[i] if is_seamless else 0.0
                 self._seams[i] = cut, math.nextafter(cut + self.moduli[i, 0], -math.inf)
-            if is_angle[i] and (is_circle[i] or not (is_seamless or 0 <= low < high <= self.moduli[i, 0])):
+            if is_angle[i] and (is_circle[i] or not (is_seamless or 0 <= low < high < self.moduli[i, 0])):
                 self._arcs += [] if is_circle[i] else [i]
                 self._inner[i] = self._seams[i]
                 self._outer[i] = cut, math.nextafter(cut + self.moduli[i, 1], math.inf)

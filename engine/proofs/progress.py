@@ -13,13 +13,15 @@ import numpy as np
 from stallwart.engine.native.blocks import Floats, Integers
 
 # Raise it whenever a proof's course or results change.
-PROOF_REVISION = 1
+PROOF_REVISION = 2
 # Work is counted, never timed. A whole job is 1, and takes about a tenth of a second.
 _MOST_WORK = 3000
 _MOST_JOBS_IN_A_ROUND = 256
 # After so many the proof is lost in any case, and there may be a whole line of them.
 MOST_DOUBTS = 24
 _MOST_COORDINATES = 5e7
+# Of the jobs that wait. At a hopeless period each job leaves two, of up to a megabyte.
+_MOST_BYTES = 5e8
 
 
 class Found(NamedTuple):
@@ -121,6 +123,7 @@ class Progress(NamedTuple):
             self.is_final
             or self.work >= effort * _MOST_WORK
             or self.coordinates >= effort * _MOST_COORDINATES
+            or sum(map(len, self.jobs)) >= max(effort, 1) * _MOST_BYTES
         )
 
     @property

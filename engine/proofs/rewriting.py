@@ -68,9 +68,16 @@ class _Writer:
                     size, u = max(divisor, other), min(divisor, other)
                     if nodes[size] == Node("abs", (u,)) and factors[other] and factors[inverse]:
                         factors -= Counter([other, inverse])
-                        factors[self.graph.apply("sign", u)] += 1
+                        factors[self._direction(u)] += 1
                         took = True
         return took
+
+    def _direction(self, u: int) -> int:
+        """The sign, but without a value at 0."""
+        do = self.graph.apply
+        return do(
+            "choose", do("same", u, self.graph.constant(0.0)), do("sqrt", self._minus_one), do("sign", u)
+        )
 
     def _power(self, base: int, count: int) -> int:
         if count == 1:

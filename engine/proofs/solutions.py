@@ -4,8 +4,10 @@ import numpy as np
 
 from stallwart.engine.native.blocks import Floats, Integers
 from stallwart.engine.proofs.examining import UNIQUE, examine
+from stallwart.engine.proofs.krawczyk import krawczyk
 from stallwart.engine.proofs.problem import Problem
 from stallwart.engine.proofs.progress import Doubt, Found
+from stallwart.engine.proofs.propagation import propagate
 from stallwart.engine.proofs.room import Room
 from stallwart.engine.proofs.spectra import enclose_multipliers
 from stallwart.engine.proofs.stabilizability import stabilizable
@@ -38,15 +40,39 @@ def as_orbits(problem: Problem, room: Room, chains: Floats) -> tuple[Found, list
 
 def are_one(room: Room, first: Floats, second: Floats) -> bool:
     """Whether it can be proven that the solutions in two chains are the same."""
-    both = np.stack([np.minimum(first, second)[..., 0], np.maximum(first, second)[..., 1]], axis=-1)
-    return examine(room, both) == UNIQUE
+    return examine(room, _hull(first, second)) == UNIQUE
+
+
+def holds_only_shorter(room: Room, chain: Floats) -> bool:
+    """Whether it can be proven that any solution which begins at its least point has a shorter period.
+
+    If Krawczyk's image is narrower than a chain on every side, that holds one solution at most. This needs no padding,
+    so it serves at the end of a function's domain, where `r*x/(1 + x^9.65)` has a fixed point.
+    """
+    chain = chain.copy()
+    room.awake[:] = True
+    if not propagate(room, chain, False):
+        return True
+    for steps in _divisors_below(len(chain)):
+        both = _hull(chain, np.roll(chain, steps, axis=0))
+        if krawczyk(room, both, 1) and (np.diff(room.image) < 0.9 * np.diff(both)).all():
+            return True
+    return False
+
+
+def _hull(first: Floats, second: Floats) -> Floats:
+    return np.stack([np.minimum(first, second)[..., 0], np.maximum(first, second)[..., 1]], axis=-1)
+
+
+def _divisors_below(length: int) -> list[int]:
+    return [steps for steps in range(1, length) if length % steps == 0]
 
 
 def _least_periods(room: Room, chains: Floats) -> Integers:
     """An orbit that is turned by some steps is a solution too: surely another, or provably the same."""
     length = chains.shape[1]
     periods = np.full(len(chains), length)
-    for steps in (steps for steps in range(1, length) if length % steps == 0):
+    for steps in _divisors_below(length):
         turned = np.roll(chains, steps, axis=1)
         overlaps = ((turned[..., 0] <= chains[..., 1]) & (chains[..., 0] <= turned[..., 1])).all(axis=(1, 2))
         for at in np.flatnonzero(overlaps & (periods == length)):

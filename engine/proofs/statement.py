@@ -82,6 +82,11 @@ def _equations(typed: Program) -> Equations:
     angles = [i for i, end in enumerate(ends) if end.op == "wrap"]
     graph, outputs = rewritten(Graph(typed.nodes), [*lifted, *(ends[i].operands[1] for i in angles)])
     size = len(lifted)
+    # An angle is wrapped in any case, so its own `mod` by a whole turn is no jump.
+    for i, turn in zip(angles, outputs[size:], strict=True):
+        op, operands, _ = graph.nodes[outputs[i]]
+        if op == "mod" and operands[1] == turn:
+            outputs[i] = operands[0]
     one = graph.constant(1.0)
     columns = [differentiate(graph, outputs[:size], {graph.input("state", j): one}) for j in range(size)]
     jacobian = [column[i] for i in range(size) for column in columns]

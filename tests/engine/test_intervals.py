@@ -50,6 +50,9 @@ def escapes(op, count):
 @pytest.mark.parametrize(("op", "count"), cases(OPERATIONS))
 def test_an_enclosure_holds_every_exact_value(op, count):
     assert escapes(op, count) == []
+    boxes = trial(op, count)[0]
+    (low, high), _ = forward(OPERATIONS[op], len(boxes))(boxes)
+    assert np.all(low <= high)
 
 
 @pytest.mark.parametrize(("op", "count"), cases(ROUNDING))
@@ -102,7 +105,7 @@ def is_tan_smooth(x):
 
 def is_power_smooth(x, y):
     is_whole = y[0] == y[1] and y[0].is_integer()
-    return x[0] > 0 or (is_whole and (y[0] >= 0 or not holds_zero(x)))
+    return x[0] > 0 or (x[0] == 0 and y[0] >= 1) or (is_whole and (y[0] >= 0 or not holds_zero(x)))
 
 
 def is_one_branch(x, y):

@@ -8,7 +8,9 @@ import pandas as pd
 import pytest
 
 import stallwart as sw
+from stallwart.engine.native.jit import kernel
 from stallwart.engine.proofs import jobs
+from stallwart.engine.proofs.cells import Windows, _measure, _refine
 from stallwart.engine.proofs.problem import problem_of
 from stallwart.engine.proofs.progress import Progress
 from stallwart.engine.proofs.seams import seamless
@@ -96,6 +98,12 @@ def test_a_seam_is_smooth_only_where_the_formulas_show_it(equations, modulo, exp
     assert seamless(equations_of(map), map.parameter_values()) == expected
 
 
+def test_effort_bounds_the_memory_of_waiting_jobs():
+    progress = Progress(jobs=(bytes(10**6),) * 600, work=600)
+    assert progress.is_over(1)
+    assert not progress.is_over(2)
+
+
 def test_a_proof_past_the_limits_is_refused_at_once():
     check_provable(BUILTIN_MAPS["henon"], 200)
     with pytest.raises(sw.InputError, match="600 coordinates"):
@@ -137,6 +145,7 @@ def test_the_proven_orbits_are_the_reference_ones_with_their_multipliers(name):
         (own("where(x < 0.5, 3*x, 3 - 3*x)", box=LINE), lambda p: 2**p, 8),
         (own("3*x - 2*x/abs(x) + 0.01", box=LINE), lambda p: 2**p, 7),
         (own("2*x", modulo={"x": 1}, box=[0, 1]), lambda p: 2**p - 1, 10),
+        (own("mod(2*x, 1)", modulo={"x": 1}, box=[0, 1]), lambda p: 2**p - 1, 6),
         (own("-3*x + 0.1*sin(x)", modulo={"x": "2*pi"}, box=["-pi", "pi"]), lambda p: abs((-3) ** p - 1), 6),
         (
             own("x + y; x + 2*y", modulo=TURN, box=[[0, 7]] * 2),
@@ -234,6 +243,64 @@ def test_every_function_gives_the_count_of_sign_changes(formula):
 
 
 @slow
+@pytest.mark.parametrize(
+    "unused",
+    ["mod(x, a)", "mod(1, a)", "mod(x, max(x - 2, 0))", "x/a", "log(a*x)", "(-1 - x^2)^0.3", "asin(x + 3)"],
+)
+def test_a_case_that_is_not_taken_may_be_undefined(unused):
+    map = own(f"where(x > 2, {unused}, 4*x*(1 - x))", parameters={"a": 0})
+    assert counts(problem_in(map, [-0.1, 1.1]), [1, 2, 5]) == [2, 1, 6]
+
+
+@slow
+def test_no_orbit_is_proven_where_the_map_is_zero_over_zero():
+    map = own("x/2 + u/abs(u)", expressions={"u": "max(x - 5, 0)"})
+    assert counts(problem_in(map, LINE), [1]) != [1]
+
+
+@slow
+def test_a_fixed_point_at_the_base_of_a_power_leaves_longer_periods_decided():
+    periods, whole = range(1, 7), own("4*x/(1 + x^9.65)")
+    # But for the fixed point 0, all orbits lie above 1e-4.
+    first, *longer = counts(problem_in(whole, [1e-6, 4]), periods)
+    assert first == 1
+    assert all(longer)
+    for box in ([0, 4], [-1, 4]):
+        assert counts(problem_in(whole, box), periods) == [None, *longer]
+    assert counts(problem_in(own("4*x/(1 + abs(x)^9.65)"), [-1e-3, 4]), periods) == [2, *longer]
+
+
+@slow
+def test_a_short_cycle_is_not_taken_for_the_fixed_point_beside_it():
+    # Its points are 0 and 1e-6, and the first is at the end of the power's domain.
+    map = own("max(1e-6 - 2*x, 0) + 0*x^1.5")
+    assert counts(problem_in(map, LINE), [2]) in ([None], [1])
+
+
+@slow
+def test_a_turn_of_uncertain_length_is_left_to_boxes(monkeypatch):
+    monkeypatch.setattr(jobs, "_needs_cells", lambda *_: True)
+    map = own("2*x; y/2", modulo={"x": "L - 1000"}, parameters={"L": 1001.1})
+    problem = problem_in(map, [[0, 2], [-1, 1]])
+    assert not jobs._beginning(problem, jobs.Room.of(problem, 3), 3)[1]
+    assert counts(problem, [1, 2, 6]) == [1, 1, 9]
+
+
+def refine_first(windows):
+    _measure(windows, 0, 0)
+    _refine(windows, 0)
+
+
+@slow
+def test_a_cell_at_the_top_of_its_window_has_just_four_children():
+    windows = Windows.empty(1)
+    windows.words[0, 0, 5] = -1 << 63
+    kernel(refine_first)(windows)
+    assert windows.corners[0, 0].tolist() == [10, 126]
+    assert windows.words[0, 0].tolist() == [3, 3] + [0] * 62
+
+
+@slow
 def test_points_very_near_zero_are_resolved():
     verdict = prove(problem_in(own("x*exp(6.5*(1 - x))"), [-1, 40]), 7)
     assert count_of(verdict) == 18
@@ -290,6 +357,7 @@ def test_cells_and_boxes_prove_the_same_orbits(map, monkeypatch):
         (own("0.5*x + 0.05", box=[0.1, 1]), 1, "edge", 0.1),
         (own("where(x < 0.5, 0.5*x + 0.25, 0.1)", box=LINE), 1, "singular", 0.5),
         (own("2.5*x", modulo={"x": 1}, box=[0, 1]), 1, "singular", 0),
+        (own("2.5*x", modulo={"x": 1}, box=[0.5, 1]), 1, "singular", 0),
         (own("mod(1/x, 1)", box=[0, 1]), 1, "singular", 0),
         (own("x + (0.1 + 0.2 - 0.3)*1e16 - x^2", box=LINE), 1, "degenerate", None),
     ],

@@ -30,7 +30,7 @@ def narrow_power(result: Interval, x: Interval, y: Interval) -> tuple[Interval, 
 
 def is_power_regular(_: Interval, x: Interval, y: Interval) -> Vector:
     is_whole = y.is_point() & ~y.whole_numbers().is_empty()
-    return (x.low > 0.0) | is_whole & ((y.low >= 0.0) | x.lacks(0.0))
+    return (x.low > 0.0) | (x.low >= 0.0) & (y.low >= 1.0) | is_whole & ((y.low >= 0.0) | x.lacks(0.0))
 
 
 def _signed(value: Interval, whole: Interval) -> Interval:
