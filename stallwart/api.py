@@ -130,10 +130,13 @@ def lyapunov(map: Map | str, parameters: Mapping[str, float] | None = None) -> "
         (0.42, 'regular')
     """
     from stallwart.engine.systems.attractor import measure_dynamics
+    from stallwart.engine.systems.section_advice import section_doubt
 
     found = find_maps([map])[0]
     dynamics = measure_dynamics(found, found.parameter_values(parameters))
-    for doubt in dynamics._doubts:
+    for doubt in filter(
+        None, (section_doubt(found, [found.parameter_values(parameters)]), *dynamics._doubts)
+    ):
         warnings.warn(f"{found.name}: {doubt}", Caution, stacklevel=2)
     return dynamics
 

@@ -4,6 +4,7 @@ import json
 import math
 import platform
 import socket
+import warnings
 from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -12,9 +13,10 @@ from functools import partial
 from importlib.metadata import version
 from typing import Any
 
-from stallwart._base.errors import InputError, brief
+from stallwart._base.errors import Caution, InputError, brief
 from stallwart.engine.native import stopwatch
 from stallwart.engine.systems.attractor import some_stay
+from stallwart.engine.systems.section_advice import section_doubt
 from stallwart.storage import catalogue
 from stallwart.storage.catalogue import Provenance
 from stallwart.storage.database.store import Store
@@ -30,7 +32,7 @@ from stallwart.sweeps.study import Study
 from stallwart.sweeps.submission import Submission
 from stallwart.sweeps.sweep import Sweep, keys_of
 
-_SETS_AT_ONCE = 64
+_SETS_AT_ONCE, _SETS_JUDGED = 64, 5
 _OVERTAKEN = (
     "its name was taken or removed while it ran, so these results are not shown. "
     "They are stored, and running the study again shows them"
@@ -69,6 +71,9 @@ class Runner:
             companions = (*KINDS[sweep.kind].companions(sweep.name), *self._plans[sweep.name].companions)
             for name in (name for name in companions if name in self._plans):
                 raise InputError(f"it needs the name {name!r}; rename that sweep", f"sweeps.{sweep.name}")
+        doubts = (_section_doubt(plan.first.grid) for plan in self._plans.values())
+        for doubt in dict.fromkeys(filter(None, doubts)):
+            warnings.warn(doubt, Caution, stacklevel=3)
 
     def survey(self, store: Store | None) -> Report:
         """What a run would compute and reuse."""
@@ -139,6 +144,15 @@ def _some_stay(sets: ParameterSets) -> bool:
     stride = math.ceil(len(sets) / _SETS_AT_ONCE)
     spread = (range(first, len(sets), stride) for first in range(stride))
     return any(some_stay(sets.map, [sets[number] for number in numbers]) for numbers in spread)
+
+
+def _section_doubt(grid: Grid) -> str | None:
+    """From a few sets of parameters, among them the first and the last."""
+    for sets in grid.parameter_sets:
+        numbers = sorted({k * (len(sets) - 1) // (_SETS_JUDGED - 1) for k in range(_SETS_JUDGED)})
+        if doubt := section_doubt(sets.map, (sets[number] for number in numbers)):
+            return f"{sets.map.name}: {doubt}"
+    return None
 
 
 def _study_of(given: Sweep | Iterable[Sweep]) -> Study:

@@ -1,5 +1,6 @@
 """A flow, which is controlled as the map from one return to the next."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stallwart._base import limits
-from stallwart._base.errors import InputError, brief, located, unknown
+from stallwart._base.errors import Caution, InputError, brief, located, unknown
 from stallwart._base.forms import key
 from stallwart._base.inputs import as_number, as_text, as_whole
 from stallwart.engine.flows.field import Ending, Field, flow_program
@@ -51,7 +52,8 @@ class Flow(Map):
         modulo: The length of the circle, for each variable that is an angle.
         scale: For any variable its typical size, in place of the one that is measured on the attractor.
         transient: The returns that it takes to reach the attractor, in place of the measured number.
-        section: A formula that is linear in the variables. A return ends on the plane where it is 0.
+        section: A formula that is linear in the variables. A return ends on the plane where it is 0. With
+            neither this nor a strobe, a plane that the attractor crosses cleanly is taken, and a warning names it.
         direction: Whether that formula is "rising", as by default, or "falling" there.
         strobe: In place of a section, the period of the drive: a number, or a formula in the parameters.
         max_steps: A state that has not returned after so many steps of the integrator is lost; by default 10,000.
@@ -249,3 +251,13 @@ class Flow(Map):
             from stallwart.engine.systems.flow_checks import check_settings
 
             check_settings(self, np.array([self.parameter_values()]))
+            if self.section is None and self.strobe is None:
+                self._adopt_a_section()
+
+    def _adopt_a_section(self) -> None:
+        from stallwart.engine.systems.section_advice import first_section
+
+        formula, direction, news = first_section(self)
+        vars(self).update(section=formula, direction=direction)
+        del vars(self)["program"]
+        warnings.warn(news, Caution, stacklevel=5)

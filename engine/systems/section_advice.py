@@ -1,0 +1,102 @@
+"""What users are told of a flow's section: which one was taken for them, or why theirs may mislead."""
+
+from collections.abc import Iterable
+from functools import lru_cache
+
+import numpy as np
+
+from stallwart._base.errors import InputError
+from stallwart.engine.systems.crossings import Profile, turns_of
+from stallwart.engine.systems.flows import Flow
+from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.proposal import Proposal, cost_of, proposal_for
+from stallwart.engine.systems.returns import ends_of
+from stallwart.engine.systems.tracks import tracks_of
+
+# An extremum within this share of the attractor's width touches the section.
+_TOUCH = 0.004
+# Crossings in a turn.
+_RARE = 0.48
+# Where no plane is much better, a fault is told only beyond this grazing, or below that rate.
+_MUCH_BETTER, _GRAVE, _VERY_RARE = 0.5, 0.05, 0.1
+
+
+def first_section(flow: Flow) -> tuple[str, str, str]:
+    """For a flow without one: the formula, the direction, and the words that tell of them."""
+    if flow.dimension < 2:
+        raise InputError("a flow of one variable never returns; it needs a drive and a strobe", "strobe")
+    try:
+        found = proposal_for(flow, flow.parameter_values())
+    except InputError as error:
+        raise InputError(
+            f"none is given, and none can be proposed, since {error.cause}; change the start or the parameters, "
+            'or give a plane, such as section = "x - 1"',
+            "section",
+        ) from None
+    quality = (
+        "which its attractor crosses cleanly"
+        if found.is_clean
+        else f"the best plane found, though {_flaw(found)}"
+    )
+    news = f"{flow.name} has no section, so it gets {found.formula} = 0, {found.direction}, {quality}"
+    return found.formula, found.direction, f"{news}. To keep that, add {found.lines}"
+
+
+def section_doubt(map: Map, parameter_sets: Iterable[tuple[float, ...]]) -> str | None:
+    """About the first of the sets at which the attractor grazes the section, or mostly misses it."""
+    if not isinstance(map, Flow) or map.section is None:
+        return None
+    # Of a proposed section, the user has been told already.
+    told = None if "section" in map._given else map.parameter_values()
+    return next(filter(None, (_doubt(map, each) for each in parameter_sets if each != told)), None)
+
+
+@lru_cache(maxsize=64)
+@np.errstate(all="ignore")
+def _doubt(flow: Flow, parameters: tuple[float, ...]) -> str | None:
+    try:
+        tracks = tracks_of(flow, parameters)
+    except InputError:
+        # The regime tells of that.
+        return None
+    offset, *normal = ends_of(flow, parameters, np.zeros((1, flow.dimension)))[0]
+    if not (np.array(normal) * tracks.widths).any():
+        return None
+    there = Profile(tracks, np.array(normal)).at(np.array([-offset]), turns_of(tracks))
+    rate, grazing, clearance = (float(each[0]) for each in there)
+    # One that is never crossed is an error elsewhere.
+    if not rate or (clearance > _TOUCH and rate >= _RARE):
+        return None
+    better, cost = proposal_for(flow, parameters), cost_of(rate, grazing)
+    if better.is_clean or better.cost < _MUCH_BETTER * cost:
+        advice = f"a cleaner one is {better.lines}"
+    elif grazing > _GRAVE or rate < _VERY_RARE:
+        advice = "no plane was found that is much cleaner"
+    else:
+        return None
+    faults = []
+    if clearance <= _TOUCH:
+        faults.append(
+            "grazes the attractor, so the return map jumps, and orbits may be missed or hard to control"
+        )
+    if rate < _RARE:
+        faults.append(
+            f"is crossed in {_percent(rate)} of the attractor's turns, so a return spans many of them"
+        )
+    values = zip(flow.parameter_names, parameters, strict=True)
+    changes = ", ".join(f"{name} = {value:g}" for name, value in values if value != flow.parameters[name])
+    return f"{f'at {changes}, ' if changes else ''}the section {flow.section} = 0 {'; and it '.join(faults)}; {advice}"
+
+
+def _flaw(found: Proposal) -> str:
+    if found.grazing:
+        return f"{_percent(min(found.grazing, 1.0))} of the returns nearly graze it, and the return map may jump there"
+    return (
+        f"it is crossed {found.rate:.2g} times in a turn"
+        if abs(found.rate - 1) > 0.1
+        else "some cross it at a flat angle"
+    )
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.01 else "under 1%"

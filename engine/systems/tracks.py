@@ -1,0 +1,188 @@
+"""A flow's attractor as finely sampled curves, found without its section.
+
+Time is measured in the integrator's steps and lengths in the attractor's widths, so no unit matters. Only exactly
+rounded operations are used, so every processor gets the same bits.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from stallwart._base.errors import InputError
+from stallwart.engine.native.blocks import LANES, Floats
+from stallwart.engine.systems.maps import with_moduli_at
+from stallwart.engine.systems.returns import Arrivals, arrivals, velocities
+
+if TYPE_CHECKING:
+    from stallwart.engine.systems.flows import Flow
+
+# The transient goes by windows of so many leaps, each of about so many Taylor steps. A turn takes about 20.
+_LEAPS, _LEAP, _LEAST_WINDOWS, _MOST_WINDOWS = 32, 192, 3, 24
+_FIRST_TIME, _LONGEST_TIME, _MOST_FAILURES = 2.0**-120, 2.0**200, 4
+# It is over when no variable's range moves by more than this share.
+_CHANGE = 0.1
+# A variable is constant if its range is this share of the way that it has come, or that share of its size.
+_STILL, _ROUND_OFF = 1e-6, 1e-11
+# In widths: how far one sample is from the next, and how far the curve may bend between them.
+_SAMPLES, _STRIDE, _BEND = 640, 0.1, 0.01
+
+
+class Tracks(NamedTuple):
+    """Arrays are by variable, lane and sample, where they have those axes. Angles do not jump."""
+
+    states: Floats
+    rates: Floats
+    # From each sample to the next.
+    times: Floats
+    # 0 for a variable that is constant on the attractor.
+    widths: Floats
+    moduli: Floats
+    goes_round: np.ndarray
+
+
+def tracks_of(flow: Flow, parameters: tuple[float, ...]) -> Tracks:
+    """An InputError says why there are none, if the flow comes to rest or escapes."""
+    keys = flow.definition()
+    clock = "time" + "_" * max(map(len, (*flow.variables, *flow.parameters, *flow.expressions)))
+    keys |= {"section": None, "direction": None, "strobe": clock, "max_steps": None}
+    keys["parameters"] = {**flow.parameters, clock: 1.0}
+    values = dict(zip(flow.parameter_names, parameters, strict=True)) | {clock: 1.0}
+    timed = flow._derived({"_spare_operations": flow._spare_operations + 8}, **keys)
+    # One that may take more steps to return is stiff, and needs more of them to get anywhere.
+    pace = min(16.0, max(1.0, (flow.max_steps or 0) / 10_000))
+    return _tracks(timed, timed.parameter_values(values), pace)
+
+
+@lru_cache(maxsize=2)
+def _tracks(timed: Flow, parameters: tuple[float, ...], pace: float) -> Tracks:
+    with np.errstate(all="ignore"):
+        walk = _Walk(timed, parameters, pace)
+        return walk.sampled(walk.settled())
+
+
+class _Walk:
+    """Its flow is strobed at a parameter, so that each lane goes on for a time of its own."""
+
+    def __init__(self, timed: Flow, parameters: tuple[float, ...], pace: float) -> None:
+        self._flow, self._leap = timed, _LEAP * pace
+        self._values, self._clock = (
+            np.tile(parameters, (LANES, 1)),
+            timed.parameter_names.index(str(timed.strobe)),
+        )
+        self._moduli, self._random = np.array(with_moduli_at(timed, parameters).moduli), np.random.Philox(0)
+        start = np.array(timed._given_start)
+        # Off any symmetry, but with every sign kept.
+        self._states = start * (1 + 1e-10 * (self._shares(LANES, len(start)) - 0.5))
+        # Of all that each lane has seen.
+        self._low, self._high = self._states, self._states
+        self._times, self._failures = np.full(LANES, _FIRST_TIME), np.zeros(LANES)
+        self._rests: list[Floats] = []
+
+    def settled(self) -> Floats:
+        """Go through the transient, and return each variable's width."""
+        ranges = [self._window(), self._window()]
+        while True:
+            ranges.append(self._window())
+            (low, high), (last_low, last_high) = ranges[-2:]
+            widths = np.where(last_high - last_low > self._noise.max(axis=0), last_high - last_low, 0.0)
+            shift = np.maximum(np.abs(last_low - low), np.abs(last_high - high))
+            is_steady = (widths == 0) | (shift <= _CHANGE * widths)
+            is_steady |= (self._moduli > 0) & (widths > self._moduli / 2)
+            if is_steady.all() and len(ranges) >= _LEAST_WINDOWS:
+                return widths
+            if len(ranges) == _MOST_WINDOWS:
+                self._refuse_a_trend(np.array(ranges[1:]), widths)
+                return widths
+
+    def sampled(self, widths: Floats) -> Tracks:
+        states, rates = np.empty((2, _SAMPLES, *self._states.shape))
+        times, tried = np.zeros((_SAMPLES - 1, LANES)), self._times / self._leap / 4
+        here, weights = self._states, np.where(widths > 0, 1 / widths, 0.0)
+        states[0], rates[0] = here, velocities(self._flow, self._values, here)
+        for k in range(_SAMPLES - 1):
+            way = self._after(here, tried)
+            rate = velocities(self._flow, self._values, way.states)
+            stride = (np.maximum(np.abs(rate), np.abs(rates[k])) * weights).max(axis=1) * tried / _STRIDE
+            bend = (np.abs(rate - rates[k]) * weights).max(axis=1) * tried / _BEND
+            excess = np.maximum(np.maximum(stride, np.sqrt(bend)), 4 * way.steps / self._leap)
+            # A step that is far too long is tried again, and its sample repeats the last.
+            is_kept = (excess <= 2.0)[:, None]
+            here, rates[k + 1] = np.where(is_kept, way.states, here), np.where(is_kept, rate, rates[k])
+            states[k + 1], times[k] = here, np.where(is_kept[:, 0], tried, 0.0)
+            tried = tried / np.where(excess < np.inf, np.maximum(excess, 0.5), 16.0)
+        # Chaos may be a transient, so only those count that still move later.
+        self._states = here
+        self._window()
+        stays = ~np.isnan(self._states[:, 0])
+        states, rates = (np.ascontiguousarray(each[:, stays].T) for each in (states, rates))
+        for i in np.flatnonzero(self._moduli):
+            jumps = np.diff(states[i], prepend=states[i, 0, 0])
+            states[i] -= self._moduli[i] * np.rint(jumps / self._moduli[i]).cumsum(axis=1)
+        spans = np.ptp(states, axis=(1, 2))
+        goes_round = (self._moduli > 0) & (spans >= self._moduli)
+        widths = np.where(goes_round, self._moduli, np.where(widths > 0, spans, 0.0))
+        return Tracks(states, rates, times[:, stays].T.copy(), widths, self._moduli, goes_round)
+
+    @property
+    def _noise(self) -> Floats:
+        size = np.maximum(np.abs(self._low), np.abs(self._high))
+        return np.asarray(np.maximum(_STILL * (self._high - self._low), _ROUND_OFF * size))
+
+    def _window(self) -> tuple[Floats, Floats]:
+        """Each variable's range. Lanes that rest or escape become NaN."""
+        seen: list[Floats] = []
+        while len(seen) < _LEAPS:
+            # Uneven times, which cannot keep in step with a cycle.
+            way = self._after(self._states, self._times * (0.5 + self._shares(LANES)))
+            failed, is_alive = np.isnan(way.states[:, 0]), ~np.isnan(self._states[:, 0])
+            self._failures += failed
+            retries = failed & (self._failures < _MOST_FAILURES)
+            self._states = np.where(retries[:, None], self._states, way.states)
+            growth = np.where(way.steps < 4, 16.0, np.clip(np.sqrt(self._leap / way.steps), 0.25, 2.0))
+            self._times = np.minimum(self._times * np.where(failed, 1 / 16, growth), _LONGEST_TIME)
+            # At first the times are far too short.
+            if seen or not ((way.steps < 4) & (self._times < _LONGEST_TIME) & is_alive & ~failed).any():
+                seen.append(self._states)
+        points = np.array(seen)
+        for i in np.flatnonzero(self._moduli):
+            around = np.fmax.reduce(points[-1, :, i])
+            points[:, :, i] -= self._moduli[i] * np.rint((points[:, :, i] - around) / self._moduli[i])
+        low, high = points.min(axis=0), points.max(axis=0)
+        self._low, self._high = np.fmin(self._low, low), np.fmax(self._high, high)
+        rests = (np.ptp(points[_LEAPS // 2 :], axis=0) <= self._noise).all(axis=1)
+        self._rests += list(self._states[rests])
+        self._states[rests] = np.nan
+        if (alive := ~np.isnan(self._states[:, 0])).sum() < LANES / 4:
+            if len(self._rests) < LANES / 4:
+                raise InputError("from its start the flow blows up, or becomes too stiff to follow")
+            raise InputError(f"from its start the flow comes to rest, at {self._place(self._rests[0])}")
+        return low[alive].min(axis=0), high[alive].max(axis=0)
+
+    def _refuse_a_trend(self, ranges: Floats, widths: Floats) -> None:
+        lows, highs = ranges[:, 0], ranges[:, 1]
+        if ((np.diff(highs - lows, axis=0) < 0).all(axis=0) | (widths == 0)).all():
+            raise InputError(
+                f"from its start the flow slowly comes to rest, near {self._place(ranges[-1, 0])}"
+            )
+        reach = np.maximum(highs - lows[0], highs[0] - lows)
+        grows = (np.diff(reach, axis=0) > 0).all(axis=0) & (reach[-1] > 1.5 * reach[len(reach) // 2])
+        for i in np.flatnonzero(grows & (self._moduli == 0)):
+            raise InputError(
+                f"from the flow's start {self._flow.variables[i]} grows without bound (an angle needs its `modulo`)"
+            )
+
+    def _place(self, state: Floats) -> str:
+        shown = np.where(np.abs(state) > 1e3 * self._noise.max(axis=0), state, 0.0)
+        return ", ".join(
+            f"{name} = {value:.4g}" for name, value in zip(self._flow.variables, shown, strict=True)
+        )
+
+    def _after(self, states: Floats, times: Floats) -> Arrivals:
+        self._values[:, self._clock] = times
+        return arrivals(self._flow, self._values, states)
+
+    def _shares(self, *shape: int) -> Floats:
+        return np.asarray((self._random.random_raw(shape) >> 11) * 2.0**-53)
