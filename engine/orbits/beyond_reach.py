@@ -3,21 +3,21 @@
 import numpy as np
 
 from stallwart.engine.native.blocks import Floats
-from stallwart.engine.orbits.census import DEGENERATE_RADIUS
 from stallwart.engine.orbits.cyclic import Cycles
+from stallwart.engine.orbits.integration import step_counts
 from stallwart.engine.orbits.jumps import apart, image_of
 from stallwart.engine.orbits.matching import Register, least_periods
 from stallwart.engine.orbits.newton import (
     LEAST_RADIUS,
-    NEUTRAL_SENSITIVITY,
     converge,
-    polish,
+    neutral_sensitivity,
     sensitivity,
     softest,
     wrapped,
 )
 from stallwart.engine.orbits.search_space import Finds, SearchSpace
 from stallwart.engine.orbits.wide_seeds import distant_seeds, singularities
+from stallwart.engine.systems.flows import USUAL_MAX_STEPS, Flow
 from stallwart.engine.systems.stepping import gaps, trajectories
 
 _WIDENING, _DISTANT_SEEDS = 8.0, 4096
@@ -36,7 +36,7 @@ def goes_on_outside(space: SearchSpace, period: int) -> bool:
     orbits = orbits[~domain.holds(orbits, np.full(len(orbits), apart(space, *domain.bounds)))]
     if not len(orbits):
         return False
-    points, radius, exists = polish(cycles, orbits)
+    points, radius, exists = space.polished(orbits)
     return bool((exists & (least_periods(domain, points, radius) == period)).any())
 
 
@@ -45,7 +45,7 @@ def has_a_line(space: SearchSpace, finds: Finds) -> bool:
     period = finds.points.shape[1]
     domain, cycles = space.domain, space.cycles(period)
     # Such a line may lie within the radius of a shorter orbit.
-    orbits = finds.points[(finds.period < period) | (finds.radius > DEGENERATE_RADIUS)]
+    orbits = finds.points[(finds.period < period) | (finds.radius > space.degenerate_radius)]
     orbits = orbits[_are_neutral(cycles, orbits)]
     if not len(orbits):
         return False
@@ -56,6 +56,14 @@ def has_a_line(space: SearchSpace, finds: Finds) -> bool:
     away = apart(space, slid, orbits[numbers % len(orbits)]).max(axis=1) > _SLIDE / 2
     slid = slid[away & domain.holds(slid, tight) & (least_periods(domain, slid, tight) == period)]
     return bool(_are_neutral(cycles, slid).any())
+
+
+def outlast_the_search(space: SearchSpace, finds: Finds) -> bool:
+    """Whether a return of an orbit takes half the steps that the search allows, so that others may take more."""
+    if not isinstance(flow := space.map, Flow):
+        return False
+    counts = step_counts(flow, space.parameters, finds.points)
+    return bool(2 * counts.max(initial=0) > (flow.max_steps or USUAL_MAX_STEPS))
 
 
 def pile_up(space: SearchSpace, finds: Finds, reach: float) -> bool:
@@ -92,4 +100,6 @@ def returns_to_a_pole(space: SearchSpace, period: int) -> bool:
 
 
 def _are_neutral(cycles: Cycles, orbits: Floats) -> np.ndarray:
-    return sensitivity(cycles, orbits) >= NEUTRAL_SENSITIVITY if len(orbits) else np.zeros(0, dtype=bool)
+    return (
+        sensitivity(cycles, orbits) >= neutral_sensitivity(cycles) if len(orbits) else np.zeros(0, dtype=bool)
+    )

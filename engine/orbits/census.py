@@ -17,13 +17,13 @@ from stallwart.engine.orbits.search_space import Finds, SearchSpace
 from stallwart.engine.orbits.seeds import Tracks, make_seeds
 
 BATCH_SEEDS = 1024
-# An orbit that doubles cannot place more closely than this is at a tangency, as far as they can tell.
-DEGENERATE_RADIUS = 3e-8
 # At an effort of 1.
 _LEAST_QUIET_SEEDS = 4096
 _QUIET_SEEDS_PER_ORBIT = 40
 _MOST_WORK = 6e9
 _MOST_SEEDS = 2e7
+# A flow's seeds are so costly that it gets more work, and always enough seeds to settle a few orbits.
+_MOST_RETURN_WORK, _LEAST_FLOW_SEEDS = 6e10, 16_384
 _MOST_COORDINATES = 4e6
 # The search is this much more patient while the index sum shows that something is missing.
 _DOUBT = 8
@@ -44,6 +44,8 @@ class Census(NamedTuple):
     # sign det(I - M) of each orbit: as a fixed point of f_p, and at its own period.
     sign: Integers
     own_sign: Integers
+    # That of the search space, on which the budget depends. It is not stored.
+    return_work: float = 0.0
 
     @classmethod
     def empty(cls, period: int, dimension: int) -> "Census":
@@ -76,6 +78,8 @@ class Census(NamedTuple):
     @property
     def most_seeds(self) -> float:
         """The budget at an effort of 1."""
+        if self.return_work:
+            return max(_LEAST_FLOW_SEEDS, _MOST_RETURN_WORK / (self.period * self.return_work))
         size = self.finds.points.shape[2]
         return float(min(_MOST_SEEDS, _MOST_WORK / (self.period * (size**3 + 8))))
 
@@ -120,7 +124,7 @@ def distinct_finds(space: SearchSpace, census: Census, parts: list[Finds]) -> Fi
     """The new orbits of a whole round, each once, from its parts in order."""
     finds = Finds.join(parts)
     finds = finds.where(Register(space.domain, finds.points, finds.radius).firsts())
-    if (finds.radius > DEGENERATE_RADIUS).any():
+    if (finds.radius > space.degenerate_radius).any():
         refuse_continuum(space, Finds.join([census.finds, finds]))
     return finds
 

@@ -31,6 +31,9 @@ class Cycles(NamedTuple):
     unit: Floats
     per_unit: Floats
     middle: Floats
+    # Of a step, relative to its terms; and the work of one point, if the system is a flow, or else 0.
+    round_off: float
+    return_work: float
     points_by_lane: Floats
     points: Packs
     images: Packs
@@ -45,7 +48,15 @@ class Cycles(NamedTuple):
     eliminated: Packs
 
     @classmethod
-    def empty(cls, map: Map, parameters: tuple[float, ...], domain: Domain, length: int) -> "Cycles":
+    def empty(
+        cls,
+        map: Map,
+        parameters: tuple[float, ...],
+        domain: Domain,
+        length: int,
+        roughness: float,
+        return_work: float,
+    ) -> "Cycles":
         size = map.dimension
         values, (residuals, corrections) = lane_rows(len(parameters)), lane_rows(2, length, size)
         values[:] = np.reshape(parameters, (-1, 1))
@@ -57,6 +68,8 @@ class Cycles(NamedTuple):
             domain.unit,
             1 / domain.unit,
             domain.core.mean(axis=0),
+            EPSILON * roughness,
+            return_work,
             points,
             packed(points),
             packed(lane_rows(length, size * (size + 1))),
@@ -89,7 +102,7 @@ def measure_residuals(cycles: Cycles, at: int) -> tuple[Pack, Pack]:
             largest, total = larger(largest, abs(gap)), total + gap
             # An infinite slope, as of a root at 0, says nothing about round-off.
             magnitude = larger(magnitude, where(terms < math.inf, terms, 0.0))
-    return where(abs(total) < math.inf, largest, math.inf), EPSILON * magnitude
+    return where(abs(total) < math.inf, largest, math.inf), cycles.round_off * magnitude
 
 
 @inlined

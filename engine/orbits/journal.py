@@ -1,7 +1,7 @@
 """Making a search stop within a batch, and go on later or elsewhere, with the same bits.
 
-With many variables, Newton's method takes nearly all the time, and one batch can take minutes. Its results are
-therefore noted piece by piece. A search that is begun again gets those back, and so is soon where it stopped.
+With many variables, or for a flow, Newton's method takes nearly all the time, and one batch can take minutes. Its
+results are therefore noted piece by piece. A search that is begun again gets those back, and is soon where it stopped.
 """
 
 from collections.abc import Callable, Iterator
@@ -61,10 +61,10 @@ class Journal:
             raise OutOfTimeError
 
 
-def in_pieces(solver: Solver, seeds: Floats) -> np.ndarray:
-    """What the solver gives, by way of this thread's journal if it keeps one."""
+def in_pieces(solver: Solver, seeds: Floats, return_work: float) -> np.ndarray:
+    """What the solver gives, by way of this thread's journal if it keeps one. A flow's returns add to the work."""
     count, length, size = seeds.shape
-    journal, work = _current.get(), length * size**3
+    journal, work = _current.get(), length * (size**3 + return_work)
     if journal is None or count * work < _LEAST_WORK:
         return solver(seeds)
     step = WIDTH * max(1, int(_PIECE_WORK / work / WIDTH))

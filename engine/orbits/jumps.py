@@ -41,7 +41,7 @@ def rough_points(space: SearchSpace, starts: Floats, ends: Floats) -> Floats:
         sharpest = bend.argmax(axis=1)
         starts, ends = points[rows, sharpest], points[rows, sharpest + 2]
     # Large values have large round-off, which is no bend.
-    noise = _ROUND_OFF * np.nan_to_num(_largest(space, values[rows, sharpest]), posinf=0.0)
+    noise = _ROUND_OFF * space.roughness * np.nan_to_num(_largest(space, values[rows, sharpest]), posinf=0.0)
     rough = bend[rows, sharpest] > _STEEP * np.maximum(apart(space, starts, ends), noise)
     found = points[rows, sharpest + 1][rough]
     # Most lie at round numbers, which can then be approached much more closely.
@@ -79,7 +79,7 @@ def real_orbits(space: SearchSpace, finds: Finds) -> tuple[np.ndarray, bool]:
 def _judge(space: SearchSpace, orbit: Floats, radius: float) -> tuple[bool, bool]:
     """Whether an orbit that is near something rough is real, and whether that is sure."""
     error = min(radius, float(uncertainty(space.cycles(len(orbit)), orbit[None])[0]))
-    error = max(error, _ROUND_OFF * float(_largest(space, orbit).max()))
+    error = max(error, _ROUND_OFF * space.roughness * float(_largest(space, orbit).max()))
     change, jumps = _changes(space, orbit, error)
     if jumps.any():
         return _judge_on_jump(space, orbit, error, jumps)

@@ -8,7 +8,7 @@ import numpy as np
 from stallwart.engine.native.blocks import LANES, WIDTH, Floats, Integers
 from stallwart.engine.native.jit import inlined, step
 from stallwart.engine.native.packs import Packs, larger, where
-from stallwart.engine.orbits.cyclic import EPSILON, Cycles, measure_residuals, solve, solve_stably
+from stallwart.engine.orbits.cyclic import Cycles, measure_residuals, solve, solve_stably
 from stallwart.engine.orbits.journal import in_pieces
 from stallwart.engine.orbits.lanes import from_lane, lane_kernel, on_circle, to_lane
 
@@ -18,8 +18,6 @@ _LONGEST_STEP = 0.25
 _LAST_STEP = 1e-7
 _SETTLED_STEP = 1e-11
 LEAST_RADIUS, LARGEST_RADIUS = 1e-10, 1e-2
-# From this `sensitivity` on, a multiplier is 1 as far as doubles can tell.
-NEUTRAL_SENSITIVITY = 1 / (256 * EPSILON)
 # A residual within this many round-offs is as good as none.
 _ROUND_OFFS = 8.0
 # A seed is given up after so many steps that fail to halve its least residual.
@@ -45,7 +43,7 @@ def converge(cycles: Cycles, seeds: Floats) -> Integers:
         _converge(cycles, some, converged, np.full(LANES, -1))
         return converged
 
-    return np.flatnonzero(in_pieces(solver, seeds))
+    return np.flatnonzero(in_pieces(solver, seeds, cycles.return_work))
 
 
 def polish(cycles: Cycles, orbits: Floats) -> Polished:
@@ -90,6 +88,11 @@ def softest(cycles: Cycles, orbits: Floats) -> Floats:
 def sensitivity(cycles: Cycles, orbits: Floats) -> Floats:
     """How far each orbit moves for a residual of 1."""
     return np.asarray(np.nan_to_num(np.abs(_responses(cycles, orbits)).max(axis=(0, 2, 3)), nan=1.0))
+
+
+def neutral_sensitivity(cycles: Cycles) -> float:
+    """From this `sensitivity` on, a multiplier is 1 as far as doubles can tell."""
+    return 1 / (256 * cycles.round_off)
 
 
 def corrections_for(cycles: Cycles, orbits: Floats, residuals: Floats) -> Floats:
@@ -154,6 +157,11 @@ def _converge(cycles: Cycles, seeds: Floats, converged: np.ndarray, seed_of: Int
                 taken += 1
             if seed_of[lane] >= 0:
                 live = lane + 1
+            elif cycles.return_work:
+                # What a lost seed leaves behind would hold up its neighbours at every step.
+                for t in range(len(cycles.points)):
+                    for i in range(len(cycles.system.moduli)):
+                        cycles.points_by_lane[t, i, lane] = math.nan
         if not live:
             return
         _map_points(cycles, live)

@@ -1,10 +1,14 @@
 """What is stored of each orbit."""
 
+import math
+
 import numpy as np
 
 from stallwart._base.outcomes import Orbits
-from stallwart.engine.orbits.census import BATCH_SEEDS, DEGENERATE_RADIUS, Census, distinct_finds, search
+from stallwart.engine.orbits.census import BATCH_SEEDS, Census, distinct_finds, search
 from stallwart.engine.orbits.search_space import Finds, SearchSpace
+from stallwart.engine.systems.flows import Flow
+from stallwart.engine.systems.returns import timed_images
 from stallwart.engine.theory import stability
 from stallwart.engine.theory.multipliers import multipliers
 
@@ -34,6 +38,7 @@ def extended(space: SearchSpace, census: Census, finds: Finds, seeds: int) -> tu
         Finds.join([census.finds, finds]) if records else census.finds,
         np.concatenate([census.sign, sign]),
         np.concatenate([census.own_sign, own_sign]),
+        space.return_work,
     )
     return after, records
 
@@ -42,22 +47,27 @@ def _describe(space: SearchSpace, finds: Finds, length: int, numbers: np.ndarray
     period = int(finds.period[0])
     points = np.ascontiguousarray(finds.points[:, :period])
     values = multipliers(space.map, space.parameters, points, space.domain.unit)
-    degenerate = (finds.radius > DEGENERATE_RADIUS) | (np.abs(values - 1) < _NEUTRAL).any(axis=1)
+    margin = _NEUTRAL * math.sqrt(space.roughness)
+    degenerate = (finds.radius > space.degenerate_radius) | (np.abs(values - 1) < margin).any(axis=1)
     columns = {
         "found_at": finds.found_at,
         "radius": finds.radius,
         "degenerate": degenerate,
-        "sign": np.where(degenerate, 0, _sign(values, length // period)),
-        "own_sign": np.where(degenerate, 0, _sign(values, 1)),
+        "sign": np.where(degenerate, 0, _sign(values, length // period, margin)),
+        "own_sign": np.where(degenerate, 0, _sign(values, 1, margin)),
     }
+    if isinstance(space.map, Flow):
+        # Each return begins at its own point, since the orbit is unstable.
+        times = timed_images(space.map, space.parameters, points.reshape(-1, points.shape[2]))[1]
+        columns["time"] = times.reshape(-1, period).cumsum(axis=1)[:, -1]
     return Orbits(numbers, points, values, columns)
 
 
-def _sign(values: np.ndarray, repeats: int) -> np.ndarray:
+def _sign(values: np.ndarray, repeats: int, margin: float) -> np.ndarray:
     """sign det(I - M^repeats). A complex pair's factor is positive, unless its power is 1."""
     above_one = (values.imag == 0) & ((np.abs(values.real) if repeats % 2 == 0 else values.real) > 1)
-    circling = np.where(np.abs(np.abs(values) - 1) < _NEUTRAL, values, 0.0)
-    neutral = (np.abs(circling**repeats - 1) < _NEUTRAL * repeats).any(axis=1)
+    circling = np.where(np.abs(np.abs(values) - 1) < margin, values, 0.0)
+    neutral = (np.abs(circling**repeats - 1) < margin * repeats).any(axis=1)
     return np.where(neutral, 0, 1 - 2 * (above_one.sum(axis=1) % 2))
 
 

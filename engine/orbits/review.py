@@ -7,10 +7,15 @@ import numpy as np
 
 from stallwart._base.outcomes import Orbits
 from stallwart.engine.native.blocks import Floats
-from stallwart.engine.orbits.beyond_reach import goes_on_outside, has_a_line, pile_up, returns_to_a_pole
+from stallwart.engine.orbits.beyond_reach import (
+    goes_on_outside,
+    has_a_line,
+    outlast_the_search,
+    pile_up,
+    returns_to_a_pole,
+)
 from stallwart.engine.orbits.census import (
     BATCH_SEEDS,
-    DEGENERATE_RADIUS,
     Census,
     ContinuumError,
     is_full,
@@ -26,14 +31,25 @@ from stallwart.engine.orbits.splits import settle_splits
 from stallwart.engine.orbits.wide_seeds import singularities, wide_seeds
 from stallwart.engine.systems.stepping import jacobians
 
-# Shares of the search's seeds, and of its budget.
-_PROBE, _BUDGET = 1 / 10, 1 / 16
-# At an effort of 1, once there is cause for suspicion.
-_LEAST_QUIET_SEEDS, _QUIET_SEEDS_PER_ORBIT = 65_536, 400
+# A share of the search's seeds.
+_PROBE = 1 / 10
 _MOST_BATCHES_AT_ONCE = 16
 # In units: orbits this close are cause for suspicion, and those may go on below what can be resolved.
 _CROWDED, _PILED = 1e-5, 1e-8
 _FEW_ORBITS = 500
+
+
+class _Patience(NamedTuple):
+    """At an effort of 1, once there is cause for suspicion."""
+
+    least_quiet_seeds: int
+    quiet_seeds_per_orbit: int
+    # A share of the search's.
+    budget: float
+
+
+# A return costs as much as a thousand steps of a map, and most return maps jump, which is a cause for suspicion.
+_FOR_MAPS, _FOR_FLOWS = _Patience(65_536, 400, 1 / 16), _Patience(16_384, 100, 1.0)
 
 
 class Review(NamedTuple):
@@ -66,16 +82,17 @@ def _search_again(space: SearchSpace, census: Census, seed: int, effort: float) 
     """The census with more orbits and seeds, its signs left stale, and whether the finds came to an end."""
     first = last_find = census.seeds
     suspicious, decided = _is_suspicious(space, census.finds), True
+    least_quiet, per_orbit, budget = _FOR_FLOWS if space.return_work else _FOR_MAPS
     while True:
         patience = int(_PROBE * first)
         if suspicious:
             orbits = len(census.finds.period)
-            least = max(_LEAST_QUIET_SEEDS, _QUIET_SEEDS_PER_ORBIT * orbits, 2 * (last_find - first))
+            least = max(least_quiet, per_orbit * orbits, 2 * (last_find - first))
             patience = int(max(1.0, effort) * max(patience, least))
         wanted = last_find + patience - census.seeds
         if wanted <= 0:
             return census, decided and not _has_more(space, census, suspicious)
-        left = first + int(effort * _BUDGET * census.most_seeds) - census.seeds
+        left = first + int(effort * budget * census.most_seeds) - census.seeds
         if (left <= 0 and suspicious) or is_full(census.finds, effort):
             return census, False
         batches = min(_MOST_BATCHES_AT_ONCE, -(-min(wanted, max(left, 1)) // BATCH_SEEDS))
@@ -93,7 +110,8 @@ def _round(space: SearchSpace, census: Census, seed: int, count: int) -> tuple[F
     """All real orbits after so many more seeds, and whether each new one could be judged."""
     period, finds, first = census.period, census.finds, census.seeds
     known, parts = Register(space.domain, finds.points, finds.radius), []
-    if len(rough := singularities(space)):
+    # No return ends exactly on a round number, unless the state is at rest.
+    if not space.return_work and len(rough := singularities(space)):
         exact = orbits_through(space, rough, period, first)
         parts.append(exact.where(known.lacks(exact.points, exact.radius)))
     # Orbits of dividing periods are found sooner at their own length. They share a quarter of a long round.
@@ -123,12 +141,16 @@ def _generous(finds: Finds) -> Floats:
 
 def _has_more(space: SearchSpace, census: Census, suspicious: bool) -> bool:
     """Whether there are signs of orbits that no further seed would add."""
-    return has_a_line(space, census.finds) or (
-        suspicious
-        and (
-            pile_up(space, census.finds, _PILED)
-            or goes_on_outside(space, census.period)
-            or returns_to_a_pole(space, census.period)
+    return (
+        has_a_line(space, census.finds)
+        or outlast_the_search(space, census.finds)
+        or (
+            suspicious
+            and (
+                pile_up(space, census.finds, _PILED)
+                or goes_on_outside(space, census.period)
+                or returns_to_a_pole(space, census.period)
+            )
         )
     )
 
@@ -136,7 +158,7 @@ def _has_more(space: SearchSpace, census: Census, suspicious: bool) -> bool:
 def _is_suspicious(space: SearchSpace, finds: Finds) -> bool:
     """Whether the map or its orbits are of a kind in which the search is known to miss some."""
     domain = space.domain
-    degenerate = (finds.radius > DEGENERATE_RADIUS).any()
+    degenerate = (finds.radius > space.degenerate_radius).any()
     # Among many orbits the reach shrinks, or the comparisons would grow with the square of their number.
     crowded = pile_up(space, finds, _CROWDED / max(1.0, len(finds.period) / _FEW_ORBITS))
     far_out = _leaves(domain, (domain.core + domain.bounds) / 2, finds.points)
@@ -153,7 +175,9 @@ def _is_awkward(space: SearchSpace) -> bool:
         return True
     # A map that keeps areas has no attractor to lead seeds to its orbits.
     points = space.sources.trajectories.points
-    volumes = np.abs(np.linalg.det(jacobians(space.map, space.parameters, points[:: len(points) // 64])))
+    free = np.arange(space.map.dimension) != space.map._pivot
+    slopes = jacobians(space.map, space.parameters, points[:: len(points) // 64])
+    volumes = np.abs(np.linalg.det(slopes[:, free][:, :, free]))
     return bool((np.abs(volumes - 1) < 0.05).all())
 
 

@@ -1,5 +1,6 @@
 """What a search knows of a map before it looks for any one period."""
 
+import math
 import threading
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -9,18 +10,25 @@ import numpy as np
 from stallwart.engine.native.blocks import Floats, Integers
 from stallwart.engine.orbits.cyclic import Cycles
 from stallwart.engine.orbits.domain import Domain
+from stallwart.engine.orbits.integration import impatient, roughness_of, step_counts, work_of_a_return
 from stallwart.engine.orbits.matching import Register, entered_at_least_point, least_periods
-from stallwart.engine.orbits.newton import LEAST_RADIUS, converge, polish
+from stallwart.engine.orbits.newton import LEAST_RADIUS, Polished, converge, polish, wrapped
 from stallwart.engine.orbits.seeds import SeedSources, Tracks, make_seeds, uniform
 from stallwart.engine.systems.attractor import attractor_paths, measure_dynamics
+from stallwart.engine.systems.flows import Flow
 from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.returns import is_at_rest, projected
 from stallwart.engine.systems.stepping import trajectories
+from stallwart.engine.systems.system import PERIOD_TOLERANCE
 
 _TRAJECTORIES, _TRAJECTORY_STEPS = 96, 512
 _TRANSIENTS, _TRANSIENT_STEPS = 384, 12
 _SHORT_PERIODS, _SHORT_SEEDS = range(1, 9), 384
 _HELD_OUT_TRAJECTORIES = 8
 _GAPS_ALLOWED, _LEAST_ALLOWANCE = 3.0, 1e-6
+# An orbit that doubles cannot place more closely than this is at a tangency, as far as they can tell.
+_DEGENERATE_RADIUS = 3e-8
+_ROUGHNESS_POINTS = 192
 
 
 class Finds(NamedTuple):
@@ -55,6 +63,27 @@ class SearchSpace:
         if self.dynamics.regime != "escapes":
             self._attractor = attractor_paths(map, parameters, _TRAJECTORIES, _TRAJECTORY_STEPS)
         self.is_searchable = map.box is not None or len(self._attractor) > 0
+        # Of one return with its derivative; 0 for a map.
+        self.return_work = 0.0
+        if isinstance(map, Flow) and self.is_searchable:
+            counts = step_counts(
+                map, parameters, self._attractor if len(self._attractor) else self._scattered[0]
+            )
+            self.map, self.return_work = impatient(map, counts), work_of_a_return(map, counts)
+
+    @cached_property
+    def roughness(self) -> float:
+        """The round-off of a step, in that of a formula."""
+        if not isinstance(self.map, Flow):
+            return 1.0
+        points = self._paths.points
+        chosen = points[:: len(points) // _ROUGHNESS_POINTS | 1]
+        return roughness_of(self.map, self.parameters, chosen, self.domain.unit)
+
+    @property
+    def degenerate_radius(self) -> float:
+        """At a tangency, the error is the root of the round-off."""
+        return _DEGENERATE_RADIUS * math.sqrt(self.roughness)
 
     @cached_property
     def domain(self) -> Domain:
@@ -81,6 +110,7 @@ class SearchSpace:
     def refine(self, seeds: Floats, length: int, known: Register) -> Finds:
         """The distinct unknown orbits that the seeds lead to, repeated to a length that the seeds' divides."""
         domain, cycles = self.domain, self.cycles(seeds.shape[1])
+        seeds = self.on_section(seeds)
         numbers = converge(cycles, seeds)
         # Most seeds lead to known orbits, and are dropped before the costlier steps.
         orbits, tight = repeated(seeds[numbers], length), np.full(len(numbers), LEAST_RADIUS)
@@ -91,9 +121,28 @@ class SearchSpace:
             fresh = fresh[Register(domain, orbits, tight).firsts() & domain.holds(orbits, tight + 0.1)]
         if not len(fresh):
             return nothing
-        finds = Finds.join([nothing, *self._reduce(cycles, seeds[numbers[fresh]], numbers[fresh], length)])
+        finds = Finds.join([nothing, *self._reduce(seeds[numbers[fresh]], numbers[fresh], length)])
         finds = finds.where(np.argsort(finds.found_at))
         return finds.where(known.lacks(finds.points, finds.radius) & domain.holds(finds.points, finds.radius))
+
+    def polished(self, orbits: Floats) -> Polished:
+        """An equilibrium on a flow's section passes for a fixed point, but does not exist as an orbit."""
+        points, radius, exists = polish(self.cycles(orbits.shape[1]), orbits)
+        if isinstance(self.map, Flow):
+            points, (_, length, size) = self.on_section(points), points.shape
+            blur = np.maximum(
+                1.0, np.repeat(radius, length)[:, None] * self.domain.unit.max() / PERIOD_TOLERANCE
+            )
+            at_rest = is_at_rest(self.map, self.parameters, points.reshape(-1, size), blur)
+            exists &= ~at_rest.reshape(-1, length).any(axis=1)
+        return Polished(points, radius, exists)
+
+    def on_section(self, points: Floats) -> Floats:
+        """Along the last axis of any array. Without a section, that is the array itself."""
+        if not isinstance(self.map, Flow) or self.map._pivot is None:
+            return points
+        rows = projected(self.map, self.parameters, points.reshape(-1, self.map.dimension))
+        return wrapped(rows, self.domain.moduli).reshape(points.shape)
 
     def on_attractor(self, orbits: Floats) -> np.ndarray:
         """Whether all of an orbit's points are about as near to a sample of the attractor as its own points are."""
@@ -107,18 +156,17 @@ class SearchSpace:
         """This thread's room for Newton's method on orbits of the length."""
         return _workspace(self, length, threading.get_ident())
 
-    def _reduce(self, cycles: Cycles, orbits: Floats, numbers: Integers, length: int) -> list[Finds]:
+    def _reduce(self, orbits: Floats, numbers: Integers, length: int) -> list[Finds]:
         """Polish each orbit at its least period."""
-        points, radius, exists = polish(cycles, orbits)
+        points, radius, exists = self.polished(orbits)
         points, radius, numbers = points[exists], radius[exists], numbers[exists]
         periods, parts = least_periods(self.domain, points, radius), []
         for period in np.unique(periods).tolist():
             chosen = periods == period
             if period < orbits.shape[1]:
-                shorter = self.cycles(period)
                 seeds = np.ascontiguousarray(points[chosen, :period])
-                if len(kept := converge(shorter, seeds)):
-                    parts += self._reduce(shorter, seeds[kept], numbers[chosen][kept], length)
+                if len(kept := converge(self.cycles(period), seeds)):
+                    parts += self._reduce(seeds[kept], numbers[chosen][kept], length)
             else:
                 entered = repeated(entered_at_least_point(self.domain, points[chosen]), length)
                 parts.append(Finds(entered, periods[chosen], radius[chosen], numbers[chosen]))
@@ -128,11 +176,15 @@ class SearchSpace:
     def _paths(self) -> Tracks:
         return Tracks.of([self._attractor if len(self._attractor) else self._transients])
 
+    @property
+    def _scattered(self) -> Floats:
+        (low, high), shape = self.domain.core, (_TRANSIENT_STEPS, _TRANSIENTS, self.map.dimension)
+        return self.on_section(low + (high - low) * uniform(np.random.Philox(0), *shape))
+
     @cached_property
     def _transients(self) -> Floats:
         """Short paths from random points, begun afresh wherever they leave the domain."""
-        (low, high), shape = self.domain.core, (_TRANSIENT_STEPS, _TRANSIENTS, self.map.dimension)
-        paths = low + (high - low) * uniform(np.random.Philox(0), *shape)
+        paths = self._scattered
         for t in range(1, _TRANSIENT_STEPS):
             image = trajectories(self.map, self.parameters, paths[t - 1], 2)[:, 1:]
             with np.errstate(invalid="ignore"):
@@ -162,7 +214,7 @@ class SearchSpace:
 
 @lru_cache(maxsize=16)
 def _workspace(space: SearchSpace, length: int, _thread: int) -> Cycles:
-    return Cycles.empty(space.map, space.parameters, space.domain, length)
+    return Cycles.empty(space.map, space.parameters, space.domain, length, space.roughness, space.return_work)
 
 
 search_space_of = lru_cache(maxsize=16)(SearchSpace)

@@ -11,7 +11,7 @@ import numpy as np
 
 from stallwart.engine.native.blocks import Floats
 from stallwart.engine.orbits.matching import Register, entered_at_least_point
-from stallwart.engine.orbits.newton import NEUTRAL_SENSITIVITY, corrections_for, sensitivity, softest, wrapped
+from stallwart.engine.orbits.newton import corrections_for, neutral_sensitivity, sensitivity, softest, wrapped
 from stallwart.engine.orbits.search_space import Finds, SearchSpace, repeated
 from stallwart.engine.systems.stepping import gaps, jacobians
 
@@ -54,12 +54,12 @@ def _settle(
         return finds, True
 
     offsets, last_step = _solve(space, parent, starts)
-    points = wrapped(parent + offsets * domain.unit, domain.moduli)
+    points = space.on_section(wrapped(parent + offsets * domain.unit, domain.moduli))
     split = _size(offsets - np.roll(offsets, own_period, axis=1))
     closed = split < _NO_SPLIT
-    true = ~closed & (last_step < split / 16) & (sensitivity(cycles, points) < NEUTRAL_SENSITIVITY)
+    true = ~closed & (last_step < split / 16) & (sensitivity(cycles, points) < neutral_sensitivity(cycles))
     true &= _size(offsets) < _WIDEST_SPLIT
-    false = ~true & (closed | (sensitivity(cycles, parent[None]) >= NEUTRAL_SENSITIVITY))
+    false = ~true & (closed | (sensitivity(cycles, parent[None]) >= neutral_sensitivity(cycles)))
 
     count = len(numbers)
     misplaced = true.copy()

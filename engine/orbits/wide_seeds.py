@@ -37,9 +37,8 @@ def wide_seeds(space: SearchSpace, known: Finds, length: int, count: int, key: l
         if len(centres):
             chosen = centres[_below(random, len(centres), 2 * share)]
             starts.append(chosen + _offsets(space, random, halvings, 2 * share))
-    paths = trajectories(
-        space.map, space.parameters, wrapped(np.concatenate(starts), domain.moduli), length + 1
-    )
+    origins = space.on_section(wrapped(np.concatenate(starts), domain.moduli))
+    paths = trajectories(space.map, space.parameters, origins, length + 1)
     # A very unstable orbit sheds its neighbours at once, so a path that leaves begins again.
     inside = (
         apart(space, paths, domain.bounds.mean(axis=0)) <= apart(space, *domain.bounds)

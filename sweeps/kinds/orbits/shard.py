@@ -97,7 +97,8 @@ class RoundsShard:
 
     def __call__(self) -> Advance:
         state = self.state
-        space, census = state.space, state.census
+        space = state.space
+        census = state.census._replace(return_work=space.return_work)
         # The space's own dynamics lack the scales if its map is rescaled.
         dynamics = measure_dynamics(state.map, state.parameters)
         if not space.is_searchable:

@@ -8,6 +8,7 @@ from typing import Any
 from stallwart._base.errors import StallwartError
 from stallwart.engine.orbits.census import Census
 from stallwart.engine.orbits.search_space import Finds
+from stallwart.engine.systems.flows import Flow
 from stallwart.storage.catalogue import POINTS_AT_ONCE, PRUNED, Definition, cell_ids
 from stallwart.storage.database.bulk import batches
 from stallwart.storage.database.store import Store
@@ -160,7 +161,9 @@ class Searches:
         return state._replace(pieces=still_needed({**state.pieces, **new}, state.census.seeds))
 
     def _plan_round(self, state: Search, batch_seconds: float | None) -> None:
-        if is_short(state.census, batch_seconds) or state.census.is_over(state.effort):
+        # A flow's budget is unknown until a worker has measured its returns.
+        is_unmeasured = isinstance(state.map, Flow) and not state.census.return_work
+        if is_unmeasured or is_short(state.census, batch_seconds) or state.census.is_over(state.effort):
             self.ready.append(RoundsShard(state, [], batch_seconds))
             return
         whole = state.census.next_round()

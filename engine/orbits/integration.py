@@ -1,0 +1,68 @@
+"""What a search must know of a flow's returns: what they cost, and how much round-off they have."""
+
+import math
+
+import numpy as np
+
+from stallwart._base import limits
+from stallwart.engine.native.blocks import Floats
+from stallwart.engine.orbits.cyclic import EPSILON
+from stallwart.engine.systems.flows import USUAL_MAX_STEPS, Flow
+from stallwart.engine.systems.returns import arrivals, projected
+from stallwart.engine.systems.stepping import gaps, images, jacobians
+
+# In steps of the integrator: the search follows a return this many times as long as the attractor's longest.
+_STEPS_ALLOWED, _LEAST_ALLOWANCE = 6, 128
+# Of one operation of the formulas, for one step and one column, in the units of journal.py.
+_OPERATION_WORK = 8.0
+# Far above round-off, and so small that its square is far below.
+_NUDGE = 2.0**-40
+_LEAST_ROUGHNESS, _GREATEST_ROUGHNESS = 4.0, 2.0**16
+
+
+def step_counts(flow: Flow, parameters: tuple[float, ...], points: Floats) -> Floats:
+    """The integrator's steps to the next return, for those points that have one."""
+    way = arrivals(flow, parameters, projected(flow, parameters, points.reshape(-1, flow.dimension)))
+    return np.asarray(way.steps[np.isfinite(way.states[:, 0])] + 1)
+
+
+def impatient(flow: Flow, counts: Floats) -> Flow:
+    """A copy that soon gives up on a state, since seeds stray to where the flow is stiff or never returns.
+
+    A `max_steps` that the user chose stands. The limit is a power of two, so that few copies are compiled.
+    """
+    allowance = int(_power_above(max(_LEAST_ALLOWANCE, _STEPS_ALLOWED * counts.max(initial=0))))
+    if flow.max_steps is not None or not len(counts) or allowance >= USUAL_MAX_STEPS:
+        return flow
+    known = {"anchor": flow.anchor, "_units": flow._units, "_spare_operations": 8 * limits.DIMENSION}
+    return flow._derived(known, **flow.definition() | {"max_steps": allowance})
+
+
+def work_of_a_return(flow: Flow, counts: Floats) -> float:
+    steps = counts.sum() / len(counts) if len(counts) else _LEAST_ALLOWANCE
+    return float(_OPERATION_WORK * steps * len(flow.program.nodes) * (flow.dimension + 1))
+
+
+@np.errstate(all="ignore")
+def roughness_of(flow: Flow, parameters: tuple[float, ...], points: Floats, unit: Floats) -> float:
+    """How many times the round-off of a return exceeds that of a formula with the same values and slopes.
+
+    Each step of the integrator adds its own, and the rest of the return amplifies it. Second differences show the sum.
+    """
+    nudge = _NUDGE * points * np.where(np.arange(flow.dimension) % 2, -0.7, 1.0)
+    # Whole numbers of ulps, so that both sides are equally far.
+    nudge = (points + nudge) - points
+    before, at, after = (images(flow, parameters, points + side * nudge) for side in (-1, 0, 1))
+    bend = np.abs(gaps(flow, at, before) + gaps(flow, at, after)) / unit
+    slopes = np.abs(jacobians(flow, parameters, points) * points[:, None])
+    terms = (np.abs(at) + sum(slopes[..., j] for j in range(flow.dimension))) / unit
+    ratios = bend.max(axis=1) / (EPSILON * np.maximum(terms.max(axis=1), 1.0))
+    ratios = np.sort(ratios[np.isfinite(ratios)])
+    # The very largest may be jumps.
+    high = ratios[len(ratios) * 9 // 10] if len(ratios) else 0.0
+    return _power_above(min(max(high, _LEAST_ROUGHNESS), _GREATEST_ROUGHNESS))
+
+
+def _power_above(number: float) -> float:
+    fraction, exponent = math.frexp(number)
+    return math.ldexp(1.0, exponent - (fraction == 0.5))
