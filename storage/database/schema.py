@@ -86,7 +86,7 @@ systems = _table(
     | dict.fromkeys(["return_time", "return_time_error"], sa.Double),
 )
 parameters = _table("sw_parameters", {"system": _ID, "name": sa.Text}, {"value": sa.Double}, {})
-# There are as many variables as exponents, so row k also has the scale of variable k.
+# Row k also has the scale of variable k, and only that if there are fewer exponents than variables.
 exponents = _table(
     "sw_exponents",
     {"system": _ID, "rank": sa.Integer},

@@ -95,11 +95,12 @@ _REPLACED = {
         FROM {_CELLS} LEFT JOIN sw_dynamics u ON u.cell = p.cell
         WHERE d.kind = 'dynamics'
     """,
+    # The last row of a flow with a section only holds a scale.
     "lyapunov_exponents": f"""
         SELECT c.id AS cell, l.rank, l.value, l.error, l.value / y.return_time AS per_time,
             (l.error + abs(l.value) * y.return_time_error / y.return_time) / y.return_time AS per_time_error
         FROM sw_cells c JOIN sw_exponents l ON l.system = c.system JOIN sw_systems y ON y.id = c.system
-        WHERE EXISTS (SELECT 1 FROM {_POINTS} WHERE p.cell = c.id)
+        WHERE EXISTS (SELECT 1 FROM {_POINTS} WHERE p.cell = c.id) AND (l.value IS NOT NULL OR y.return_time IS NULL)
     """,
 }
 
