@@ -93,6 +93,7 @@ def census_at_a_glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
         "seeds",
         "seeds_since_last_find",
         "cell",
+        *(name for name in ("return_time", "lyapunov_per_time") if name in table),
         *([] if table["degenerate_orbits"].any() else ["degenerate_orbits"]),
     ]
     if "proof" in table:

@@ -59,6 +59,17 @@ class StoredSweep(NamedTuple):
     def map_keys(self, name: str) -> dict[str, Any]:
         return map_keys(self.description, name)
 
+    @property
+    def has_flows(self) -> bool:
+        return any("section" in keys or "strobe" in keys for keys in self.description["maps"])
+
+    @property
+    def ranks(self) -> dict[str, int]:
+        """By map, the number of its multipliers and exponents. A section takes one away."""
+        return {
+            keys["name"]: len(keys["variables"]) - ("section" in keys) for keys in self.description["maps"]
+        }
+
 
 def map_keys(description: Mapping[str, Any], name: str) -> dict[str, Any]:
     """What builds one of a grid's maps."""

@@ -28,6 +28,11 @@ _VARIABLES = (
 )
 
 
+def in_own_time(sweep: StoredSweep) -> tuple[str, ...]:
+    """What a view says of the dynamics in a flow's own time. A sweep of maps alone leaves it out."""
+    return ("return_time", "lyapunov_per_time") * sweep.has_flows
+
+
 def cell_frame(store: Store, sweep: StoredSweep) -> pd.DataFrame:
     """A row for each grid point, whose columns have the names and values of the dataset's axes."""
     with store.reading() as connection:
@@ -50,9 +55,9 @@ def control_dataset(
     differing += [name for name in ("from_m", "from_n") if name in frame]
     inner = run_shapes(sweep, chunks) if runs else []
     switching = ["failed_before"] * ("from_period" in known)
-    dataset = on_grid(sweep, frame, (*further, *_VARIABLES, *switching, *differing), inner).set_coords(
-        differing
-    )
+    dataset = on_grid(
+        sweep, frame, (*further, *_VARIABLES, *in_own_time(sweep), *switching, *differing), inner
+    ).set_coords(differing)
     stalling = frame[frame["alpha"].notna()].drop_duplicates(["period", "alpha"])
     dims = ("period", "alpha")
     for count in ("m", "n") if "alpha" in axes else ():

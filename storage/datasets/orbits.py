@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from stallwart.storage.catalogue import StoredSweep
 from stallwart.storage.database import schema
 from stallwart.storage.database.bulk import select_numbers
-from stallwart.storage.datasets.cells import on_grid, with_coordinates
+from stallwart.storage.datasets.cells import in_own_time, on_grid, with_coordinates
 from stallwart.storage.datasets.frames import point_frame
 from stallwart.storage.datasets.run_arrays import state_size
 from stallwart.storage.results.censuses import read_multipliers, read_points
@@ -24,6 +24,8 @@ _FLAGS = ("on_attractor", "degenerate")
 _COLUMNS = ("orbit_id", *_FLAGS, *schema.OPTIMUM_COLUMNS)
 _PROOF_COLUMNS = (*schema.PROOF_FLAGS, "error_bound")
 _PARTS = ("re", "im")
+# Of flows. In a dataset, `time` is that of runs.
+_TIMES = ("orbit_time", "orbit_exponent")
 
 
 def orbit_dataset(
@@ -33,15 +35,17 @@ def orbit_dataset(
     frame, size = point_frame(connection, sweep, "censuses"), state_size(sweep)
     frame = frame.astype({"saturated": float, "proof_is_global": float})
     most, longest = int(frame["orbits"].fillna(0).max()), int(frame["period"].max())
+    ranks = max(sweep.ranks.values())
     shapes: dict[str, dict[str, int]] = {name: {} for name in only or (*_COLUMNS, *_PROOF_COLUMNS)}
     if not only:
-        shapes |= {f"multiplier_{part}": {"rank": size} for part in (*_PARTS, *schema.ENCLOSURE_COLUMNS)}
+        shapes |= {name: {} for name in _TIMES * sweep.has_flows}
+        shapes |= {f"multiplier_{part}": {"rank": ranks} for part in (*_PARTS, *schema.ENCLOSURE_COLUMNS)}
     if points:
         shapes["points"] = {"step": longest, "coordinate": size}
     inner = {name: (max(most, 1), *shape.values()) for name, shape in shapes.items()}
     of_proofs = (*_PROOF_COLUMNS, *(f"multiplier_{part}" for part in schema.ENCLOSURE_COLUMNS))
     stored = [name for name in shapes if sweep.definition.prove or name not in of_proofs]
-    variables = ("orbits", *EVIDENCE, *PROOF, "regime", "lyapunov", "lyapunov_error")
+    variables = ("orbits", *EVIDENCE, *PROOF, "regime", "lyapunov", "lyapunov_error", *in_own_time(sweep))
     # The statistics over the orbits need about three more arrays on their way.
     dataset = on_grid(sweep, frame, variables, [*(inner[name] for name in stored), (3 * most,)])
     grid = dataset["cell"]
@@ -64,9 +68,9 @@ def orbit_frames(connection: sa.Connection, sweep: StoredSweep) -> Iterator[pd.D
     """For each cell: its orbits with their first points and their multipliers."""
     frame, size = point_frame(connection, sweep, "censuses"), state_size(sweep)
     proves = bool(sweep.definition.prove)
-    columns, ends = _PROOF_COLUMNS * proves, schema.ENCLOSURE_COLUMNS * proves
-    ranks = range(1, size + 1)
-    names = [*_COLUMNS, *(f"x{i}" for i in ranks), *(f"lambda{i}_{part}" for i in ranks for part in _PARTS)]
+    columns, ends = _PROOF_COLUMNS * proves + _TIMES * sweep.has_flows, schema.ENCLOSURE_COLUMNS * proves
+    places, ranks = range(1, size + 1), range(1, max(sweep.ranks.values()) + 1)
+    names = [*_COLUMNS, *(f"x{i}" for i in places), *(f"lambda{i}_{part}" for i in ranks for part in _PARTS)]
     names += [*columns, *(f"lambda{i}_{part}" for i in ranks for part in ends)]
     labels = frame[["sweep", "cell", *sweep.description["axes"], "saturated", *["proof"] * proves]].astype(
         {"saturated": "boolean"}
@@ -82,7 +86,11 @@ def orbit_frames(connection: sa.Connection, sweep: StoredSweep) -> Iterator[pd.D
     def table(row: int, found: dict[str, NDArray[Any]]) -> pd.DataFrame:
         values = pd.DataFrame(found).reindex(columns=names).astype(types)
         own = labels.iloc[[row] * len(values)].reset_index(drop=True)
-        return own.join(values.rename(columns={"orbit_id": "orbit"}))
+        return own.join(
+            values.rename(
+                columns={name: name.removeprefix("orbit_") for name in _TIMES} | {"orbit_id": "orbit"}
+            )
+        )
 
     # The columns are there even if no orbit is.
     yield table(0, {})
@@ -115,6 +123,11 @@ def _read_cell(
     if parts := [part for part in (*_PARTS, *schema.ENCLOSURE_COLUMNS) if f"multiplier_{part}" in wanted]:
         values = read_multipliers(connection, cell, period, parts).T.reshape(len(parts), len(table), -1)
         found |= {f"multiplier_{part}": each for part, each in zip(parts, values, strict=True)}
+    if "orbit_time" in wanted:
+        (time,) = select_numbers(connection, f"SELECT time FROM sw_orbits o WHERE {mine} ORDER BY id", 1).T
+        with np.errstate(divide="ignore"):
+            growth = np.log(np.hypot(found["multiplier_re"][:, 0], found["multiplier_im"][:, 0]))
+        found |= {"orbit_time": time, "orbit_exponent": growth / time}
     if "points" in wanted:
         found["points"] = read_points(connection, cell, period).reshape(len(table), period, -1)
     return found

@@ -6,7 +6,7 @@ import xarray as xr
 
 from stallwart.storage.catalogue import StoredSweep
 from stallwart.storage.database.bulk import select_numbers
-from stallwart.storage.datasets.cells import on_grid, with_coordinates
+from stallwart.storage.datasets.cells import in_own_time, on_grid, with_coordinates
 from stallwart.storage.datasets.frames import point_frame
 from stallwart.storage.datasets.run_arrays import state_size
 from stallwart.storage.results.overviews import read_samples
@@ -14,20 +14,23 @@ from stallwart.storage.results.overviews import read_samples
 
 def dynamics_dataset(connection: sa.Connection, sweep: StoredSweep) -> xr.Dataset:
     frame, size = point_frame(connection, sweep, "dynamics"), state_size(sweep)
-    count = sweep.description["settings"]["samples"]
+    count, ranks = sweep.description["settings"]["samples"], max(sweep.ranks.values())
     # Each is read by cell, and then copied to the places.
-    inner = 2 * [(size,), *([(count, size)] if count else [])]
-    dataset = on_grid(sweep, frame, ("regime", "lyapunov", "lyapunov_error", "attractor_period"), inner)
+    inner = 2 * [(ranks,), *([(count, size)] if count else [])] + [(ranks,)] * sweep.has_flows
+    variables = ("regime", "lyapunov", "lyapunov_error", "attractor_period", *in_own_time(sweep))
+    dataset = on_grid(sweep, frame, variables, inner)
     cells, dims = dataset["cell"].to_numpy(), dataset["cell"].dims
     distinct, places = np.unique(cells, return_inverse=True)
     query = f"""SELECT p.cell, l.rank, l.value FROM sw_points p JOIN sw_cells c ON c.id = p.cell
-        JOIN sw_exponents l ON l.system = c.system WHERE p.grid = {sweep.definition.grid:d}"""
-    rows, exponents = select_numbers(connection, query, 3), np.full((len(distinct), size), np.nan)
+        JOIN sw_exponents l ON l.system = c.system WHERE l.value IS NOT NULL AND p.grid = {sweep.definition.grid:d}"""
+    rows, exponents = select_numbers(connection, query, 3), np.full((len(distinct), ranks), np.nan)
     # The grid has further cells if only one map is chosen.
     cell, rank, value = rows[np.isin(rows[:, 0], distinct)].T
     exponents[np.searchsorted(distinct, cell), rank.astype(int) - 1] = value
     dataset["exponents"] = ((*dims, "rank"), exponents[places.reshape(cells.shape)])
-    dataset.coords["rank"] = np.arange(1, size + 1)
+    dataset.coords["rank"] = np.arange(1, ranks + 1)
+    if sweep.has_flows:
+        dataset["exponents_per_time"] = dataset["exponents"] / dataset["return_time"]
     if count:
         dataset["state"] = ((*dims, "sample", "coordinate"), read_samples(connection, cells, count, size))
         dataset = with_coordinates(dataset.assign_coords(sample=np.arange(count)), sweep)

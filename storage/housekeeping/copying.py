@@ -209,7 +209,7 @@ def copy_censuses(source: Store, target: Store, sweep: StoredSweep, new: Definit
             )
             with source.reading() as connection:
                 stored = censuses.read_evidence(connection, origin.cell)
-                found = list(read_orbits(connection, origin.cell, sizes[origin.map]))
+                found = list(read_orbits(connection, origin.cell, sizes[origin.map], sweep.ranks[origin.map]))
                 proof = proofs.read_proof(connection, origin.cell, sizes[origin.map])
             if stored and proof:
                 proved = proofs.Proved(cell.cell, None, stored[1], found, proof, known)

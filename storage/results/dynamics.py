@@ -15,7 +15,7 @@ from stallwart.storage.database.store import Store, retried
 
 
 def store_dynamics(connection: sa.Connection, dynamics: Mapping[int, Dynamics]) -> None:
-    """Give each parameter set that has none yet its regime, exponents and units."""
+    """Give each parameter set that has none yet its regime, exponents, units and return time."""
     if not dynamics:
         return
     unknown = [
@@ -27,7 +27,7 @@ def store_dynamics(connection: sa.Connection, dynamics: Mapping[int, Dynamics]) 
     for system in unknown:
         found = dynamics[system]
         alike[found.regime, found.transient, found.is_settled].append(system)
-        errors = (None if error is None or math.isnan(error) else error for error in found.errors)
+        errors = map(_known, found.errors)
         rows += [
             (system, rank, *row)
             for rank, row in enumerate(
@@ -40,26 +40,41 @@ def store_dynamics(connection: sa.Connection, dynamics: Mapping[int, Dynamics]) 
         )
         for batch in batches(systems, 900):
             connection.execute(update.where(schema.systems.c.id.in_(batch)))
+    if timed := [
+        {"system": system, "time": found.return_time, "error": _known(found.return_time_error)}
+        for system in unknown
+        if (found := dynamics[system]).return_time is not None
+    ]:
+        query = "UPDATE sw_systems SET return_time = :time, return_time_error = :error WHERE id = :system"
+        connection.execute(sa.text(query), timed)
     insert_rows(connection, schema.exponents, ("system", "rank", "value", "error", "scale"), rows)
+
+
+def _known(error: float | None) -> float | None:
+    return None if error is None or math.isnan(error) else error
 
 
 def read_dynamics(connection: sa.Connection, systems: Iterable[int]) -> dict[int, Dynamics]:
     """Of those that have been measured."""
-    query = "SELECT id, regime, transient, is_settled FROM sw_systems WHERE regime IS NOT NULL AND id"
+    query = """SELECT id, regime, transient, is_settled, return_time, return_time_error
+        FROM sw_systems WHERE regime IS NOT NULL AND id"""
     known, spectra = select_among(connection, query, systems), defaultdict(list)
     query = "SELECT system, rank, value, error, scale FROM sw_exponents WHERE system"
     for system, _, *row in sorted(select_among(connection, query, (row[0] for row in known))):
         spectra[system].append(row)
     found = {}
-    for system, regime, transient, is_settled in known:
+    for system, regime, transient, is_settled, time, time_error in known:
         exponents, errors, scale = zip(*spectra[system], strict=True) if spectra[system] else ((), (), ())
-        # A wide map has fewer exponents than scales.
+        # A wide map, or a flow with a section, has fewer exponents than scales.
         count = len(exponents) - exponents.count(None)
         exponents, errors = exponents[:count], errors[:count]
         is_settled = None if is_settled is None else bool(is_settled)
         found[system] = Dynamics(regime, exponents).with_details(
             errors=errors, scale=scale, transient=transient, is_settled=is_settled
         )
+        if time is not None:
+            found[system].return_time = time
+            found[system].return_time_error = math.nan if time_error is None else time_error
     return found
 
 

@@ -45,7 +45,7 @@ def insert_orbits(connection: sa.Connection, cell: int, record: Orbits, first_se
         insert_numbers(connection, schema.orbit_points, columns)
 
 
-def read_orbits(connection: sa.Connection, cell: int, size: int) -> Iterator[Orbits]:
+def read_orbits(connection: sa.Connection, cell: int, size: int, ranks: int) -> Iterator[Orbits]:
     """All of a cell's, by period. A proof trusts no row, so an orbit that lacks a point is left out."""
     names = [column.name for column in schema.orbits.c if column.name != "cell"]
     query = f"SELECT {as_numbers(names)} FROM sw_orbits WHERE {of_cell('id', cell)} ORDER BY id"
@@ -58,7 +58,7 @@ def read_orbits(connection: sa.Connection, cell: int, size: int) -> Iterator[Orb
             del columns["period"]
             ids = columns.pop("id").astype(np.int64)
             points = _rows_of(connection, schema.orbit_points, ids, period * size).reshape(-1, period, size)
-            parts = _rows_of(connection, schema.multipliers, ids, size)
+            parts = _rows_of(connection, schema.multipliers, ids, ranks)
             columns |= dict(zip(schema.ENCLOSURE_COLUMNS, np.moveaxis(parts[..., 2:], 2, 0), strict=True))
             values = np.ascontiguousarray(parts[..., :2]).view(complex)[..., 0]
             record = Orbits(ids % IDS_PER_CELL, points, values, columns)

@@ -37,9 +37,9 @@ def orbits_in(connection: sa.Connection, key: bytes, period: int, dimension: int
     is_degenerate, is_off = np.array(connection.execute(sa.text(query)).all(), bool).reshape(-1, 2).T
     points = read_points(connection, cell, period).reshape(-1, period, dimension)
     multipliers = np.ascontiguousarray(read_multipliers(connection, cell, period)).view(complex)
-    return FoundOrbits._make(
-        each[~is_degenerate] for each in (points, multipliers.reshape(-1, dimension), is_off)
-    )
+    # A flow with a section has one fewer than variables.
+    multipliers = multipliers.reshape(len(points), -1 if len(points) else dimension)
+    return FoundOrbits._make(each[~is_degenerate] for each in (points, multipliers, is_off))
 
 
 def scores_of(connection: sa.Connection, grid: bytes, runs: int) -> Sequence[Any]:

@@ -53,7 +53,9 @@ class DynamicsKind(Kind):
             return dynamics_dataset(connection, sweep)
 
     def stats(self, store: "Store", sweep: "StoredSweep", *, on_attractor: bool) -> "pd.DataFrame":
-        results = ["cell", "regime", "lyapunov", "lyapunov_error", "attractor_period"]
+        from stallwart.storage.datasets.cells import in_own_time
+
+        results = ["cell", "regime", "lyapunov", "lyapunov_error", "attractor_period", *in_own_time(sweep)]
         return next(self.tables(store, sweep, runs=False))[[*sweep.description["axes"], *results]]
 
     def at_a_glance(self, stats: "pd.DataFrame") -> "tuple[str, pd.DataFrame]":

@@ -126,7 +126,7 @@ class DynamicsShard:
         began = without_compiling()
         for _, group in groupby(self.pieces, lambda piece: piece.map.name):
             alike = list(group)
-            work = self.steps * alike[0].map.dimension ** 2
+            work = self.steps * alike[0].map.dimension ** 2 * alike[0].map._passes
             for lot in batches(alike, max(_FEWEST_SETS, min(_SETS_A_LOT, _WORK_A_LOT // work))):
                 stop_if_abandoned()
                 sets = [piece.parameters for piece in lot]

@@ -64,6 +64,7 @@ class OrbitKind(Kind):
     def stats(self, store: "Store", sweep: "StoredSweep", *, on_attractor: bool) -> "pd.DataFrame":
         from stallwart.analysis.orbits import orbit_statistics
         from stallwart.analysis.tables import census_table
+        from stallwart.storage.datasets.cells import in_own_time
         from stallwart.storage.datasets.frames import point_frame
         from stallwart.storage.datasets.layout import portable
         from stallwart.storage.datasets.orbits import EVIDENCE, PROOF, orbit_dataset
@@ -77,7 +78,8 @@ class OrbitKind(Kind):
             statistics = [orbit_statistics(each, on_attractor=on_attractor) for each in datasets]
             frame = point_frame(connection, sweep, self.view)
         proof = PROOF if sweep.definition.prove else ()
-        return census_table(frame, sweep.description["axes"], statistics, EVIDENCE, proof)
+        table = census_table(frame, sweep.description["axes"], statistics, EVIDENCE, proof)
+        return table.join(frame[list(in_own_time(sweep))])
 
     def at_a_glance(self, stats: "pd.DataFrame") -> "tuple[str, pd.DataFrame]":
         from stallwart.analysis.tables import census_at_a_glance

@@ -11,7 +11,9 @@ from stallwart.engine.methods.method import DEFAULT_METHOD, Control
 from stallwart.engine.native.blocks import Floats, Integers
 from stallwart.engine.systems.attractor import draw_starts, measure_dynamics
 from stallwart.engine.systems.builtin_maps import map_of
+from stallwart.engine.systems.flows import Flow
 from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.returns import projected
 from stallwart.engine.systems.stepping import distances
 from stallwart.engine.systems.system import PERIOD_TOLERANCE
 from stallwart.engine.systems.units import units_of
@@ -50,7 +52,7 @@ class OrbitWithRivals(NamedTuple):
         map = map_of(keys)
         ids, parts = [], []
         for period in (q for q in range(1, length + 1) if length % q == 0):
-            own = censuses.read_multipliers(connection, cell, period).view(complex).reshape(-1, map.dimension)
+            own = censuses.read_multipliers(connection, cell, period).view(complex).reshape(-1, map._freedom)
             parts.append(own ** (length // period))
             ids.append(censuses.read_ids(connection, cell, period) * (period == length))
         points = censuses.read_points(connection, cell, length).reshape(-1, length, map.dimension)
@@ -65,7 +67,10 @@ class OrbitWithRivals(NamedTuple):
         if measure_dynamics(self.map, self.map.parameter_values()).regime != "escapes":
             return None
         low, high = np.array(self.map.box).T
-        return np.random.default_rng(seed).uniform(low, high, (count, self.map.dimension))
+        points = np.random.default_rng(seed).uniform(low, high, (count, self.map.dimension))
+        return (
+            projected(self.map, self.map.parameter_values(), points) if isinstance(self.map, Flow) else points
+        )
 
     def recommend(self, max_steps: int) -> Choice:
         """Of the choices with the fewest rivals, the one that draws the most runs to the orbit in a brief trial."""
