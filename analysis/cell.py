@@ -10,12 +10,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from stallwart._base.axes import PARAMETER_PREFIX
-from stallwart._base.errors import InputError
+from stallwart._base.errors import InputError, unknown
 from stallwart._base.outcomes import OUTCOMES, Outcome
 from stallwart.engine.methods.finding import stored_method
 from stallwart.engine.methods.method import DEFAULT_LAW, Control, Method
 from stallwart.engine.methods.world_keys import is_world_axis, with_world
 from stallwart.engine.systems.builtin_maps import map_of
+from stallwart.engine.systems.flows import Flow
 from stallwart.engine.systems.maps import Map, with_moduli_at
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ def basins(cell: xr.Dataset, box: Sequence[Sequence[float]] | None = None, size:
     """Run one cell's control from a grid of starts, and tell how each run ends.
 
     The grid spans the first two variables. Any further coordinates are those of a point on the attractor.
+    On a flow's section, the variable that follows from the others is passed over.
     The runs are computed on the spot, in the cell's own world, and are not stored. Each has noise of its own.
 
     Args:
@@ -51,21 +53,26 @@ def basins(cell: xr.Dataset, box: Sequence[Sequence[float]] | None = None, size:
     cell = only(cell)
     (map, parameters), control = system_of(cell), control_of(cell)
     sample = attractor_sample(map, parameters)
-    sides = _frame(map, parameters, sample) if box is None else np.array(box, dtype=float, ndmin=2)
-    if sides.shape != (min(2, map.dimension), 2):
+    plane = free_variables(map)[:2]
+    sides = _frame(map, parameters, sample)[plane] if box is None else np.array(box, dtype=float, ndmin=2)
+    if sides.shape != (len(plane), 2):
         raise InputError("give [low, high] for each of the first two variables", "box")
     axes = {f"x{i}": np.linspace(low, high, size) for i, (low, high) in enumerate(sides, 1)}
     grid = np.meshgrid(*axes.values(), indexing="ij")
     starts = np.tile(sample[0] if len(sample) else map.anchor, (grid[0].size, 1))
-    starts[:, : len(axes)] = np.reshape(grid, (len(axes), -1)).T
+    starts[:, plane] = np.reshape(grid, (len(axes), -1)).T
+    if isinstance(map, Flow):
+        from stallwart.engine.systems.returns import projected
+
+        starts = projected(map, parameters, starts)
     runs = simulate(map, [Job(control, parameters, starts, seed=int(cell.attrs.get("seed", 0)))])
     columns = {"outcome": np.array(OUTCOMES)[runs.outcome], "evaluations": runs.steps / control.period}
     columns["settled"] = (runs.outcome == Outcome.TIMEOUT) & (runs.found_period == control.period)
     return xr.Dataset(
         {name: (list(axes), column.reshape(grid[0].shape)) for name, column in columns.items()},
         coords={
-            name: (name, axes[name], {"long_name": label})
-            for name, label in zip(axes, map.variables, strict=False)
+            name: (name, axes[name], {"long_name": map.variables[i]})
+            for name, i in zip(axes, plane, strict=True)
         },
     )
 
@@ -172,13 +179,24 @@ def control_of(cell: xr.Dataset) -> Control:
     return with_world(Control.of(method, **settings), world, system_of(cell)[0])
 
 
-def attractor_sample(map: Map, parameters: tuple[float, ...]) -> "Floats":
+def free_variables(map: Map) -> list[int]:
+    """All but the one that follows from the others on a flow's section."""
+    return [i for i in range(map.dimension) if i != map._pivot]
+
+
+def place_of_variable(map: Map, name: str | None, default: int, key: str = "") -> int:
+    if name is not None and name not in map.variables:
+        raise InputError(unknown("variable", name, map.variables), key)
+    return default if name is None else map.variables.index(name)
+
+
+def attractor_sample(map: Map, parameters: tuple[float, ...], paths: int = 96, length: int = 200) -> "Floats":
     """Points on the attractor, one a row; none if the map escapes."""
     from stallwart.engine.systems.attractor import attractor_paths, measure_dynamics
 
     if measure_dynamics(map, parameters).regime == "escapes":
         return np.empty((0, map.dimension))
-    return attractor_paths(map, parameters, 96, 200).reshape(-1, map.dimension)
+    return attractor_paths(map, parameters, paths, length).reshape(-1, map.dimension)
 
 
 def _frame(map: Map, parameters: tuple[float, ...], sample: "Floats") -> "Floats":
@@ -186,7 +204,7 @@ def _frame(map: Map, parameters: tuple[float, ...], sample: "Floats") -> "Floats
 
     scale = np.array(units_of(map, parameters).scale or 1.0)
     if not len(sample):
-        return np.array(map.box or [(x - 1, x + 1) for x in map.anchor])[:2]
+        return np.array(map.box or [(x - 1, x + 1) for x in map.anchor])
     low, high = sample.min(axis=0), sample.max(axis=0)
     margin = np.where(high - low > 1e-6 * scale, _MARGIN * (high - low), 0.5 * scale)
-    return np.column_stack([low - margin, high + margin])[:2]
+    return np.column_stack([low - margin, high + margin])

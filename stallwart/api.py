@@ -83,7 +83,9 @@ def run(
             return report
 
 
-def replay(db: Database | Address, sweep: str, cell: Any, run: int | Iterable[int] = 0) -> "xr.Dataset":
+def replay(
+    db: Database | Address, sweep: str, cell: Any, run: int | Iterable[int] = 0, *, returns: bool = False
+) -> "xr.Dataset":
     """Compute a stored run again, iteration by iteration. It ends on the stored bits.
 
     Args:
@@ -91,6 +93,9 @@ def replay(db: Database | Address, sweep: str, cell: Any, run: int | Iterable[in
         sweep: The name of a control sweep.
         cell: A number from the view `cells`, or from a dataset's coordinate of that name.
         run: Its number. Several lie along the dimension `run`, each missing after its end.
+        returns: For one run of a flow, give its returns along `step` instead: the true `state` and `time` at which
+            each begins, its `arrival`, the `push` after it, and its `iteration`. The last row is the run's end.
+            A law that steers a parameter has its `change`. `sw.plots.controlled_run` draws these.
 
     Returns:
         A dataset with `state`, `mu`, `g1`, `g2`, `residual` and `push` along `iteration`. At iteration k,
@@ -108,7 +113,7 @@ def replay(db: Database | Address, sweep: str, cell: Any, run: int | Iterable[in
     from stallwart.sweeps.stored import Results
 
     with store_of(db, create=False) as store:
-        return Results(store, sweep).replay(cell, run)
+        return Results(store, sweep).replay(cell, run, returns=returns)
 
 
 def lyapunov(map: Map | str, parameters: Mapping[str, float] | None = None) -> "Dynamics":

@@ -94,7 +94,9 @@ class Kind(ABC):
     def require_runs(self, sweep: "StoredSweep") -> None:
         raise InputError(f"{sweep.definition.name!r} is {self.noun}, and has no runs; name a control sweep")
 
-    def replay(self, store: "Store", sweep: "StoredSweep", cell: Any, run: Any) -> "xr.Dataset":
+    def replay(
+        self, store: "Store", sweep: "StoredSweep", cell: Any, run: Any, *, returns: bool
+    ) -> "xr.Dataset":
         raise InputError(
             f"{sweep.definition.name!r} is {self.noun}, and has no runs to replay; name a control sweep"
         )

@@ -111,8 +111,8 @@ class Results:
         self._require(on_attractor=on_attractor)
         return whole_numbers(self.kind.stats(self._store, self._sweep, on_attractor=on_attractor))
 
-    def replay(self, cell: Any, run: Any) -> "xr.Dataset":
-        return _labelled(self.kind.replay(self._store, self._sweep, cell, run))
+    def replay(self, cell: Any, run: Any, *, returns: bool = False) -> "xr.Dataset":
+        return _labelled(self.kind.replay(self._store, self._sweep, cell, run, returns=returns))
 
     def export(self, path: Path, choice: Choice, *, runs: bool) -> None:
         import xarray as xr

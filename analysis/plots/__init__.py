@@ -6,6 +6,7 @@ Select a dataset down to one value of each axis that the plot does not draw.
 - `reliability_map`, `scan` and `fastest` show control sweeps, and `convergence` their runs.
 - `robustness`, `deviation` and `steadiness` show control in an imperfect world.
 - `basins` and `g2_landscape` show one cell, and `adaptation` shows replayed runs.
+- `controlled_run` shows a flow's replayed run as a curve.
 - `speed`, `theoretical_times` and `orbits` show orbit sweeps.
 - `stability`, `domain`, `regions` and `geometry` need only one orbit's multipliers.
 - `figure` makes a figure with several axes to draw on.
@@ -20,6 +21,7 @@ Example:
 
 from stallwart.analysis.plots.cell import adaptation, basins, g2_landscape
 from stallwart.analysis.plots.control import fastest, reliability_map, scan
+from stallwart.analysis.plots.curves import controlled_run
 from stallwart.analysis.plots.dynamics import attractor, bifurcation, exponent, exponent_map, period_map
 from stallwart.analysis.plots.multipliers import domain, geometry, regions, stability
 from stallwart.analysis.plots.noise import deviation, robustness, steadiness
@@ -32,6 +34,7 @@ __all__ = [
     "attractor",
     "basins",
     "bifurcation",
+    "controlled_run",
     "convergence",
     "deviation",
     "domain",

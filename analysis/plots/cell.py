@@ -48,7 +48,8 @@ def basins(
     if flat:
         ax.set_yticks([])
     ax.set(xlim=(x[0], x[-1]), ylim=(0, 1) if flat else (y[0], y[-1]))
-    sample = closer.attractor_sample(*closer.system_of(closer.only(cell)))
+    map, parameters = closer.system_of(closer.only(cell))
+    sample = closer.attractor_sample(map, parameters)[:, closer.free_variables(map)]
     ax.plot(
         sample[:, 0],
         np.full(len(sample), 0.5) if flat else sample[:, 1],

@@ -7,8 +7,12 @@ from matplotlib.colors import BoundaryNorm, ListedColormap, TwoSlopeNorm
 
 from stallwart._base.axes import PARAMETER_PREFIX
 from stallwart._base.errors import InputError, unknown
-from stallwart.analysis.cell import only, system_of
+from stallwart.analysis.cell import free_variables, only, system_of
 from stallwart.analysis.plots import style
+from stallwart.analysis.plots.curves import BACKGROUND_RETURNS, View
+from stallwart.engine.systems.arcs import arcs_from
+from stallwart.engine.systems.flows import Flow
+from stallwart.engine.systems.maps import Map
 
 _MOST_PERIODS = 8
 _PERIOD_COLOURS = (
@@ -24,15 +28,23 @@ _PERIOD_COLOURS = (
 
 
 def attractor(
-    dynamics: xr.Dataset, ax: Axes | None = None, *, x: str | None = None, y: str | None = None
+    dynamics: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    curve: bool = False,
 ) -> Axes:
     """Draw the sampled states at one set of parameters. For a map of one variable, each is drawn against the last.
+
+    A flow's states are its returns. By default the variable that follows from the others on its section is passed over.
 
     Args:
         dynamics: The dataset of a sweep of kind "dynamics" with `samples`, down to one cell.
         ax: Where to draw; by default on a new figure.
         x: The variable to the right; by default the first.
         y: The variable upwards; by default the second.
+        curve: For a flow, also draw its way between the first returns. By default the section is then seen edge on.
 
     Returns:
         The axes.
@@ -44,11 +56,15 @@ def attractor(
         'x2'
     """
     cell, ax = only(_with_samples(dynamics)), style.axes(ax)
-    names = system_of(cell)[0].variables
-    x, y = x or names[0], y or names[min(1, len(names) - 1)]
+    map, parameters = system_of(cell)
+    if cell["state"].isnull().all():
+        escapes = "the flow does not return" if isinstance(map, Flow) else "the map escapes"
+        style.say_empty(ax, escapes if cell["regime"] == "escapes" else "no results")
+    if curve:
+        return _with_curve(ax, map, parameters, cell["state"].to_numpy()[:, : map.dimension], x, y)
+    names, free = map.variables, free_variables(map)[:2]
+    x, y = x or names[free[0]], y or names[free[-1]]
     across, up = (_samples_of(cell, names, name).to_numpy() for name in (x, y))
-    if np.isnan(across).all():
-        style.say_empty(ax, "the map escapes" if cell["regime"] == "escapes" else "no results")
     if x == y:
         across, up, y = across[:-1], up[1:], f"next {y}"
     is_periodic = bool(cell["attractor_period"] > 0)
@@ -67,7 +83,7 @@ def bifurcation(
         dynamics: The dataset of a sweep of kind "dynamics" with `samples`, down to one parameter.
         x: That parameter; by default the one that varies.
         ax: Where to draw; by default on a new figure.
-        variable: By default the first.
+        variable: By default the first, unless it follows from the others on a flow's section.
 
     Returns:
         The axes.
@@ -82,8 +98,9 @@ def bifurcation(
     (x,) = _parameters(dynamics, x)
     cells, ax = style.in_order(only(_with_samples(dynamics), x), x), style.axes(ax)
     places, _ = style.lay_out(ax, "x", cells[x])
-    names = system_of(cells.isel({x: 0}))[0].variables
-    values = _samples_of(cells, names, variable or names[0]).transpose(x, "sample").to_numpy()
+    map, _ = system_of(cells.isel({x: 0}))
+    variable = variable or map.variables[free_variables(map)[0]]
+    values = _samples_of(cells, map.variables, variable).transpose(x, "sample").to_numpy()
     size = float(np.clip(250 / np.sqrt(values.size), 0.5, 4))
     ax.plot(
         np.repeat(places, values.shape[1]),
@@ -93,11 +110,13 @@ def bifurcation(
         markeredgewidth=0,
         rasterized=True,
     )
-    ax.set_ylabel(style.plain(variable or names[0]))
+    ax.set_ylabel(style.plain(variable) + " at the returns" * isinstance(map, Flow))
     return ax
 
 
-def exponent(dynamics: xr.Dataset, x: str | None = None, ax: Axes | None = None) -> Axes:
+def exponent(
+    dynamics: xr.Dataset, x: str | None = None, ax: Axes | None = None, *, per_time: bool = False
+) -> Axes:
     """Draw the largest Lyapunov exponent along one parameter, with its error as a band.
 
     Escapes leave gaps, and a triangle at the bottom marks an exponent of -inf.
@@ -106,6 +125,7 @@ def exponent(dynamics: xr.Dataset, x: str | None = None, ax: Axes | None = None)
         dynamics: The dataset of a sweep of kind "dynamics", down to one parameter.
         x: That parameter; by default the one that varies.
         ax: Where to draw; by default on a new figure.
+        per_time: For a flow, draw it per unit of time instead of per return.
 
     Returns:
         The axes.
@@ -117,7 +137,7 @@ def exponent(dynamics: xr.Dataset, x: str | None = None, ax: Axes | None = None)
         'largest Lyapunov exponent'
     """
     (x,) = _parameters(dynamics, x)
-    cells, ax = style.in_order(only(dynamics, x), x), style.axes(ax)
+    cells, ax = _in_unit(style.in_order(only(dynamics, x), x), per_time=per_time), style.axes(ax)
     places, _ = style.lay_out(ax, "x", cells[x])
     value, error = cells["lyapunov"].where(np.isfinite(cells["lyapunov"])), cells["lyapunov_error"]
     ax.axhline(0, color="grey", linewidth=0.6)
@@ -130,7 +150,12 @@ def exponent(dynamics: xr.Dataset, x: str | None = None, ax: Axes | None = None)
 
 
 def exponent_map(
-    dynamics: xr.Dataset, x: str | None = None, y: str | None = None, ax: Axes | None = None
+    dynamics: xr.Dataset,
+    x: str | None = None,
+    y: str | None = None,
+    ax: Axes | None = None,
+    *,
+    per_time: bool = False,
 ) -> Axes:
     """Draw the largest Lyapunov exponent over two parameters: red for chaos, and blue for order.
 
@@ -139,6 +164,7 @@ def exponent_map(
         x: The parameter to the right; by default the first that varies.
         y: The parameter upwards; by default the other.
         ax: Where to draw; by default on a new figure.
+        per_time: For a flow, draw it per unit of time instead of per return.
 
     Returns:
         The axes.
@@ -150,13 +176,15 @@ def exponent_map(
         'parameter b'
     """
     cells, ax, edges = _plane(dynamics, x, y, ax)
+    cells = _in_unit(cells, per_time=per_time)
     values = cells["lyapunov"].to_numpy()
     if np.isnan(values).all():
         return ax
     finite = values[np.isfinite(values)]
     # A few superstable cells must not take the whole range.
     low, high = (np.quantile(finite, 0.01), finite.max()) if len(finite) else (0, 0)
-    norm = TwoSlopeNorm(0, min(low, -0.01), max(high, 0.01))
+    least = 0.01 / float(cells["return_time"].median()) if per_time else 0.01
+    norm = TwoSlopeNorm(0, min(low, -least), max(high, least))
     mesh = ax.pcolormesh(
         *edges, np.maximum(values, norm.vmin or 0), cmap="RdBu_r", norm=norm, rasterized=True
     )
@@ -204,10 +232,37 @@ def period_map(
         BoundaryNorm(np.arange(len(masks) + 1) - 0.5, len(masks)),
     )
     mesh = ax.pcolormesh(*edges, codes, cmap=ListedColormap(colours), norm=norm, rasterized=True)
-    bar = ax.figure.colorbar(mesh, ax=ax, label="period of the attractor")
+    bar = ax.figure.colorbar(mesh, ax=ax, label="period of the attractor" + ", in returns" * _is_flow(cells))
     bar.set_ticks(range(len(masks)), labels=labels)
     bar.minorticks_off()
     return ax
+
+
+def _with_curve(
+    ax: Axes, flow: Map, parameters: tuple[float, ...], samples: np.ndarray, x: str | None, y: str | None
+) -> Axes:
+    if not isinstance(flow, Flow):
+        raise InputError(f"only a flow has a curve, and {flow.name} is a map; leave it out", "curve")
+    view, arcs = View(ax, flow, x, y), arcs_from(flow, parameters, samples[:BACKGROUND_RETURNS])
+    view.centre_on(arcs.points)
+    view.curve(arcs, color=style.BLUE, linewidth=0.3, alpha=0.7, rasterized=True)
+    view.marks(samples, 0.0, ".", color="black", markersize=3, markeredgewidth=0, rasterized=True)
+    return ax
+
+
+def _is_flow(cells: xr.Dataset) -> bool:
+    return isinstance(system_of(cells.isel(dict.fromkeys(cells["cell"].dims, 0)))[0], Flow)
+
+
+def _in_unit(cells: xr.Dataset, *, per_time: bool) -> xr.Dataset:
+    """With a flow's exponent and its error in the unit that is asked for, which its label then names."""
+    if not _is_flow(cells):
+        if per_time:
+            raise InputError("only a flow has a time of its own; leave it out", "per_time")
+        return cells
+    time, unit = (cells["return_time"], "unit of time") if per_time else (1.0, "return")
+    value = (cells["lyapunov"] / time).assign_attrs(long_name=f"largest Lyapunov exponent per {unit}")
+    return cells.assign(lyapunov=value, lyapunov_error=cells["lyapunov_error"] / time)
 
 
 def _plane(

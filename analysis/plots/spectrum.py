@@ -8,10 +8,15 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from stallwart._base.inputs import as_choice
-from stallwart.analysis.cell import attractor_sample, only, system_of
+from stallwart.analysis.cell import attractor_sample, only, place_of_variable, system_of
 from stallwart.analysis.certainty import certainty
 from stallwart.analysis.orbits import convergence_time, orbit_statistics, require_points
 from stallwart.analysis.plots import style
+from stallwart.analysis.plots.curves import View, background
+from stallwart.engine.systems.arcs import arcs_from
+from stallwart.engine.systems.flows import Flow
+from stallwart.engine.systems.maps import Map
+from stallwart.engine.theory.orbit import Orbit
 
 _METHODS = {"pfc": ("g", style.RED, "o", "#C4C4C4"), "spfc": ("h", style.BLUE, "s", "#EBEBEB")}
 
@@ -147,17 +152,21 @@ def theoretical_times(
     return ax
 
 
-def orbits(orbits: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """Plot one period's orbits over a picture of the attractor, in the first two variables.
+def orbits(
+    orbits: "xr.Dataset | Orbit", ax: Axes | None = None, *, x: str | None = None, y: str | None = None
+) -> Axes:
+    """Plot one period's orbits over a picture of the attractor.
 
     Orbits that lie off the attractor are drawn too. For a map of one variable, each point is plotted
     against the next. Up to seven orbits get a colour each, and more share one. The legend's title
-    says whether it is proven that there are no others.
+    says whether it is proven that there are no others. A flow's orbits are curves, with a mark at each return.
 
     Args:
         orbits: The dataset of an orbit sweep, from `db.dataset(name, points=True)`, with one value of the
-            period and of each other axis.
+            period and of each other axis; or one orbit, selected from it or from `sw.stability.orbit_near`.
         ax: The axes to draw on; by default those of a new figure.
+        x: The variable to the right; by default the first.
+        y: The variable upwards; by default the second, or one that shows a flow's section edge on.
 
     Returns:
         The axes that were drawn on.
@@ -171,30 +180,17 @@ def orbits(orbits: xr.Dataset, ax: Axes | None = None) -> Axes:
         >>> ax.lines[1].get_xydata().round(3).tolist()
         [[-0.476, 0.293], [0.976, -0.143]]
     """
+    if isinstance(orbits, Orbit):
+        _draw_orbits(ax := style.axes(ax), orbits.map, orbits.parameters, orbits.points[None], 1, x, y)
+        style.legend_below(ax)
+        return ax
     require_points(orbits)
-    orbits, ax = only(orbits), style.axes(ax)
+    orbits, ax = only(orbits if "orbit" in orbits.dims else _with_orbit_axis(orbits)), style.axes(ax)
     (map, parameters), period = system_of(orbits), int(orbits["period"])
-    sample = attractor_sample(map, parameters)
-    points = orbits["points"].to_numpy()[orbits["orbit_id"].notnull().to_numpy(), :period]
-    names = [style.plain(name) for name in map.variables]
-    if map.dimension == 1:
-        from stallwart.engine.systems.stepping import images
-
-        sample = np.hstack([sample, images(map, parameters, sample)])
-        points, names = (
-            np.dstack([points[..., 0], np.roll(points[..., 0], -1, axis=1)]),
-            [names[0], f"next {names[0]}"],
-        )
-    ax.plot(sample[:, 0], sample[:, 1], ".", color="#AAAAAA", markersize=1, rasterized=True)
-    groups = {f"orbit {k + 1}": orbit for k, orbit in enumerate(points)}
-    if len(points) > len(style.SERIES):
-        groups = {f"{len(points)} orbits": points.reshape(-1, points.shape[2])}
-    for (label, group), colour, marker in zip(groups.items(), style.SERIES, style.MARKERS, strict=False):
-        look: dict[str, Any] = {"markersize": 6 if len(group) < 60 else 2, "markerfacecolor": "none"}
-        ax.plot(group[:, 0], group[:, 1], marker, color=colour, label=label, **look)
+    points = orbits["points"].to_numpy()[orbits["orbit_id"].notnull().to_numpy(), :period, : map.dimension]
+    _draw_orbits(ax, map, parameters, points, int(orbits["orbit"][0]) + 1, x, y)
     if not len(points):
         style.say_empty(ax, f"no orbit of period {period}" if orbits["orbits"] == 0 else "no results")
-    ax.set(xlabel=names[0], ylabel=names[1])
     known = certainty(orbits)
     if known["is_lower_bound"]:
         ax.plot([], [], " ", label="hit its budget: there may be more")
@@ -203,8 +199,51 @@ def orbits(orbits: xr.Dataset, ax: Axes | None = None) -> Axes:
         "is_undecided": "The proof of the count is undecided.",
         "is_saturated": "The count is saturated, but not proven.",
     }
-    style.legend_below(ax, columns=4, title=next((titles[name] for name in titles if known[name]), None))
+    columns = 3 if isinstance(map, Flow) else 4
+    style.legend_below(
+        ax, columns=columns, title=next((titles[name] for name in titles if known[name]), None)
+    )
     return ax
+
+
+def _with_orbit_axis(one: xr.Dataset) -> xr.Dataset:
+    place = [one["orbit"].item()]
+    along = {name: one[name].drop_vars("orbit").expand_dims(orbit=place) for name in ("points", "orbit_id")}
+    return one.drop_vars("orbit").assign(along)
+
+
+def _draw_orbits(
+    ax: Axes, map: Map, parameters: tuple[float, ...], points: Any, first: int, x: str | None, y: str | None
+) -> None:
+    """`points` are by orbit, step and variable, and the legend counts from `first`."""
+    groups = {f"orbit {k}": orbit[None] for k, orbit in enumerate(points, first)}
+    if len(points) > len(style.SERIES):
+        groups = {f"{len(points)} orbits": points}
+    looks = zip(groups.items(), style.SERIES, style.MARKERS, strict=False)
+    if isinstance(map, Flow):
+        background(view := View(ax, map, x, y), map, parameters)
+        for (label, group), colour, marker in looks:
+            returns, is_one = group.reshape(-1, map.dimension), len(group) == 1
+            arcs = arcs_from(map, parameters, returns)
+            view.curve(arcs, color=colour, linewidth=1.3 if is_one else 0.4)
+            if is_one:
+                label += f", T = {arcs.time[np.diff(arcs.owner, append=-1) != 0].sum():.4g}"
+            look: dict[str, Any] = {"markersize": 5 if is_one else 2, "markerfacecolor": "white", "zorder": 3}
+            view.marks(returns, 0.0, marker, color=colour, label=label, **look)
+        return
+    across, up = place_of_variable(map, x, 0, "x"), place_of_variable(map, y, min(1, map.dimension - 1), "y")
+    sample = later = attractor_sample(map, parameters)
+    if across == up:
+        from stallwart.engine.systems.stepping import images
+
+        later = images(map, parameters, sample)
+    ax.plot(sample[:, across], later[:, up], ".", color="#AAAAAA", markersize=1, rasterized=True)
+    for (label, group), colour, marker in looks:
+        look = {"markersize": 6 if group[..., 0].size < 60 else 2, "markerfacecolor": "none"}
+        heights = np.roll(group[..., up], -(across == up), axis=1)
+        ax.plot(group[..., across].ravel(), heights.ravel(), marker, color=colour, label=label, **look)
+    names = [style.plain(name) for name in map.variables]
+    ax.set(xlabel=names[across], ylabel="next " * (across == up) + names[up])
 
 
 def _bound_shares(ax: Axes, places: Any, known: xr.Dataset, laws: Sequence[str]) -> list[Any]:

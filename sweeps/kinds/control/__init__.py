@@ -51,10 +51,12 @@ class ControlKind(Kind):
                 f'the sweep {sweep.definition.name!r} keeps no runs; run it again with keep = "runs"'
             )
 
-    def replay(self, store: "Store", sweep: "StoredSweep", cell: Any, run: Any) -> "xr.Dataset":
+    def replay(
+        self, store: "Store", sweep: "StoredSweep", cell: Any, run: Any, *, returns: bool
+    ) -> "xr.Dataset":
         from stallwart.sweeps.kinds.control.replay import replay_run
 
-        return replay_run(store, sweep, cell, run)
+        return replay_run(store, sweep, cell, run, returns=returns)
 
     def dataset(
         self, store: "Store", sweep: "StoredSweep", *, runs: bool, points: bool, chunks: Any

@@ -29,10 +29,11 @@ from stallwart.storage.results.run_rows import RUN_FIELDS, read_runs
 from stallwart.storage.results.tally import Tally
 from stallwart.sweeps.identity import NUMERICS_VERSION
 from stallwart.sweeps.kinds.control.aims import aims_in, with_aims
+from stallwart.sweeps.kinds.control.returns import returns_of
 from stallwart.sweeps.kinds.control.stored import outdated
 
 
-def replay_run(store: Store, sweep: StoredSweep, cell: Any, run: Any) -> xr.Dataset:
+def replay_run(store: Store, sweep: StoredSweep, cell: Any, run: Any, *, returns: bool = False) -> xr.Dataset:
     with located("cell"):
         cell = as_whole(cell.item() if getattr(cell, "size", None) == 1 else cell, 0, 2**63 - 1)
     with located("run"):
@@ -61,6 +62,12 @@ def replay_run(store: Store, sweep: StoredSweep, cell: Any, run: Any) -> xr.Data
     if names := outdated(sweep.description, control.method):
         _require_same_results(store, sweep, stored, map, job, numbers, ends, names[0])
 
+    if returns:
+        if is_list(run):
+            raise InputError("returns are given for one run at a time; name a single one", "run")
+        about = {"map": map.name, "cell": cell, "run": numbers[0], "outcome": OUTCOMES[ends[0].outcome[0]]}
+        attrs = {**attributes(sweep), **_settings_of(control), **about}
+        return returns_of(map, job._replace(first=numbers[0]), histories[0], attrs)
     padded = History._make(_padded(series) for series in zip(*histories, strict=True))
     g2, lived = np.full(padded.mu.shape, np.nan), _padded([np.ones(len(each.mu)) for each in histories]) == 1
     # A rule sees G2 at a reading, and no reading is recorded.

@@ -1,0 +1,51 @@
+"""A replayed run of a flow, return by return."""
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from stallwart._base.errors import InputError, StallwartError
+from stallwart.engine.control.retracing import retraced
+from stallwart.engine.control.runs import History, Job, storable
+from stallwart.engine.systems.flows import Flow
+from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.returns import projected, timed_images
+
+
+def returns_of(map: Map, job: Job, history: History, attrs: dict[str, Any]) -> xr.Dataset:
+    if not isinstance(map, Flow):
+        raise InputError(f"only a flow has returns, and {map.name} is a map; leave it out", "returns")
+    path = retraced(map, job._replace(starts=history.state[:1]), len(history.state) - 1)
+    if not np.array_equal(storable(path.state[-1]), storable(history.state[-1]), equal_nan=True):
+        raise StallwartError("the run's returns do not lead to its end, which is a fault in stallwart")
+    values, aims = np.tile(job.parameters, (len(path.state), 1)), job.control.aims
+    if aims:
+        values[:, aims.actuator] += path.change
+    state = projected(map, values, path.state)
+    arrival, duration = timed_images(map, values, state)
+    arrival[-1] = duration[-1] = np.nan
+    # A push moves the state within the section.
+    push = path.push
+    if map._pivot is not None:
+        pushed = np.roll(state, -1, axis=0)
+        push[:, map._pivot] = (pushed - projected(map, values, pushed - push))[:, map._pivot]
+        push[-1] = 0.0
+    table = ("step", "variable")
+    variables = {
+        "state": (table, storable(state), {"long_name": "state at which the return begins"}),
+        "arrival": (table, storable(arrival), {"long_name": "state at which it ends, before noise and push"}),
+        "push": (table, storable(push), {"long_name": "push after the return"}),
+        "time": ("step", np.append(0.0, duration[:-1].cumsum()), {"long_name": "time at which it begins"}),
+        "iteration": ("step", path.iteration),
+    }
+    attrs = attrs | {"plant": json.dumps(dict(zip(map.parameter_names, job.parameters, strict=True)))}
+    if aims:
+        variables["change"] = ("step", path.change, {"long_name": "change of the actuator during the return"})
+        attrs["actuator"] = map.parameter_names[aims.actuator]
+    coords = {
+        "step": ("step", np.arange(len(state)), {"long_name": "return"}),
+        "variable": list(map.variables),
+    }
+    return xr.Dataset(variables, coords, attrs)
