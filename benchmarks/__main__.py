@@ -12,6 +12,7 @@ SUITES = (
     "dynamics",
     "orbits",
     "proofs",
+    "flows",
     "laws",
     "holding",
     "matrices",

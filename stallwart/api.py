@@ -128,21 +128,21 @@ def lyapunov(map: Map | str, parameters: Mapping[str, float] | None = None) -> "
 
     Returns:
         Its `regime`, which is "chaotic", "regular" or "escapes"; its Lyapunov `exponents`, per step and largest
-        first, with their measured `errors`; each variable's `scale`; and the `transient`, in steps.
+        first, with their measured `errors`; each variable's `scale`; and the `transient`, in steps. A flow's
+        step is a return, and it also has the mean `return_time`, `exponents_per_time` and `errors_per_time`.
 
     Example:
         >>> round(sw.lyapunov("henon").exponents[0], 2), sw.lyapunov("henon", {"a": 1.0}).regime
         (0.42, 'regular')
     """
     from stallwart.engine.systems.attractor import measure_dynamics
-    from stallwart.engine.systems.section_advice import section_doubt
+    from stallwart.engine.systems.section_advice import doubts_about
 
     found = find_maps([map])[0]
-    dynamics = measure_dynamics(found, found.parameter_values(parameters))
-    for doubt in filter(
-        None, (section_doubt(found, [found.parameter_values(parameters)]), *dynamics._doubts)
-    ):
-        warnings.warn(f"{found.name}: {doubt}", Caution, stacklevel=2)
+    values = found._values(parameters)
+    doubts, dynamics = doubts_about(found, [values]), measure_dynamics(found, values)
+    for doubt in (*doubts, *(f"{found.name}: {doubt}" for doubt in dynamics._doubts)):
+        warnings.warn(doubt, Caution, stacklevel=2)
     return dynamics
 
 

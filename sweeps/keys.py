@@ -14,6 +14,7 @@ from stallwart._base.forms import Form, key
 from stallwart._base.inputs import as_number, as_table, as_text, as_whole
 from stallwart._base.syntax import read_formula
 from stallwart.engine.systems.builtin_maps import find_maps
+from stallwart.engine.systems.flows import Flow
 from stallwart.engine.systems.maps import Map, with_moduli_at
 from stallwart.engine.tracing.settings import wholes
 
@@ -79,6 +80,14 @@ class SweepKeys(Form):
                 raise InputError(unknown("parameter", name, names), f"parameters.{name}")
         for map in self.map:
             self._check_moduli(map)
+            if isinstance(map, Flow) and not map.parameters.keys().isdisjoint(self.parameters):
+                from stallwart.engine.systems.flow_checks import check_axes
+
+                with located("parameters"):
+                    check_axes(
+                        map,
+                        [self.parameters.get(name, [map.parameters[name]]) for name in map.parameter_names],
+                    )
 
     def _check_moduli(self, map: Map) -> None:
         formulas = [modulus for modulus in map.modulo.values() if isinstance(modulus, str)]

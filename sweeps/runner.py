@@ -13,10 +13,12 @@ from functools import partial
 from importlib.metadata import version
 from typing import Any
 
-from stallwart._base.errors import Caution, InputError, brief
+from stallwart._base.errors import Caution, InputError, brief, located
 from stallwart.engine.native import stopwatch
 from stallwart.engine.systems.attractor import some_stay
-from stallwart.engine.systems.section_advice import section_doubt
+from stallwart.engine.systems.flows import Flow
+from stallwart.engine.systems.losses import losses
+from stallwart.engine.systems.section_advice import doubts_about
 from stallwart.storage import catalogue
 from stallwart.storage.catalogue import Provenance
 from stallwart.storage.database.store import Store
@@ -32,7 +34,7 @@ from stallwart.sweeps.study import Study
 from stallwart.sweeps.submission import Submission
 from stallwart.sweeps.sweep import Sweep, keys_of
 
-_SETS_AT_ONCE, _SETS_JUDGED = 64, 5
+_SETS_AT_ONCE = 64
 _OVERTAKEN = (
     "its name was taken or removed while it ran, so these results are not shown. "
     "They are stored, and running the study again shows them"
@@ -65,14 +67,14 @@ class Runner:
             sweep.name: KINDS[sweep.kind].plan(keys_of(sweep)) for sweep in self._study.sweeps
         }
         self._overtaken: set[str] = set()
+        self._doubts: list[str] = []
         for sweep in self._study.sweeps:
             with stopwatch.watching(partial(say, sweep.name, COMPILING, shown=progress)):
                 self._check_some_map_stays(sweep, self._plans[sweep.name].first.grid)
             companions = (*KINDS[sweep.kind].companions(sweep.name), *self._plans[sweep.name].companions)
             for name in (name for name in companions if name in self._plans):
                 raise InputError(f"it needs the name {name!r}; rename that sweep", f"sweeps.{sweep.name}")
-        doubts = (_section_doubt(plan.first.grid) for plan in self._plans.values())
-        for doubt in dict.fromkeys(filter(None, doubts)):
+        for doubt in dict.fromkeys(self._doubts):
             warnings.warn(doubt, Caution, stacklevel=3)
 
     def survey(self, store: Store | None) -> Report:
@@ -130,9 +132,19 @@ class Runner:
         ]
 
     def _check_some_map_stays(self, sweep: Sweep, grid: Grid) -> None:
+        flows = [(sets.map, sets) for sets in grid.parameter_sets if isinstance(sets.map, Flow)]
+        with located(f"sweeps.{sweep.name}.map", self._study.source or ""):
+            self._doubts += [doubt for flow, sets in flows for doubt in doubts_about(flow, sets)]
         if grid.instead_of_an_attractor and not any(map(_some_stay, grid.parameter_sets)):
+            causes = (
+                f"{flow.name} {loss.cause}"
+                for flow, sets in flows
+                for loss in losses(flow, [sets[0]])
+                if loss
+            )
+            cause = next(causes, "every map of this sweep escapes to infinity")
             raise InputError(
-                "every map of this sweep escapes to infinity, so there is no attractor to start on; "
+                f"{cause}{'. So' if flows else ', so'} there is no attractor to start on; "
                 f"change the parameters or the map's start, or give {grid.instead_of_an_attractor}",
                 f"sweeps.{sweep.name}.{'parameters' if sweep.parameters else 'map'}",
                 self._study.source or "",
@@ -144,15 +156,6 @@ def _some_stay(sets: ParameterSets) -> bool:
     stride = math.ceil(len(sets) / _SETS_AT_ONCE)
     spread = (range(first, len(sets), stride) for first in range(stride))
     return any(some_stay(sets.map, [sets[number] for number in numbers]) for numbers in spread)
-
-
-def _section_doubt(grid: Grid) -> str | None:
-    """From a few sets of parameters, among them the first and the last."""
-    for sets in grid.parameter_sets:
-        numbers = sorted({k * (len(sets) - 1) // (_SETS_JUDGED - 1) for k in range(_SETS_JUDGED)})
-        if doubt := section_doubt(sets.map, (sets[number] for number in numbers)):
-            return f"{sets.map.name}: {doubt}"
-    return None
 
 
 def _study_of(given: Sweep | Iterable[Sweep]) -> Study:

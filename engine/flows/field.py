@@ -71,7 +71,9 @@ class Field:
         if (pivot := self.pivot) is not None:
             others = dict(zip(self.states, points, strict=True)) | {self.states[pivot]: self._zero}
             (rest,) = self.graph.substituted([self.end], others)
-            points[pivot] = do("add", do("div", do("neg", rest), self.normal[pivot]), self._zero)
+            # A lost state stays NaN throughout.
+            zero = do("sub", points[pivot - 1], points[pivot - 1])
+            points[pivot] = do("sub", zero, do("div", rest, self.normal[pivot]))
         return points
 
     def landing(self) -> list[int]:

@@ -58,8 +58,7 @@ class _Step(NamedTuple):
     series: list[Series]
     changes: list[Vector]
     length: Vector
-    # Before it was shortened for a zero.
-    longest: Vector
+    next_unit: Vector
     sides: list[Vector]
     # Of the section's formula.
     level: Series
@@ -133,7 +132,7 @@ class Integrator:
             self._advance(step.series, step.changes, step.length, moves)
             self.time.value = where(moves, fma(step.length, unit.value, self.time.value), self.time.value)
             self.steps.value = where(moves, self.steps.value + 1.0, self.steps.value)
-            unit.value = where(moves, unit.value * step.longest, unit.value)
+            unit.value = where(moves, step.next_unit, unit.value)
             height.value = where(moves, self.within_a_turn(step.next_level), height.value)
             self.farthest.value = larger(abs(height.value), self.farthest.value)
             self._switch(step)
@@ -173,6 +172,7 @@ class Integrator:
         if until is None:
             level = [height, *map(self._across, list(zip(*series[: field.size], strict=True))[1:])]
         length = self._shortened(longest, expansion, level, switches)
+        next_unit = unit * smaller(length * 16.0, longest)
         length, sides = self._to_first_switch(length, switches)
         if until is not None:
             left = (until - self.time.value) / unit
@@ -191,7 +191,7 @@ class Integrator:
             )
             is_sound &= ~((now[0] > 0.0) & (then[0] < 0.0) & (now[1] > 0.0) & (then[1] > 0.0))
         return _Step(
-            series, changes, length, longest, sides, level, next_level, ends & is_sound, ~ends & is_sound
+            series, changes, length, next_unit, sides, level, next_level, ends & is_sound, ~ends & is_sound
         )
 
     def _error(self, expansion: Expansion, series: list[Series], switches: Sequence[Series]) -> Vector:
@@ -247,9 +247,10 @@ class Integrator:
         length, doubts = self._code.variable(longest), list[Vector]()
 
         def some_doubt() -> Whole:
-            reasons = [poly.may_hide_zeros(each, length.value) for each in watched]
+            is_long = length.value > longest * _SHORTEST
+            reasons = [poly.may_hide_zeros(each, length.value) & is_long for each in watched]
             reasons += [poly.reach_of(each, length.value) > most for each, most in limits]
-            doubts.append(reduce(Vector.__or__, reasons) & (length.value > longest * _SHORTEST))
+            doubts.append(reduce(Vector.__or__, reasons))
             return doubts[0].any()
 
         for _ in self._code.repeat(some_doubt):

@@ -13,6 +13,7 @@ from stallwart.engine.formulas.derivatives import differentiate
 from stallwart.engine.formulas.graph import Graph, Node, Program
 from stallwart.engine.formulas.translate import Translator
 from stallwart.engine.proofs.rewriting import rewritten
+from stallwart.engine.systems.flows import Flow
 from stallwart.engine.systems.maps import Map
 
 
@@ -32,6 +33,11 @@ class Equations(NamedTuple):
 
 
 def check_provable(map: Map, period: int) -> None:
+    if isinstance(map, Flow):
+        raise InputError(
+            f"{map.name} is a flow, whose orbits cannot be proven: a proof bounds a map's formulas, and the error of "
+            "integrating to a return has no such bound here; leave out `prove`"
+        )
     if period * map.dimension > limits.PROOF_COORDINATES:
         raise InputError(
             f"an orbit of period {period} of {map.name} has {period * map.dimension:,} coordinates, and the limit "

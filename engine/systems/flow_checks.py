@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,9 +15,19 @@ from stallwart.engine.systems.returns import ends_of, velocities
 if TYPE_CHECKING:
     from stallwart.engine.systems.flows import Flow
 
-_SAMPLES = 16
+_SAMPLES, _SETS_AT_ONCE = 16, 4096
 # After a period, a rate may differ by this share of how much it varies, and by that share of its size.
 _MISMATCH, _ROUND_OFF = 1e-9, 1e-12
+
+
+def check_axes(flow: Flow, axes: Sequence[Sequence[float]]) -> None:
+    """Of a grid, given each parameter's values. Each value is tried, with the others' first and with their last."""
+    for corner in ([axis[0] for axis in axes], [axis[-1] for axis in axes]):
+        for place, axis in enumerate(axes):
+            for first in range(0, len(axis) if len(axis) > 1 or not place else 0, _SETS_AT_ONCE):
+                sets = np.tile(corner, (len(values := axis[first : first + _SETS_AT_ONCE]), 1))
+                sets[:, place] = values
+                check_settings(flow, sets)
 
 
 @np.errstate(all="ignore")
@@ -72,6 +83,4 @@ def check_settings(flow: Flow, sets: Floats) -> None:
 
 def _refuse(flow: Flow, sets: Floats, is_bad: np.ndarray, key: str, cause: str, advice: str) -> None:
     if is_bad.any():
-        values = zip(flow.parameter_names, sets[is_bad.argmax()].tolist(), strict=True)
-        changes = ", ".join(f"{name} = {value:g}" for name, value in values if value != flow.parameters[name])
-        raise InputError(f"{f'for {flow.name} at {changes}, ' if changes else ''}{cause}; {advice}", key)
+        raise InputError(f"for {flow._named_at(sets[is_bad.argmax()].tolist())}, {cause}; {advice}", key)

@@ -1,7 +1,7 @@
 """A flow, which is controlled as the map from one return to the next."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -78,7 +78,7 @@ class Flow(Map):
     )
     max_steps: int | None = key(lambda value: as_whole(value, 1, limits.TAYLOR_STEPS), None)
 
-    _passes = 30
+    _passes, _clock = 30, "t"
 
     def __call__(self, x: ArrayLike, parameters: Mapping[str, float] | None = None) -> Floats:
         """Follow the flow to its next return.
@@ -187,6 +187,12 @@ class Flow(Map):
     def _pivot(self) -> int | None:  # type: ignore[override]
         ending: Ending = self.program.nodes[self.program.outputs[-1]].value
         return ending.pivot
+
+    def _named_at(self, values: Sequence[float]) -> str:
+        """For a message: the name, and the parameters that differ from the defaults."""
+        pairs = zip(self.parameter_names, values, strict=True)
+        changes = ", ".join(f"{name} = {value:g}" for name, value in pairs if value != self.parameters[name])
+        return f"{self.name} at {changes}" if changes else self.name
 
     def _translated(self, translator: Translator) -> Program:
         graph, pivot = translator.graph, None

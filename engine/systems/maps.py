@@ -123,7 +123,8 @@ class Map(Named, System):
 
         The function takes the state, as an array or as one argument for each variable, and then its parameters.
         It is called on stand-ins that record its arithmetic, so it chooses with `np.where` and not with `if`.
-        Loops, slices, matrix products and most of NumPy's functions work as usual.
+        Loops, slices, matrix products and most of NumPy's functions work as usual. For `Flow.from_function`, it
+        returns the time derivatives, and an argument `t`, before or after the state, is the time.
 
         Args:
             function: Returns the next state. Each argument with a number for its default is a parameter.
@@ -151,9 +152,13 @@ class Map(Named, System):
             for table in ("equations", "expressions"):
                 if table in keys:
                     raise InputError("these come from the function; leave them out", table)
-            return cls(name, **keys_of(function, variables, parameters, keys.get("start")), **keys)
+            return cls(
+                name, **keys_of(function, variables, parameters, keys.get("start"), cls._clock), **keys
+            )
 
     _spare_operations, _is_derived = 0, False
+    # The name of the time in its formulas, if they have one.
+    _clock: str | None = None
 
     def __call__(self, x: ArrayLike, parameters: Mapping[str, float] | None = None) -> Floats:
         """Apply the map once.
@@ -302,6 +307,12 @@ class Map(Named, System):
         vars(made).update(known, _is_derived=True)
         cls.__init__(made, **keys)
         return made
+
+    @classmethod
+    def _explain_unknown(cls, typed: str, given: Mapping[str, Any]) -> str:
+        if typed in ("section", "direction", "strobe"):
+            return "this key belongs to a flow; write [flows.NAME] in a study, or use sw.Flow"
+        return super()._explain_unknown(typed, given)
 
     def _states(self, given: ArrayLike, name: str) -> tuple[Floats, tuple[int, ...]]:
         """The states as rows, and the shape in which they were arranged."""

@@ -1,6 +1,7 @@
 """What users are told of a flow's section: which one was taken for them, or why theirs may mislead."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
@@ -8,11 +9,13 @@ import numpy as np
 from stallwart._base.errors import InputError
 from stallwart.engine.systems.crossings import Profile, turns_of
 from stallwart.engine.systems.flows import Flow
+from stallwart.engine.systems.losses import losses
 from stallwart.engine.systems.maps import Map
 from stallwart.engine.systems.proposal import Proposal, cost_of, proposal_for
 from stallwart.engine.systems.returns import ends_of
 from stallwart.engine.systems.tracks import tracks_of
 
+_SETS_FOLLOWED, _SETS_JUDGED = 32, 64
 # An extremum within this share of the attractor's width touches the section.
 _TOUCH = 0.004
 # Crossings in a turn.
@@ -40,6 +43,31 @@ def first_section(flow: Flow) -> tuple[str, str, str]:
     )
     news = f"{flow.name} has no section, so it gets {found.formula} = 0, {found.direction}, {quality}"
     return found.formula, found.direction, f"{news}. To keep that, add {found.lines}"
+
+
+def doubts_about(map: Map, sets: Sequence[tuple[float, ...]]) -> list[str]:
+    """What may mislead in a flow's results, judged from a few of the sets. A section that all miss is refused."""
+    if not isinstance(map, Flow):
+        return []
+    chosen = _spread(sets, _SETS_FOLLOWED)
+    lost = [(values, loss) for values, loss in zip(chosen, losses(map, chosen), strict=True) if loss]
+    if sum(loss.kind == "misses" for _, loss in lost) == len(chosen):
+        advice = "move the section"
+        with suppress(InputError):
+            advice = f"one that it does cross is {proposal_for(map, chosen[0]).lines}"
+        raise InputError(f"{map._named_at(chosen[0])} {lost[0][1].cause}; {advice}")
+    # The word "escapes" fits only a blow-up.
+    doubts = {
+        loss.kind: f"{map._named_at(values)} {loss.cause}. Its regime is then called escapes"
+        for values, loss in lost[::-1]
+        if loss.kind != "blows up"
+    }
+    return [*doubts.values(), *filter(None, [section_doubt(map, _spread(sets, _SETS_JUDGED))])]
+
+
+def _spread(sets: Sequence[tuple[float, ...]], count: int) -> list[tuple[float, ...]]:
+    """The first and the last are among them."""
+    return [sets[k] for k in sorted({k * (len(sets) - 1) // (count - 1) for k in range(count)})]
 
 
 def section_doubt(map: Map, parameter_sets: Iterable[tuple[float, ...]]) -> str | None:
@@ -83,9 +111,9 @@ def _doubt(flow: Flow, parameters: tuple[float, ...]) -> str | None:
         faults.append(
             f"is crossed in {_percent(rate)} of the attractor's turns, so a return spans many of them"
         )
-    values = zip(flow.parameter_names, parameters, strict=True)
-    changes = ", ".join(f"{name} = {value:g}" for name, value in values if value != flow.parameters[name])
-    return f"{f'at {changes}, ' if changes else ''}the section {flow.section} = 0 {'; and it '.join(faults)}; {advice}"
+    return (
+        f"{flow._named_at(parameters)}: the section {flow.section} = 0 {'; and it '.join(faults)}; {advice}"
+    )
 
 
 def _flaw(found: Proposal) -> str:

@@ -21,19 +21,26 @@ from stallwart.engine.formulas.printing import Printer
 _EXAMPLE = "def henon(state, a=1.4, b=0.3)"
 
 
-def keys_of(function: Any, variables: Any, parameters: Any, start: Any) -> dict[str, Any]:
-    """A map's `variables`, `parameters`, `expressions` and `equations`."""
+def keys_of(
+    function: Any, variables: Any, parameters: Any, start: Any, clock: str | None = None
+) -> dict[str, Any]:
+    """A map's `variables`, `parameters`, `expressions` and `equations`. The argument `clock` is the time."""
     # numba keeps the function that it was given.
     function = getattr(function, "py_func", function)
     if not callable(function) or isinstance(function, Named):
         raise InputError(f"{brief(function)} is no function; give one such as {_EXAMPLE}")
     with located("parameters"):
         given = as_table({} if parameters is None else parameters, '{"a": 1.4}')
-    leading, values = _arguments(function, given)
+    traceable, arguments = for_stand_ins(function), _signature(function)
+    clocks = [each.name for each in arguments if each.name == clock and clock not in given]
+    if clocks and not (is_list(variables) and clock in variables):
+        traceable, arguments = _with_time_by_name(traceable, arguments, clocks[0])
+    else:
+        clocks = []
+    leading, values = _arguments(function, arguments, given)
     with located("variables"):
         names = _variables(variables, leading, start)
-    traceable = for_stand_ins(function)
-    first, second = (_trace(traceable, names, list(values), apart=len(leading) > 1) for _ in range(2))
+    first, second = (_trace(traceable, names, [*values, *clocks], apart=len(leading) > 1) for _ in range(2))
     if first != second:
         raise InputError(
             "it computes something else at each call; draw random numbers outside it, and keep nothing"
@@ -41,12 +48,30 @@ def keys_of(function: Any, variables: Any, parameters: Any, start: Any) -> dict[
     return {"variables": names, "parameters": values, **first}
 
 
-def _arguments(function: Callable[..., Any], given: Mapping[str, Any]) -> tuple[list[str], dict[str, Any]]:
-    """The names of the arguments that take the state, and the parameters with their values."""
+def _signature(function: Callable[..., Any]) -> list[inspect.Parameter]:
     try:
-        arguments = list(inspect.signature(function).parameters.values())
+        return list(inspect.signature(function).parameters.values())
     except ValueError:
-        arguments = []
+        return []
+
+
+def _with_time_by_name(
+    function: Callable[..., Any], arguments: list[inspect.Parameter], clock: str
+) -> tuple[Callable[..., Any], list[inspect.Parameter]]:
+    """The function and its other arguments. SciPy's solvers put the time first, or after the state."""
+    place = [each.name for each in arguments].index(clock)
+
+    def call(*state: Any, **named: Any) -> Any:
+        time = [named.pop(clock)] if place < len(state) else []
+        return function(*state[:place], *time, *state[place:], **named)
+
+    return call, arguments[:place] + arguments[place + 1 :]
+
+
+def _arguments(
+    function: Callable[..., Any], arguments: list[inspect.Parameter], given: Mapping[str, Any]
+) -> tuple[list[str], dict[str, Any]]:
+    """The names of the arguments that take the state, and the parameters with their values."""
     named = [each for each in arguments if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
     if not named or named[0].kind is named[0].KEYWORD_ONLY:
         raise InputError(f"the function takes the state and then each parameter by name, as in {_EXAMPLE}")

@@ -1,0 +1,151 @@
+"""Defining a flow, and the mistakes that are caught before any work."""
+
+import numpy as np
+import pytest
+
+import stallwart as sw
+from stallwart._base.errors import Caution
+from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
+from tests.support.flows import ROSSLER_KEYS
+
+SWING = {"variables": ["x", "v"], "equations": ["v", "-sin(x) - v/2 + cos(w*t)"], "parameters": {"w": 0.7}}
+DRIVEN = SWING | {"strobe": "2*pi/w"}
+
+
+def with_force(force):
+    return DRIVEN | {"equations": ["v", force]}
+
+
+@pytest.mark.parametrize(
+    ("keys", "key", "cause"),
+    [
+        (ROSSLER_KEYS | {"section": "x*y"}, "section", "not linear"),
+        (ROSSLER_KEYS | {"section": "abs(x) - 1"}, "section", "not linear"),
+        (ROSSLER_KEYS | {"section": "1/x"}, "section", "not linear"),
+        (ROSSLER_KEYS | {"section": "z = 27"}, "section", 'write "z - 27"'),
+        (ROSSLER_KEYS | {"section": "a - 1"}, "section", "no variable"),
+        (ROSSLER_KEYS | {"section": "x - x"}, "section", "no variable"),
+        (ROSSLER_KEYS | {"section": "x - t"}, "section", "time t"),
+        (ROSSLER_KEYS | {"section": "x", "direction": "fallin"}, "direction", "did you mean falling"),
+        (ROSSLER_KEYS | {"section": "x", "strobe": 1}, "section", "or a strobe"),
+        (ROSSLER_KEYS | {"section": "x + y", "modulo": {"x": 1}}, "section", "mixes an angle"),
+        (SWING, "strobe", "have the time t"),
+        (SWING | {"section": "x"}, "strobe", "have the time t"),
+        (DRIVEN | {"direction": "rising"}, "direction", "belongs to a section"),
+        (SWING | {"strobe": "2*pi/x"}, "strobe", "must be constant"),
+        (SWING | {"strobe": "-2*pi/w"}, "strobe", "not a positive number"),
+        (SWING | {"strobe": "2*pi"}, "strobe", "does not repeat"),
+        (SWING | {"strobe": 8.97598}, "strobe", "does not repeat"),
+        (SWING | {"strobe": "pi/w"}, "strobe", "does not repeat"),
+        (with_force("cos(w*t) + 1e-6*t"), "strobe", "does not repeat"),
+        (DRIVEN | {"modulo": {"x": 6.28}}, "modulo.x", "do not repeat"),
+        (with_force("-x - sign(v)"), "equations", "dry friction"),
+        (with_force("-where(v < 0, v, 2*v)"), "equations", "abs, min and max"),
+        (with_force("-floor(x)"), "equations", "floor makes a jump"),
+        (with_force("mod(t, 2*pi/w)"), "equations", "mod makes a jump"),
+        (with_force("-max(0, x)^1.5"), "equations", "kink that is not handled"),
+        (with_force("abs(v - sign(x))"), "equations", "another jump"),
+        ({"variables": "x", "equations": "1", "section": "x"}, "section", "one variable"),
+        (DRIVEN | {"variables": [f"x{k}" for k in range(65)]}, "variables", "limit is 64"),
+    ],
+)
+def test_a_mistake_is_named(keys, key, cause):
+    with pytest.raises(sw.InputError, match=cause) as caught:
+        sw.Flow("mine", **keys)
+    assert caught.value.key == key
+
+
+def test_each_swept_value_must_fit_the_strobe_and_the_section():
+    fixed = sw.Flow("mine", **SWING, strobe="2*pi/0.7")
+    with pytest.raises(sw.InputError, match=r"at w = 0\.8, the drive does not repeat"):
+        sw.Sweep("scan", map=fixed, period=1, mu=0.3, parameters={"w": [0.7, 0.8, 1.4]})
+    with pytest.raises(sw.InputError, match="does not repeat"):
+        fixed([0, 0], {"w": 0.8})
+    tilted = sw.Flow("mine", **ROSSLER_KEYS, section="a*x")
+    with pytest.raises(sw.InputError, match="at a = 0, it cannot be solved for x"):
+        sw.Sweep("scan", kind="dynamics", map=tilted, parameters={"a": [0.1, 0, 0.2]})
+
+
+def test_proofs_are_refused_with_the_reason():
+    with pytest.raises(sw.InputError, match=r"lorenz is a flow.*error of integrating"):
+        sw.Sweep("all", kind="orbits", map="lorenz", period=2, prove=True)
+
+
+def test_a_study_names_its_flows_among_its_maps(tmp_path):
+    path, flow = tmp_path / "study.toml", 'variables = "x"\nequations = "cos(t) - x"\nstrobe = "2*pi"\n'
+    path.write_text(f'[flows.own]\n{flow}[sweeps.s]\nkind = "dynamics"\nmap = ["own", "henon", "lorenz"]')
+    assert type(sw.load(path).maps["own"]) is sw.Flow
+    path.write_text(f'[maps.own]\nvariables = "x"\nequations = "x"\n[flows.own]\n{flow}')
+    with pytest.raises(sw.InputError, match="also a map called own"):
+        sw.load(path)
+    path.write_text(f"[maps.own]\n{flow}")
+    with pytest.raises(sw.InputError, match=r"\[flows\."):
+        sw.load(path)
+
+
+def time_first(t, state, w=0.7):
+    return state[1], -np.sin(state[0]) - state[1] / 2 + np.cos(w * t)
+
+
+def time_second(state, t, w=0.7):
+    return time_first(t, state, w)
+
+
+def apart(x, v, t, w=0.7):
+    return time_first(t, (x, v), w)
+
+
+def time_by_default(x, v, w=0.7, t=0.0):
+    return time_first(t, (x, v), w)
+
+
+@pytest.mark.parametrize("function", [time_first, time_second, apart, time_by_default])
+def test_a_function_gives_the_same_flow_as_its_formulas(function):
+    flow = sw.Flow.from_function(function, variables=["x", "v"], strobe="2*pi/w")
+    assert type(flow) is sw.Flow
+    assert flow.program == sw.Flow("typed", **DRIVEN).program
+
+
+@pytest.mark.slow
+def test_a_start_off_the_section_is_followed_to_it():
+    lorenz = BUILTIN_MAPS["lorenz"]
+    first, path = lorenz([1, 1, 1]), lorenz.curve(np.linspace(0, 0.4, 2001), [1, 1, 1])
+    np.testing.assert_allclose(first, path[(path[:, 2] > 27).argmax()], atol=0.1)
+    np.testing.assert_array_equal(lorenz.trajectory(1, [1, 1, 1]), [first, lorenz(first)])
+    with pytest.raises(sw.InputError, match="does not lie on the section"):
+        lorenz.jacobian([1, 1, 1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "keys", [{"kind": "dynamics"}, {"kind": "orbits", "period": 1}, {"period": 1, "mu": 0.3}]
+)
+def test_a_section_that_is_never_crossed_is_refused(keys, run, lite):
+    flow = sw.Flow("mine", **ROSSLER_KEYS, section="x - 40")
+    with pytest.raises(
+        sw.InputError, match="never crosses its section: after a while, x - 40 stays between -4"
+    ):
+        run(sw.Sweep("s", map=[flow, "henon"], **keys), lite)
+    with pytest.raises(sw.InputError, match="never crosses"):
+        sw.lyapunov(flow)
+
+
+@pytest.mark.slow
+def test_a_flow_that_stops_returning_says_why(run, lite, recwarn):
+    stiff = {"variables": "x", "equations": "-1e4*(x - cos(t))", "strobe": "2*pi", "transient": 5}
+    for flow, parameters, cause in [
+        ("lorenz", {"rho": 10}, "lorenz at rho = 10 comes to rest"),
+        ("lorenz", {"rho": 0.5}, "comes to rest"),
+        (
+            sw.Flow("mine", **stiff, max_steps=100),
+            {},
+            "It may be stiff; give it more, as with max_steps = 1000",
+        ),
+    ]:
+        with pytest.warns(Caution, match=cause):
+            assert sw.lyapunov(flow, parameters).regime == "escapes"
+    recwarn.clear()
+    assert sw.lyapunov("rossler", {"a": 0.6}).regime == "escapes"
+    assert not recwarn
+    with pytest.raises(sw.InputError, match="rossler blows up"):
+        run(sw.Sweep("s", map="rossler", period=1, mu=0.3, parameters={"a": 0.6}), lite)

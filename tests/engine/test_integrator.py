@@ -1,0 +1,244 @@
+"""A flow's returns, against exact solutions and SciPy."""
+
+import hashlib
+import math
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy import special
+from scipy.integrate import quad
+
+import stallwart as sw
+from stallwart._base.arithmetic import FUNCTIONS, value_of
+from stallwart.engine.flows import integrator
+from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
+from stallwart.engine.systems.returns import arrivals, timed_images
+from stallwart.engine.systems.stepping import gaps, images, jacobians
+from tests.support import flows
+
+pytestmark = pytest.mark.slow
+LORENZ, ROSSLER = BUILTIN_MAPS["lorenz"], BUILTIN_MAPS["rossler"]
+# Of u, which goes from -0.8 to 0.9.
+INTEGRANDS = [
+    *(f"{name}(u)" for name in ("exp", "sin", "cos", "tan", "atan", "tanh", "sigmoid", "asin", "acos")),
+    *(f"{name}(u)" for name in ("sinh", "cosh", "erf", "abs", "sign")),
+    *(
+        "log(1 + u)",
+        "sqrt(1 + u)",
+        "1/(1 + u)",
+        "u/(2 + u)",
+        "(1 + u)^1.7",
+        "(1 + u)^u",
+        "2^u",
+        "u^7",
+        "(1 + u)^-2",
+    ),
+    *("min(u, 0.3, u^2)", "max(u, -u^2)", "atan2(u, 0.5)", "atan2(u, -0.5)", "atan2(0.3, u)", "sqrt(u^2)"),
+]
+
+
+def on_attractor(flow, count):
+    return flow.trajectory(count + 50)[-count:]
+
+
+def test_each_function_is_tried_or_refused():
+    assert {name for name in FUNCTIONS if not any(f"{name}(" in text for text in INTEGRANDS)} == {
+        "floor",
+        "mod",
+    }
+
+
+@pytest.mark.parametrize("is_looped", [False, True])
+def test_each_function_and_its_derivatives(is_looped, monkeypatch):
+    monkeypatch.setattr(integrator, "_MOST_WRITTEN_OUT", 0 if is_looped else 10**9)
+    for first in range(0, len(INTEGRANDS), 30 if is_looped else 6):
+        texts = INTEGRANDS[first : first + (30 if is_looped else 6)]
+        names = [f"y{k}" for k in range(len(texts))]
+        flow = sw.Flow(
+            "sums", variables=["u", *names], equations=["1", *texts], strobe=1.7, max_steps=999 + is_looped
+        )
+        start = [-0.8] + [0.0] * len(texts)
+        for text, found, slope in zip(texts, flow(start)[1:], flow.jacobian(start)[1:, 0], strict=True):
+
+            def integrand(u, text=text):
+                return value_of(text, {"u": u})
+
+            exact = quad(integrand, -0.8, 0.9, points=[0, 0.3**0.5], epsabs=1e-14, limit=200)[0]
+            assert found == pytest.approx(exact, abs=2e-13), text
+            assert slope == pytest.approx(integrand(0.9) - integrand(-0.8), abs=2e-12), text
+
+
+@pytest.mark.parametrize(
+    "flow", [*("rossler", "lorenz", "duffing", "pendulum"), flows.oblique_rossler, flows.lattice, flows.chua]
+)
+def test_returns_and_their_times_are_scipy_s(flow):
+    flow = BUILTIN_MAPS.get(flow) or flow()
+    states = on_attractor(flow, 3)
+    ends, times = timed_images(flow, flow.parameter_values(), states)
+    np.testing.assert_array_equal(ends, images(flow, flow.parameter_values(), states))
+    for state, end, time in zip(states, ends, times, strict=True):
+        expected, duration = flows.by_scipy(flow, state)
+        assert np.abs(gaps(flow, expected, end)).max() < 2e-10
+        assert time == pytest.approx(duration, abs=2e-11)
+
+
+def test_a_limit_cycle_to_the_last_digits():
+    """In polar form r′ = r (1 - r²), and the angle turns at the rate 1."""
+    flow = sw.Flow(
+        "hopf",
+        variables=["x", "y"],
+        equations=["x - y - x*q", "x + y - y*q"],
+        expressions={"q": "x^2 + y^2"},
+        section="y",
+    )
+    radii = np.array([1e-8, 0.01, 0.5, 3.0])
+    ends, times = timed_images(flow, (), np.c_[radii, 0 * radii])
+    decay = math.exp(-4 * math.pi)
+    np.testing.assert_allclose(ends[:, 0], (1 + (radii**-2 - 1) * decay) ** -0.5, rtol=2e-14)
+    np.testing.assert_allclose(times, 2 * math.pi, rtol=2e-14)
+    assert flow.jacobian([1, 0])[0, 0] == pytest.approx(decay, rel=1e-9)
+
+
+@pytest.mark.parametrize("units", [(1e-9, 1e6, 1e-30, 1e-18), (1e12, 1.0, 1e12, 1e17)])
+def test_no_unit_matters(units):
+    flow, states, lengths = flows.rossler_in_units(*units), on_attractor(ROSSLER, 20), np.array(units[:3])
+    ends, times = timed_images(flow, (), states * lengths)
+    usual, usual_times = timed_images(ROSSLER, ROSSLER.parameter_values(), states)
+    np.testing.assert_allclose(ends / lengths, usual, rtol=1e-11)
+    np.testing.assert_allclose(times / units[3], usual_times, rtol=1e-12)
+    dynamics = sw.lyapunov(flow)
+    assert np.array(dynamics.exponents_per_time) * units[3] == pytest.approx([0.0714, -5.3943], abs=0.003)
+
+
+def test_two_crossings_within_one_step_are_seen():
+    circle = sw.Flow(
+        "circle", variables=["x", "y"], equations=["-y", "x"], parameters={"level": 0.5}, section="x - level"
+    )
+    levels = 1 - 10.0 ** -np.arange(1, 12)
+    found = arrivals(circle, levels[:, None], np.tile([-1.0, 0.0], (len(levels), 1)))
+    np.testing.assert_allclose(found.time, np.pi - np.arccos(levels), atol=1e-8)
+
+
+def test_a_start_on_the_section_is_no_crossing_whichever_way_it_goes():
+    circle = sw.Flow("circle", variables=["x", "y"], equations=["-y", "x"], section="0.3*x + 0.7*y - 0.1")
+    rising = circle([1.0, -2.0])
+    falling = 2 * 0.1 / 0.58 * np.array([0.3, 0.7]) - rising
+    ends, times = timed_images(
+        circle, (), np.array([rising, rising * (1 + 1e-15), rising * (1 - 1e-15), falling])
+    )
+    np.testing.assert_allclose(ends, [rising] * 4, rtol=1e-13)
+    assert times[:3] == pytest.approx(2 * math.pi)
+    assert 2 < times[3] < 4
+    np.testing.assert_allclose(circle(rising.round(6)), rising, atol=1e-5)
+
+
+def test_a_section_on_an_angle_is_a_strobe():
+    pendulum, rotor = BUILTIN_MAPS["pendulum"], flows.rotor()
+    states = on_attractor(pendulum, 20)
+    ends = rotor(np.c_[states, np.zeros(20)])
+    assert np.abs(gaps(pendulum, pendulum(states), ends[:, :2])).max() < 1e-10
+    assert not ends[:, 2].any()
+
+
+def test_derivatives_at_a_state_of_rest():
+    """Mathieu's equation has the multiplier 1 twice at each of its characteristic values."""
+    flow = sw.Flow(
+        "swing",
+        variables=["x", "v"],
+        equations=["v", "-(a - 2*cos(2*t))*sin(x)"],
+        parameters={"a": special.mathieu_a(4, 1)},
+        strobe="pi",
+    )
+    jacobian = flow.jacobian([0, 0])
+    assert (np.trace(jacobian), np.linalg.det(jacobian)) == pytest.approx((2, 1), abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("rate", "exact"),
+    [
+        ("exp(-((u - 0.7)/1e-4)^2)", 1e-4 * math.sqrt(math.pi)),
+        ("tanh(1e5*(u - 0.7))", -0.4),
+        ("erf(1e5*(u - 0.7))", -0.4),
+        ("sigmoid(1e5*(u - 0.7))", 0.3),
+        ("sign(sin(40*u))", (13 * math.pi - 40 - math.pi) / -40),
+        ("u^12*sin(u)^3", quad(lambda u: u**12 * math.sin(u) ** 3, 0, 1)[0]),
+    ],
+)
+def test_nothing_narrow_is_stepped_over(rate, exact):
+    flow = sw.Flow("narrow", variables=["u", "y"], equations=["1", rate], strobe=1)
+    assert flow([0, 0])[1] == pytest.approx(exact, rel=1e-11)
+
+
+def test_a_kink_may_be_the_section():
+    flow = flows.chua(section="x - 1")
+    for state in on_attractor(flow, 3):
+        np.testing.assert_allclose(flow(state), flows.by_scipy(flow, state, 500)[0], atol=1e-7)
+
+
+def test_a_hidden_kink_loses_the_state_and_gives_no_wrong_one():
+    flow = sw.Flow("hidden", variables=["u", "y"], equations=["1", "sqrt(4*u^2)"], strobe=2)
+    assert flow([1, 0])[1] == pytest.approx(8)
+    found = flow([-0.7, 0])[1]
+    assert np.isnan(found) or found == pytest.approx(0.7**2 + 1.3**2)
+
+
+def test_states_that_never_return_end_and_disturb_no_other():
+    states, values = on_attractor(LORENZ, 8), LORENZ.parameter_values()
+    mixed = states.copy()
+    # An equilibrium, the axis that leads to another, a stiff region and an overflow.
+    mixed[:4] = [[0, 0, 27], [0, 0, 27], [1e8, 1e8, 27], [1e200, 1e200, 27]]
+    ends = images(LORENZ, values, mixed)
+    assert np.isnan(ends[[0, 1, 3]]).all()
+    np.testing.assert_array_equal(ends[4:], images(LORENZ, values, states)[4:])
+    stiff = sw.Flow("stiff", variables="x", equations="-1e9*(x - cos(t))", strobe="2*pi")
+    assert arrivals(stiff, (), np.ones((1, 1))).steps == 10_000
+    assert np.isnan(sw.Flow("blast", variables="x", equations="x^2", strobe=2)([1.0, 0.25])).tolist() == [
+        True,
+        False,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "exponent", "divergence"),
+    [
+        ("rossler", 0.0717, None),
+        ("lorenz", 0.907, -41 / 3),
+        ("duffing", 0.105, -0.3),
+        ("pendulum", 0.132, -0.5),
+    ],
+)
+def test_exponents_in_the_flow_s_time(name, exponent, divergence):
+    dynamics = sw.lyapunov(name)
+    assert dynamics.errors_per_time[0] < 0.03 * exponent
+    assert dynamics.exponents_per_time[0] == pytest.approx(exponent, abs=dynamics.errors_per_time[0])
+    if divergence:
+        assert sum(dynamics.exponents_per_time) == pytest.approx(divergence, rel=1e-4)
+
+
+def test_a_contraction_beyond_the_range_of_doubles():
+    flow = sw.Flow(
+        "damped",
+        variables=["x", "y"],
+        equations=["-200*x + y", "-0.1*y + cos(t)"],
+        strobe=2 * math.pi,
+        transient=50,
+    )
+    assert sw.lyapunov(flow).exponents_per_time == pytest.approx((-0.1, -200), rel=1e-9)
+
+
+def bits():
+    digest = hashlib.sha256()
+    for flow in (LORENZ, BUILTIN_MAPS["pendulum"], flows.chua()):
+        states = on_attractor(flow, 20)
+        digest.update(states.tobytes() + jacobians(flow, flow.parameter_values(), states).tobytes())
+    return digest.hexdigest()[:16]
+
+
+def test_bits_are_pinned_and_the_same_on_every_processor():
+    """If they change, raise the revision in engine/flows/field.py."""
+    command = [sys.executable, "-c", "from tests.engine.test_integrator import bits; print(bits())"]
+    plain = subprocess.check_output(command, env=os.environ | {"NUMBA_CPU_NAME": "generic"}, text=True)
+    assert plain.strip() == bits() == "PIN"
