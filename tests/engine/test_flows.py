@@ -145,7 +145,8 @@ def test_a_flow_that_stops_returning_says_why(run, lite, recwarn):
         with pytest.warns(Caution, match=cause):
             assert sw.lyapunov(flow, parameters).regime == "escapes"
     recwarn.clear()
-    assert sw.lyapunov("rossler", {"a": 0.6}).regime == "escapes"
+    spiral = sw.Flow("spiral", variables=["x", "y"], equations=["x^3 - y", "x + y"], section="y")
+    assert sw.lyapunov(spiral).regime == "escapes"
     assert not recwarn
-    with pytest.raises(sw.InputError, match="rossler blows up"):
-        run(sw.Sweep("s", map="rossler", period=1, mu=0.3, parameters={"a": 0.6}), lite)
+    with pytest.raises(sw.InputError, match="spiral blows up"):
+        run(sw.Sweep("s", map=spiral, period=1, mu=0.3), lite)

@@ -65,7 +65,7 @@ def relay():
 
 def lattice():
     """Lorenz's of 1996. With second derivatives, it is long enough for the orders to be a loop."""
-    rates = [f"(x{(i + 1) % 5} - x{(i - 2) % 5})*x{(i - 1) % 5} - x{i} + 9" for i in range(5)]
+    rates = [f"(x{(i + 1) % 5} - x{(i - 2) % 5})*x{(i - 1) % 5} - x{i} + 16" for i in range(5)]
     names = [f"x{i}" for i in range(5)]
     return sw.Flow("lattice", variables=names, equations=rates, start=[2, 1, 2, 3, 4], section="x0 - 2")
 
