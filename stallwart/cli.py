@@ -188,16 +188,15 @@ def status(db: str | None, layout: str) -> None:
 @main.command()
 @_format
 def maps(layout: str) -> None:
-    """List the built-in maps."""
+    """List the built-in maps and flows."""
     from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
+    from stallwart.engine.systems.describing import formula_lines
 
     joint = "\n" if layout == "table" else "; "
     rows = []
     for map in BUILTIN_MAPS.values():
-        formulas = [f"{x}' = {formula}" for x, formula in zip(map.variables, map.equations, strict=True)]
-        formulas += [f"{name} = {formula}" for name, formula in map.expressions.items()]
         parameters = ", ".join(f"{name} = {value:g}" for name, value in map.parameters.items())
-        rows.append((map.name, map.dimension, joint.join(formulas), parameters))
+        rows.append((map.name, map.dimension, joint.join(formula_lines(map.definition())), parameters))
     _print_rows(["map", "dimension", "equations", "parameters"], rows, layout)
 
 
@@ -238,7 +237,7 @@ def report(sweeps: tuple[str, ...], db: str | None, out: Path) -> None:
 
 @main.command()
 @click.argument("map")
-@click.option("--study", type=as_path, metavar="FILE", help="The study file that defines the map.")
+@click.option("--study", type=as_path, metavar="FILE", help="The study file that defines the map or flow.")
 @click.option("--set", "settings", multiple=True, metavar="NAME=VALUE", help="Change a parameter.")
 @click.option(
     "--db", metavar="D", help="A SQLite file or PostgreSQL URL.  [default: look.db in the page's folder]"
@@ -251,9 +250,9 @@ def report(sweeps: tuple[str, ...], db: str | None, out: Path) -> None:
 def look(
     map: str, study: Path | None, settings: tuple[str, ...], db: str | None, out: Path, **cluster: Any
 ) -> None:
-    """Write a page about one map: its attractor, exponents, short orbits and automatic control.
+    """Write a page about one map or flow: its attractor, exponents, short orbits and automatic control.
 
-    MAP is the name of a map, or a study file that has just one.
+    MAP is the name of a map or a flow, or a study file that has just one.
     """
     from stallwart.look import chosen_map, write_look
 

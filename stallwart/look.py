@@ -1,5 +1,6 @@
-"""`stallwart look`: one page about a map, from a small study that is written for it."""
+"""`stallwart look`: one page about a map or a flow, from a small study that is written for it."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,13 +10,16 @@ import tomlkit
 
 from stallwart import api
 from stallwart._base.dynamics import Dynamics
-from stallwart._base.errors import InputError, StallwartError, located
+from stallwart._base.errors import Caution, InputError, StallwartError, located
 from stallwart._base.inputs import as_number
 from stallwart.analysis.pages.page import Code, Part, Section, Table, check_folder, write_page
 from stallwart.database import connect, store_of
 from stallwart.engine.systems.attractor import measure_dynamics
 from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS, find_maps
+from stallwart.engine.systems.describing import formula_lines
+from stallwart.engine.systems.flows import Flow
 from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.section_advice import section_doubt
 from stallwart.report import SweepPage
 from stallwart.sweeps.study import maps_in, study_of
 
@@ -23,9 +27,15 @@ STUDY_FILE, DATABASE_FILE = "first_look.toml", "look.db"
 _SAMPLES, _RUNS = 5000, 100
 # Orbits multiply with the dimension, so the periods are those to 6, or to 2 beyond this many variables.
 _FEW_VARIABLES = 6
+# A return costs as much as hundreds of steps, and a drive's period has more orbits than a turn.
+_RETURNS, _STROBES, _FLOW_RUNS, _FLOW_ITERATIONS = 4, 3, 40, 1000
+_NO_RETURNS = (
+    "The flow escapes from its start or comes to rest, so it has no attractor that returns to draw or to control. "
+    "Change its parameters, its start or its section."
+)
 _REGIMES = {
-    "chaotic": "The map is chaotic.",
-    "regular": "The map is not chaotic: its largest Lyapunov exponent is not positive.",
+    "chaotic": "The {} is chaotic.",
+    "regular": "The {} is not chaotic: its largest Lyapunov exponent is not positive.",
     "escapes": "The map escapes from its start, so it has no attractor to draw or to control. Change its "
     "parameters or its start. With a box, its orbits can still be counted.",
 }
@@ -41,18 +51,10 @@ _SECTIONS = {
 
 def chosen_map(name: str, study: Path | None, settings: Sequence[str]) -> Map:
     """`name` may be the study file itself, and `settings` are like "a=1.2"."""
-    if study is None and (
-        name.lower().endswith(".toml") or (Path(name).is_file() and name not in BUILTIN_MAPS)
-    ):
-        maps = maps_in(Path(name))
-        if len(maps) != 1:
-            several = f"it has the maps {', '.join(maps)}; name one, as in stallwart look MAP --study {name}"
-            raise InputError(
-                several if maps else "it has no map; add one below a line like [maps.mine]", file=name
-            )
-        (map,) = maps.values()
-    else:
-        (map,) = find_maps([name], maps_in(study) if study else {})
+    with warnings.catch_warnings():
+        # A section is proposed, and told of, only for the flow that is chosen and at its final parameters.
+        warnings.simplefilter("ignore", Caution)
+        map = _found(name, study)
     with located("--set"):
         if malformed := [setting for setting in settings if "=" not in setting]:
             raise InputError(f"{malformed[0]!r} gives no value; write it like a=1.2")
@@ -60,7 +62,30 @@ def chosen_map(name: str, study: Path | None, settings: Sequence[str]) -> Map:
         changes = {key.strip(): as_number(value) for key, value in pairs}
     keys = map.definition()
     keys["parameters"] = dict(zip(map.parameter_names, map.parameter_values(changes), strict=True))
-    return Map(**keys) if changes else map
+    if _is_proposed(map):
+        return Flow(**keys | {"section": None, "direction": None})
+    return type(map)(**keys) if changes else map
+
+
+def _is_proposed(map: Map) -> bool:
+    return isinstance(map, Flow) and map._given.isdisjoint({"section", "strobe"})
+
+
+def _found(name: str, study: Path | None) -> Map:
+    if study is None and (
+        name.lower().endswith(".toml") or (Path(name).is_file() and name not in BUILTIN_MAPS)
+    ):
+        maps = maps_in(Path(name))
+        if len(maps) != 1:
+            several = f"it has the maps {', '.join(maps)}; name one, as in stallwart look MAP --study {name}"
+            raise InputError(
+                several if maps else "it has no map; add one below a line like [maps.mine] or [flows.mine]",
+                file=name,
+            )
+        (map,) = maps.values()
+    else:
+        (map,) = find_maps([name], maps_in(study) if study else {})
+    return map
 
 
 def write_look(map: Map, address: str | None, folder: Path, **cluster: Any) -> Path:
@@ -73,7 +98,7 @@ def write_look(map: Map, address: str | None, folder: Path, **cluster: Any) -> P
     api.run(study, database, **cluster)
     file = _save(text, folder)
     with connect(database) as db, store_of(db, create=False) as store:
-        sections, status = [Section("The map", _about(map, dynamics))], db.status()
+        sections, status = [Section(f"The {_noun(map)}", _about(map, dynamics))], db.status()
         for number, (sweep, (title, caption)) in enumerate(
             zip(study.sweeps, _SECTIONS.values(), strict=False), 1
         ):
@@ -90,17 +115,20 @@ def write_look(map: Map, address: str | None, folder: Path, **cluster: Any) -> P
 def _study_text(map: Map, dynamics: Dynamics) -> str:
     """Its sweeps are the first few of `_SECTIONS`: as many as make sense for the map."""
     periods = tomlkit.inline_table()
-    periods.update({"from": 1, "to": 6 if map.dimension <= _FEW_VARIABLES else 2})
+    longest = (_STROBES if map.strobe else _RETURNS) if isinstance(map, Flow) else 6
+    periods.update({"from": 1, "to": longest if map.dimension <= _FEW_VARIABLES else 2})
     stays = dynamics.regime != "escapes"
     sweeps: dict[str, dict[str, Any]] = {"dynamics": {"kind": "dynamics", "samples": _SAMPLES}}
     if stays or map.box:
         sweeps["orbits"] = {"kind": "orbits", "period": periods}
     if stays:
         sweeps["auto"] = {"period": periods, "adaptation": "auto", "runs": _RUNS}
+        if isinstance(map, Flow):
+            sweeps["auto"] |= {"runs": _FLOW_RUNS, "max_iterations": _FLOW_ITERATIONS}
     document: dict[str, Any] = {}
     if map.name not in BUILTIN_MAPS or BUILTIN_MAPS[map.name].definition() != map.definition():
         keys = {key: value for key, value in map.definition().items() if value and key != "name"}
-        document["maps"] = {map.name: keys}
+        document[f"{_noun(map)}s"] = {map.name: keys}
     document["sweeps"] = {f"{map.name}-{name}": {"map": map.name} | keys for name, keys in sweeps.items()}
     return tomlkit.dumps(document)
 
@@ -118,21 +146,37 @@ def _save(text: str, folder: Path) -> Path:
     return file
 
 
+def _noun(map: Map) -> str:
+    return "flow" if isinstance(map, Flow) else "map"
+
+
 def _about(map: Map, dynamics: Dynamics) -> Iterator[Part]:
-    lines = [f"{name}' = {equation}" for name, equation in zip(map.variables, map.equations, strict=True)]
-    lines += [f"{name} = {value}" for name, value in {**map.expressions, **map.parameters}.items()]
+    lines = formula_lines(map.definition()) + [f"{name} = {value}" for name, value in map.parameters.items()]
     yield Code("Its equations and parameters", "\n".join(lines), folded=map.dimension > _FEW_VARIABLES)
-    yield _REGIMES[dynamics.regime]
-    if dynamics.regime == "escapes":
+    is_flow, escapes = isinstance(map, Flow), dynamics.regime == "escapes"
+    if _is_proposed(map):
+        yield "It was given no section, so this one was chosen for it. The study below has it."
+    yield _NO_RETURNS if is_flow and escapes else _REGIMES[dynamics.regime].format(_noun(map))
+    if escapes:
         return
-    yield f"Starts are taken after a transient of at least {dynamics.transient:,} steps."
-    yield from (f"Take care: {doubt}." for doubt in dynamics._doubts)
-    exponents = {
+    step = "return" if is_flow else "step"
+    if is_flow:
+        yield f"Periods count returns, and a return takes a time of {dynamics.return_time:.4g} on average."
+    yield f"Starts are taken after a transient of at least {dynamics.transient:,} {step}s."
+    doubts = (section_doubt(map, [map.parameter_values()]), *dynamics._doubts)
+    yield from (f"Take care: {doubt}." for doubt in doubts if doubt)
+    exponents: dict[str, Any] = {
         "rank": range(1, len(dynamics.exponents) + 1),
         "exponent": dynamics.exponents,
         "error": dynamics.errors,
     }
-    yield Table("The Lyapunov exponents, per step", pd.DataFrame(exponents))
+    if is_flow:
+        exponents |= {
+            "exponent_per_time": dynamics.exponents_per_time,
+            "error_per_time": dynamics.errors_per_time,
+        }
+        step += " and per unit of time" + ", without the 0 along the flow" * (map._pivot is not None)
+    yield Table(f"The Lyapunov exponents, per {step}", pd.DataFrame(exponents))
     if set(dynamics.scale) != {1.0}:
         scales = pd.DataFrame({"variable": map.variables, "scale": dynamics.scale})
         yield Table("The scales, to which tolerances are relative", scales)

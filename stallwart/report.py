@@ -120,6 +120,9 @@ class SweepPage:
         table = drawing.table
         if drawing.source == "replay":
             table = table_of(data, "mu", "g1", "g2", "residual")
+        elif drawing.source == "returns":
+            states = data["state"].to_pandas().reset_index(drop=True)
+            table = pd.concat([table_of(data, "iteration", "time"), states], axis=1)
         elif drawing.source == "deviation":
             table = (
                 table_of(data, "cell", "held", "simulated", "theory", "approach")
@@ -139,8 +142,8 @@ class SweepPage:
     def _data(self, dataset: xr.Dataset, drawing: Drawing) -> Any:
         # To make room for the points, an axis with one value may have become a scalar.
         data = dataset.sel({axis: value for axis, value in drawing.where.items() if axis in dataset.dims})
-        if drawing.source == "replay":
-            return self._results.replay(data["cell"], 0)
+        if drawing.source in ("replay", "returns"):
+            return self._results.replay(data["cell"], 0, returns=drawing.source == "returns")
         if drawing.source == "deviation":
             return linear_deviation(data, **drawing.arguments)
         return multipliers(data) if drawing.source == "multipliers" else data
@@ -154,7 +157,9 @@ def _progress(status: pd.DataFrame, datasets: Sequence[xr.Dataset]) -> Iterator[
             yield f"Failed: {row['failed']:,} of {row['cells']:,} cells. One of the errors: {row['error']}"
     cells = [each["cell"].to_numpy()[each["regime"].to_numpy() == "escapes"] for each in datasets]
     if escaping := len(np.unique(np.concatenate(cells))):
+        has_flows = any("return_time" in each for each in datasets)
+        lost = "system escapes or stops returning" if has_flows else "map escapes"
         yield (
-            f"Cells in which the uncontrolled map escapes: {escaping:,}. There it has no attractor, so "
+            f"Cells in which the uncontrolled {lost}: {escaping:,}. There it has no attractor, so "
             "runs need your own starts, and a census needs a box."
         )

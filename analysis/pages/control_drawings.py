@@ -32,7 +32,9 @@ _COLUMNS = (
 _STEPS_A_PICTURE = 1e9
 _FINEST_GRID, _COARSEST_GRID = 160, 24
 _COST_OF_NOISE = 4
-_LONGEST_REPLAY = 100_000
+_LONGEST_REPLAY, _MOST_RETURNS = 100_000, 500_000
+# In steps of a small map.
+_COST_OF_A_RETURN = 150
 
 
 def control_parts(*cells: xr.Dataset) -> Iterator[Drawing | Table | str]:
@@ -50,6 +52,10 @@ def control_parts(*cells: xr.Dataset) -> Iterator[Drawing | Table | str]:
         yield from _close_up(block)
 
 
+def _columns(block: Block) -> tuple[str, ...]:
+    return (*_COLUMNS, *["mean_time"] * (block.is_flow and "mean_time" in block.data))
+
+
 def _drawn_axes(block: Block) -> list[str]:
     """The gain against the period where both vary; otherwise the longest axes."""
     setting, sizes = methods_of(block.data)[0].gain, block.data["cell"].sizes
@@ -65,7 +71,7 @@ def _overview(block: Block, place: Selection, x: str, y: str | None = None) -> D
     else:
         plot, options = "scan", {"x": x}
         text = f"how the runs end along {symbol(x)}, and how long those take that converge"
-    table = table_of(block.data.sel(place), *_COLUMNS)
+    table = table_of(block.data.sel(place), *_columns(block))
     return Drawing(plot, f"{block.describe(place)}: {text}.", block.select(place), options, table=table)
 
 
@@ -75,13 +81,17 @@ def _close_up(block: Block) -> Iterator[Drawing | str]:
     x, *others = _drawn_axes(block)
     if others:
         yield _overview(block, {axis: value for axis, value in place.items() if axis != x}, x)
-    about, table = f"{block.describe(place)} (cell {cell['cell'].item()})", table_of(cell, *_COLUMNS)
+    about, table = f"{block.describe(place)} (cell {cell['cell'].item()})", table_of(cell, *_columns(block))
     control = control_of(cell)
-    size, has_g2 = _affordable_size(control, block.dimension), control.method.law.has_g2
+    if block.is_flow and _steps_of_a_run(control) <= _MOST_RETURNS:
+        for options, how in (({}, "on the attractor"), ({"x": "time"}, "in the flow's time")):
+            yield Drawing("controlled_run", f"{about}: run 0 {how}.", where, options, source="returns")
+    size, has_g2 = _affordable_size(control, block, cell), control.method.law.has_g2
     if size < _COARSEST_GRID:
         yield f"{about}: its runs can be so long that its basins are left out; sw.plots.basins draws them."
         return
-    plane = ", in the plane of the first two variables" if block.dimension > 2 else ""
+    plane = ", in the plane of the first two variables" if block.system.dimension > 2 else ""
+    plane = " on the section" if block.system._pivot is not None else plane
     text = f"{about}: how a run ends from each start{plane}. The table has the cell's stored runs."
     yield Drawing("basins", text, where, {"size": size}, table=table)
     if control.method.adapts and control.settings["max_iterations"] <= _LONGEST_REPLAY:
@@ -99,14 +109,23 @@ def _best_place(cells: xr.Dataset) -> Selection:
     return place_of(shares, np.lexsort([key.to_numpy().ravel() for key in keys])[0])
 
 
-def _affordable_size(control: Control, dimension: int) -> int:
+def _steps_of_a_run(control: Control) -> int:
+    """At most."""
+    legs = (control, control.before) if control.before else (control,)
+    return int(control.settings["max_iterations"] * sum(leg.steps_per_iteration for leg in legs))
+
+
+def _affordable_size(control: Control, block: Block, cell: xr.Dataset) -> int:
     """Starts along each side of the basins' grid, such that even timeouts everywhere end soon."""
-    steps = control.settings["max_iterations"] * control.steps_per_iteration
+    steps, dimension = float(_steps_of_a_run(control)), block.system.dimension
     effort = max(1, dimension**2 / 4) * (2 * dimension if control.method.needs_g2 else 1)
-    if control.before:
-        steps += control.settings["max_iterations"] * control.before.steps_per_iteration
     effort *= _COST_OF_NOISE if control.world.traits.is_random else 1
-    sides = min(2, dimension)
+    if block.is_flow:
+        # That would leave out every flow's, so the stored runs tell how many time out.
+        share = float(cell["timeout"] / cell["runs"])
+        steps = max(share * steps + control.period * float(cell["mean_evaluations"].fillna(0)), steps / 50)
+        effort *= _COST_OF_A_RETURN
+    sides = min(2, block.system._freedom)
     return int(min(_STEPS_A_PICTURE / (steps * effort), _FINEST_GRID**2, 1000**sides) ** (1 / sides))
 
 

@@ -17,6 +17,7 @@ class Drawing:
     """`plots.<plot>(data, **options)`, where the data are the dataset at `where`, or come from there.
 
     `source` "points" is the dataset with its orbits' points, and "replay" is run 0 of the selected cell.
+    "returns" is that run of a flow, return by return.
     "deviation" is what `linear_deviation` makes of the dataset, with these `arguments`.
     """
 
@@ -24,7 +25,7 @@ class Drawing:
     caption: str
     where: Selection
     options: Mapping[str, Any] = field(default_factory=dict)
-    source: Literal["dataset", "points", "replay", "multipliers", "deviation"] = "dataset"
+    source: Literal["dataset", "points", "replay", "returns", "multipliers", "deviation"] = "dataset"
     table: pd.DataFrame | None = None
     arguments: Mapping[str, Any] = field(default_factory=dict)
 

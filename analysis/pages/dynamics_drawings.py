@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stallwart.analysis.names import symbol
@@ -26,10 +27,16 @@ def dynamics_parts(*dynamics: xr.Dataset) -> Iterator[Drawing | str]:
         exponents = block.data["lyapunov"]
         place = place_of(exponents, int(np.nanargmax(exponents.to_numpy())))
         where = ", where the exponent is largest" if exponents.size > 1 else ""
-        table = table_of(block.data.sel(place), *_COLUMNS)
-        yield Drawing(
-            "attractor", f"{block.describe(place)}: the attractor{where}.", block.select(place), table=table
-        )
+        about, table = block.describe(place), _table(block, place)
+        if block.is_flow:
+            text = f"{about}: the attractor{where}, with a dot at each return."
+            yield Drawing("attractor", text, block.select(place), {"curve": True}, table=table)
+        what = "the returns alone" if block.is_flow else f"the attractor{where}"
+        yield Drawing("attractor", f"{about}: {what}.", block.select(place), table=table)
+
+
+def _table(block: Block, place: Selection) -> pd.DataFrame:
+    return table_of(block.data.sel(place), *_COLUMNS, *("return_time", "lyapunov_per_time") * block.is_flow)
 
 
 def _drawn_axes(block: Block) -> list[str]:
@@ -53,5 +60,7 @@ def _overviews(block: Block, place: Selection) -> Iterator[Drawing]:
         )
         texts["exponent"] = f"the largest Lyapunov exponent along {over}, with its error"
     for plot, text in texts.items():
-        table, options = table_of(block.data.sel(place), *_COLUMNS), dict(zip("xy", axes, strict=False))
+        table, options = _table(block, place), dict[str, object](zip("xy", axes, strict=False))
+        if block.is_flow and plot.startswith("exponent"):
+            options["per_time"] = True
         yield Drawing(plot, f"{block.describe(place)}: {text}.", block.select(place), options, table=table)

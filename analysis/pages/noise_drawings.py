@@ -94,7 +94,7 @@ def _trades(cells: xr.Dataset) -> Iterator[Drawing]:
             table = table_of(cells.sel(where), "cell", *_MEANS)
             table = table[table["mean_rms_distance"].notna()].drop_duplicates("cell")
             text = "speed against steadiness, with a mark for each cell. The lower left is best"
-            yield Drawing("steadiness", f"{described(where)}: {text}.", where, table=table)
+            yield Drawing("steadiness", f"{described(where, cells)}: {text}.", where, table=table)
 
 
 def _fullest(cells: xr.Dataset, free: list[str]) -> list[Selection]:

@@ -97,27 +97,36 @@ def _times(block: Block, place: Selection) -> Iterator[Drawing]:
         )
 
 
+def _orbits(block: Block, census: xr.Dataset, about: str, where: Selection) -> Drawing:
+    proofs = ("proven", "pfc_stabilizable", "spfc_stabilizable") * _has_proofs(census)
+    times = ("orbit_time", "orbit_exponent") * block.is_flow
+    table = table_of(census, "orbit_id", *times, "on_attractor", *_OPTIMA, *proofs).drop(columns="orbit")
+    how = ", in the plane of the first two variables" if block.system.dimension > 2 else ""
+    how = ", which take the time T and are marked at each return" if block.is_flow else how
+    text = f"{about}: the periodic orbits{how}, with any attractor in grey."
+    return Drawing("orbits", text, where, source="points", table=table)
+
+
 def _close_up(block: Block, place: Selection, *, points: bool) -> Iterator[Drawing | str]:
     """At the longest period with few enough orbits to tell apart, or else the shortest with any."""
     counts = block.data["orbits"].sel(place).to_series()
     counts = counts[counts > 0]
     few = counts[counts <= _FEW_ORBITS]
-    place = place | {"period": int(few.index.max() if len(few) else counts.index.min())}
-    census = block.data.sel(place).isel(orbit=slice(int(counts[place["period"]])))
-    about, where = block.describe(place), block.select(place)
-    if points:
-        proofs = ("proven", "pfc_stabilizable", "spfc_stabilizable") * _has_proofs(census)
-        table = table_of(census, "orbit_id", "on_attractor", *_OPTIMA, *proofs).drop(columns="orbit")
-        plane = ", in the plane of the first two variables" if block.dimension > 2 else ""
-        text = f"{about}: the periodic orbits{plane}, with any attractor in grey."
-        yield Drawing("orbits", text, where, source="points", table=table)
-    else:
+    period = int(few.index.max() if len(few) else counts.index.min())
+    # A flow's shortest orbits show what the longer ones are made of.
+    for each in sorted({period, int(counts.index.min()) if block.is_flow else period}):
+        place = place | {"period": each}
+        census = block.data.sel(place).isel(orbit=slice(int(counts[each])))
+        about, where = block.describe(place), block.select(place)
+        if points:
+            yield _orbits(block, census, about, where)
+    if not points:
         yield f"{about}: the sweep has so many points that the orbits are left out; sw.plots.orbits draws them."
     orbit = {"orbit": int(census["spfc_radius"].fillna(np.inf).to_numpy().argmin())}
-    chosen = census.sel(orbit).isel(rank=slice(block.dimension))
+    chosen = census.sel(orbit).isel(rank=slice(block.system._freedom))
     table = table_of(chosen, "multiplier_re", "multiplier_im")
     about = f"{about}, the orbit with the least radius under SPFC (number {chosen['orbit_id'].item():.0f})"
-    where = where | orbit | {"rank": slice(1, block.dimension)}
+    where = where | orbit | {"rank": slice(1, block.system._freedom)}
     texts = {
         "stability": "the stability function ϱ(α, μ). Control contracts where it is below 1",
         "domain": "the directions from α = μ = 0 in which ϱ falls, with the gradient of each multiplier's term",

@@ -8,6 +8,7 @@ import pandas as pd
 
 from stallwart.analysis.pages.page import Code, Table
 from stallwart.engine.methods.finding import TABLES
+from stallwart.engine.systems.describing import formula_lines
 
 _LONGEST_STUDY = 50_000
 
@@ -48,9 +49,8 @@ def _as_typed(table: str, definition: Mapping[str, Any]) -> str:
 
 
 def _formulas(map: Mapping[str, Any]) -> str:
-    lines = [f"{x}' = {formula}" for x, formula in zip(map["variables"], map["equations"], strict=True)]
-    lines += [f"{name} = {formula}" for name, formula in map.get("expressions", {}).items()]
+    lines = formula_lines(map)
     lines += [f"{name} = {value!r} unless swept" for name, value in map.get("parameters", {}).items()]
     lines += [f"{name} modulo {length!r}" for name, length in map.get("modulo", {}).items()]
-    lines += [f"{key}: {map[key]}" for key in ("start", "box") if map.get(key)]
+    lines += [f"{key}: {map[key]}" for key in ("start", "box", "max_steps") if map.get(key)]
     return "\n  ".join([map["name"], *lines])

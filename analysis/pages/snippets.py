@@ -22,6 +22,8 @@ def python_for_drawing(
     ]
     if drawing.source == "replay":
         lines.append(f"data = sw.replay(db, {sweep!r}, cell=data.cell, run=0)")
+    elif drawing.source == "returns":
+        lines.append(f"data = sw.replay(db, {sweep!r}, cell=data.cell, run=0, returns=True)")
     elif drawing.source == "multipliers":
         lines.append("data = sw.analysis.multipliers(data)")
     elif drawing.source == "deviation":

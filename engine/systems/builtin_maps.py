@@ -5,6 +5,7 @@ from typing import Any
 
 from stallwart._base.errors import InputError, brief, unknown
 from stallwart._base.inputs import as_list, loose_name
+from stallwart.engine.systems.describing import is_flow
 from stallwart.engine.systems.flows import Flow
 from stallwart.engine.systems.maps import Map
 
@@ -103,7 +104,7 @@ _FLOWS: tuple[dict[str, Any], ...] = (
 
 def map_of(definition: Mapping[str, Any]) -> Map:
     """The map or flow whose `definition()` this is."""
-    return (Flow if "section" in definition or "strobe" in definition else Map)._derived({}, **definition)
+    return (Flow if is_flow(definition) else Map)._derived({}, **definition)
 
 
 BUILTIN_MAPS = {map.name: map for map in (*_MAPS, *map(map_of, _FLOWS))}
