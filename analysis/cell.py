@@ -104,6 +104,7 @@ def g2_landscape(
         0.26
     """
     from stallwart.engine.control.objective import g2_at
+    from stallwart.engine.systems.planes import as_starts
 
     cell = only(cell)
     (map, parameters), control = system_of(cell), control_of(cell)
@@ -114,7 +115,8 @@ def g2_landscape(
         point = sample[0] if len(sample) else map.anchor
     gains = np.linspace(0, 1, 2001) if mu is None else np.array(mu, dtype=float, ndmin=1)
     model = control.world.model_parameters(parameters)
-    values = g2_at(map, model, control, np.tile(point, (len(gains), 1)), gains)
+    start = as_starts(map, parameters, map._states(point, "point")[0][:1])
+    values = g2_at(map, model, control, np.tile(start, (len(gains), 1)), gains)
     coords = {"mu": ("mu", gains, {"long_name": "control parameter μ"})}
     return xr.DataArray(values, coords, "mu", name="g2", attrs={"long_name": "objective G2"})
 

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from stallwart.analysis.cell import only, system_of
+from stallwart.analysis.cell import free_variables, only, system_of
 from stallwart.analysis.orbits import require_points
-from stallwart.engine.matrices import every_matrix, signed_places
+from stallwart.engine.matrices import every_matrix, signed_places, with_pivot
 from stallwart.engine.theory.law_stability import matrix_optimum
 
 
@@ -17,7 +17,8 @@ def jacobians(orbits: xr.Dataset) -> xr.DataArray:
             period and of each other axis.
 
     Returns:
-        The Jacobians by `orbit`, `step`, `row` and `column`, where `step` numbers an orbit's points.
+        The Jacobians by `orbit`, `step`, `row` and `column`, where `step` numbers an orbit's points. On a
+        flow's section, the variable that follows from the others has no row or column.
 
     Example:
         Each step of the Hénon map has the determinant -0.3, so two steps have 0.09 at both points.
@@ -37,7 +38,8 @@ def jacobians(orbits: xr.Dataset) -> xr.DataArray:
     points = present.isel(step=slice(period), coordinate=slice(map.dimension))
     values = system.jacobians(map, parameters, points.to_numpy().reshape(-1, map.dimension), period)
     coords = {"orbit": points["orbit"], "step": points["step"]}
-    shaped = values.reshape(*points.shape, map.dimension)
+    free = free_variables(map)
+    shaped = values.reshape(*points.shape, map.dimension)[..., free, :][..., free]
     return xr.DataArray(
         shaped, coords, ("orbit", "step", "row", "column"), attrs={"long_name": "Jacobian of f_p"}
     )
@@ -75,6 +77,8 @@ def matrix_optima(orbits: xr.Dataset) -> xr.Dataset:
     radius, mu = np.ones((2, count, period, len(labels)))
     for k, label in enumerate(labels):
         radius[..., k], _, mu[..., k] = matrix_optimum(values.to_numpy(), label)
+    # A sweep takes a place for each variable.
+    labels = [with_pivot(label, system_of(only(orbits))[0]._pivot) for label in labels]
     step, which = np.divmod(radius.reshape(count, period * len(labels)).argmin(axis=1), len(labels))
     best = np.arange(count), step, which
     found = {

@@ -12,7 +12,7 @@ from stallwart.analysis.orbits import BOUNDS, STATISTICS
 
 _RELIABILITY = ("runs", "reliability", "reliability_low", "reliability_high")
 _TIMES = ("mean_evaluations", "std_evaluations")
-_MEANS = tuple(f"mean_{name}" for name in AVERAGED)
+_MEANS = tuple(f"mean_{name}" for name in AVERAGED if name != "time")
 
 
 def reliability_table(points: pd.DataFrame, axes: Iterable[str]) -> pd.DataFrame:
@@ -25,7 +25,10 @@ def reliability_table(points: pd.DataFrame, axes: Iterable[str]) -> pd.DataFrame
     labels += [name for name in judgement if name not in labels]
     remark = ["remark"] * ("remark" in points)
     counts = [*OUTCOMES, "settled", *["failed_before"] * ("from_period" in labels)]
-    return points[[*labels, "cell", "regime", *_RELIABILITY, *remark, *_TIMES, *counts, *_MEANS]]
+    # Only a flow has a time of its own.
+    is_timed = any(points[name].notna().any() for name in ("mean_time", "return_time") if name in points)
+    times = [*_TIMES, *["mean_time"] * is_timed]
+    return points[[*labels, "cell", "regime", *_RELIABILITY, *remark, *times, *counts, *_MEANS]]
 
 
 def tuning_table(parts: Sequence[xr.Dataset], axes: Sequence[str]) -> pd.DataFrame:
@@ -134,8 +137,11 @@ def reliability_at_a_glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
         hidden += [name for name in ("spurious", "settled") if not table[name].any()]
     else:
         hidden += ["mean_energy", "mean_rms_distance"]
+    if "mean_time" in table:
+        narrow = narrow.assign(mean_time=table["mean_time"].map("{:.4g}".format).replace("nan", "-"))
     narrow = narrow.drop(columns=hidden)
     names = {
+        "mean_time": "time",
         "alpha_label": "alpha",
         "reliability_low": "95% interval",
         "mean_evaluations": "evaluations (sd)",

@@ -11,6 +11,7 @@ from stallwart._base.outcomes import Outcome
 from stallwart.engine.control.runs import Job, simulate
 from stallwart.engine.methods.keys import MethodKeys
 from stallwart.engine.methods.method import Control
+from stallwart.engine.methods.space import Space
 from stallwart.engine.methods.world_keys import DEFAULT_HOLD, FEEDBACKS, with_world
 from stallwart.engine.systems.attractor import attractor_size, draw_starts
 from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
@@ -46,7 +47,7 @@ class Cell(NamedTuple):
         axis = f"model_error_{self.map.parameter_names[0]}" if self.flaw == "model_error" else self.flaw
         world = {axis: self.level * size, "feedback": self.feedback}
         world |= {"hold": DEFAULT_HOLD, "hold_radius": RADIUS * size}
-        return with_world(MethodKeys(period=self.period, **keys).only(self.map.dimension), world, self.map)
+        return with_world(MethodKeys(period=self.period, **keys).only(Space.of(self.map)), world, self.map)
 
     def held(self, controls: Sequence[Control], runs: int, seed: int) -> np.ndarray:
         """How many runs each control holds."""

@@ -27,10 +27,10 @@ def read_matrices(given: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(_label, [entries] if is_one else entries)))
 
 
-def fitted_matrices(labels: tuple[str, ...], size: int) -> tuple[str, ...]:
+def fitted_matrices(labels: tuple[str, ...], size: int, pivot: int | None) -> tuple[str, ...]:
     """The labels that `read_matrices` gave, for a system of that dimension."""
     if labels == (ALL,):
-        return every_matrix(size)
+        return tuple(with_pivot(label, pivot) for label in every_matrix(size - (pivot is not None)))
     for label in labels:
         if len(signed_places(label)) != size:
             raise InputError(f"{label} does not fit {size} variables; give a place for each")
@@ -50,6 +50,14 @@ def every_matrix(size: int) -> tuple[str, ...]:
         for order in permutations(range(1, size + 1))
         for signs in product((1, -1), repeat=size)
     )
+
+
+def with_pivot(label: str, pivot: int | None) -> str:
+    """From a matrix within a flow's section, the one for all variables. It leaves the section's pivot alone."""
+    if pivot is None:
+        return label
+    places = [place + (abs(place) > pivot) * (1 if place > 0 else -1) for place in signed_places(label)]
+    return _label([*places[:pivot], pivot + 1, *places[pivot:]])
 
 
 def written_out(given: Any) -> NDArray[np.float64]:

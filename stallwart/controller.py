@@ -13,10 +13,13 @@ from stallwart._base.inputs import as_list, as_number
 from stallwart._base.outcomes import OUTCOMES
 from stallwart.engine.control.stepper import Step, Stepper, WholeRun
 from stallwart.engine.methods.keys import MethodKeys
+from stallwart.engine.methods.space import Space
 from stallwart.engine.native.blocks import Floats
 from stallwart.engine.systems.builtin_maps import find_maps
+from stallwart.engine.systems.flows import Flow
 from stallwart.engine.systems.function import FunctionSystem, shaped
 from stallwart.engine.systems.maps import Map, with_moduli_at
+from stallwart.engine.systems.planes import as_starts
 from stallwart.engine.systems.stepping import gaps
 from stallwart.engine.systems.system import System, Units
 
@@ -35,14 +38,29 @@ class Ending(NamedTuple):
     residual: float
 
 
+class FlowEnding(NamedTuple):
+    """An `Ending`, and the time that the run took."""
+
+    outcome: str
+    state: Any
+    iterations: int
+    evaluations: float
+    residual: float
+    time: float
+
+
 class Controller:
     """Steers one trajectory onto an orbit of the period, by the same code as a sweep's runs.
 
     The keys for the law are those of a `Sweep`, with one value each. With no gain, control is automatic.
 
+    A flow's states are those at its returns, with all the variables. A first state that is off the section is followed
+    to it. In a later one, the variable that the section fixes is worked out from the others, and every push stays
+    within the section.
+
     Args:
-        f: A `Map`, the name of a built-in one, or a function from a state (a number or an array) to the next.
-            A function has no derivatives, and so none of the rules that use G2.
+        f: A `Map` or a `Flow`, the name of a built-in one, or a function from a state (a number or an array) to the
+            next. A function has no derivatives, and so none of the rules that use G2.
         period: The period to stabilize. Set the attribute to switch to another from the present state.
         modulo: For a function, the length of each coordinate's circle, or 0 if it is no angle.
         scale: For a function, each coordinate's typical size, to which `run`'s tolerances are relative; by default 1.
@@ -71,6 +89,7 @@ class Controller:
         mu: The latest step's gain; 1 for a free step, and NaN for a law without μ.
         residual: ‖f_p(x) - x‖ where the latest iteration began.
         evaluations: Of f_p, so far.
+        time: For a flow, the time that the steps so far have taken by its equations; otherwise NaN.
 
     Example:
         >>> controller, x = sw.Controller("henon", period=2), np.array([0.1, 0.1])
@@ -147,7 +166,7 @@ class Controller:
         )
         if self._running and keys.period != self._keys.period:
             system, before = self._running
-            self._running = system, Stepper(system, self._parameters, keys.only(system.dimension))
+            self._running = system, Stepper(system, self._parameters, keys.only(Space.of(system)))
             self._running[1].take_over_from(before)
             self._has_switched = True
         self._keys = keys
@@ -165,6 +184,7 @@ class Controller:
         self._running = None
         self.perturbation: Any = None
         self.advance, self.residual, self.evaluations = 0, math.nan, 0.0
+        self.time = 0.0 if isinstance(self._map, Flow) else math.nan
         self._mu, self._has_switched = math.nan, False
         self._steps_by_period: dict[int, int] = {}
 
@@ -190,8 +210,8 @@ class Controller:
         x = _as_vector(state)
         if self._running is None:
             system = self._system_for(state)
-            self._running = system, Stepper(system, self._parameters, self._keys.only(len(x)))
-            self._shape = np.shape(state)
+            self._running = system, Stepper(system, self._parameters, self._keys.only(Space.of(system)))
+            self._shape, x = np.shape(state), as_starts(system, self._parameters, x[None])[0]
         system, stepper = self._running
         if len(x) != system.dimension:
             raise InputError(
@@ -200,49 +220,49 @@ class Controller:
         with np.errstate(all="ignore"):
             step = stepper.step(x)
         if self._has_switched:
-            self._has_switched, step = False, self._nudged(step, math.sqrt(stepper.g1))
+            self._has_switched, step = False, self._nudged(step, stepper)
         self.perturbation = shaped(gaps(system, step.expected, step.state), self._shape)
         self.advance, self._mu, self.residual = step.advance, step.mu, math.sqrt(stepper.g1)
+        self.time += step.time
         self._steps_by_period[self.period] = self._steps_by_period.get(self.period, 0) + step.cost
         self.evaluations = sum(steps / period for period, steps in self._steps_by_period.items())
         return shaped(step.state, self._shape)
 
-    def run(self, start: Any) -> Ending:
+    def run(self, start: Any) -> Ending | FlowEnding:
         """Make a whole run, as a sweep would. It leaves the trajectory of `step` alone.
 
         Args:
             start: The first state.
 
         Returns:
-            Its `outcome`, last `state`, `iterations`, `evaluations` and `residual`.
+            Its `outcome`, last `state`, `iterations`, `evaluations` and `residual`; for a flow also its `time`.
 
         Example:
             >>> ending = sw.Controller("henon", 2, alpha="1/3", mu=0.25).run([-0.45, 0.29])
             >>> ending.outcome, ending.state.round(4).tolist()
             ('converged', [-0.4758, 0.2927])
         """
-        x = _as_vector(start)
+        x, system = _as_vector(start), self._system_for(start)
         with np.errstate(all="ignore"):
-            run, state = WholeRun(self._system_for(start), self._parameters, self._keys.only(len(x))).finish(
-                x
-            )
+            run, state = WholeRun(system, self._parameters, self._keys.only(Space.of(system))).finish(x)
         times = int(run.iterations[0]), int(run.steps[0]) / self.period
-        return Ending(
+        ending = Ending(
             OUTCOMES[run.outcome[0]], shaped(state, np.shape(start)), *times, float(run.residual[0])
         )
+        return FlowEnding(*ending, float(run.time[0])) if isinstance(system, Flow) else ending
 
-    def _nudged(self, step: Step, residual: float) -> Step:
+    def _nudged(self, step: Step, stepper: Stepper) -> Step:
         """The old orbit may be one of f_p too, and held so exactly that round-off would never lead away from it."""
         size = float(np.linalg.norm(step.state))
-        if residual > _HELD * size or _NUDGE * size > self._keys.max_perturbation[0] / 2:
+        if math.sqrt(stepper.g1) > _HELD * size or _NUDGE * size > self._keys.max_perturbation[0] / 2:
             return step
-        return step._replace(state=step.state * (1 - _NUDGE))
+        return step._replace(state=stepper.on_section(step.state * (1 - _NUDGE)))
 
     def _checked(self, given: dict[str, Any], period: Any) -> MethodKeys:
         keys = MethodKeys(period=period, **given)
         keys.check_single()
         if self._map:
-            keys.check_dimension(self._map.dimension)
+            keys.check_space(Space.of(self._map))
         elif keys.methods[0].needs_g2:
             raise InputError(
                 'this rule needs the derivatives of a map given by formulas; give a Map, or take "auto" or "simple"',

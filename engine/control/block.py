@@ -11,6 +11,10 @@ from stallwart.engine.control.objective import g2_routine
 from stallwart.engine.methods.method import Control
 from stallwart.engine.native.blocks import Floats, lane_rows
 from stallwart.engine.native.routines import compiled
+from stallwart.engine.systems.actuated import steering_routine
+from stallwart.engine.systems.flows import Flow
+from stallwart.engine.systems.planes import plane_of
+from stallwart.engine.systems.returns import routine_for
 from stallwart.engine.systems.system import System, Units, address_of
 
 
@@ -24,6 +28,12 @@ class Block:
         numbers = self.table = np.array([*[0] * layout.counts, *iteration.counts], dtype=np.int64)
         end = layout.parameters + parameters * (2 if control.world.model_error else 1)
         numbers[table.PLANT] = end - parameters
+        # A flow's section stays where the actuator's usual value puts it, so one more row has that.
+        self._system, self._actuators = (
+            system,
+            [control.aims.actuator] if control.aims and shape.is_flow else [],
+        )
+        end += len(self._actuators)
         numbers[table.CELL_WIDTH] = end - layout.given
         for history in layout.histories:
             first, end = end, end + iteration.histories[history] * layout.sizes[history]
@@ -40,6 +50,15 @@ class Block:
             numbers[table.JACOBIAN_ROUTINE] = address_of(system, 1)
         if control.method.law.aiming:
             self._aim(control, shape)
+        if isinstance(system, Flow):
+            timed = (
+                steering_routine(system, *self._actuators)
+                if self._actuators
+                else routine_for(system, "timed")
+            )
+            numbers[table.TIMED_ROUTINE] = timed.address
+            if layout.holds and shape.pivot is not None:
+                numbers[table.ARRIVAL_ROUTINE] = routine_for(system, "arrival").address
         self.rows, self._size = lane_rows(end, lanes=shape.lanes), shape.size
         self.vector("moduli")[:] = np.reshape(system.moduli, (-1, 1))
 
@@ -59,9 +78,9 @@ class Block:
         return self.rows[self.layout.rows[row] :][: self._size]
 
     def cell_row(self, control: Control, parameters: tuple[float, ...], units: Units) -> Floats:
-        given, layout = given_numbers(control, units), self.layout
-        if control.world.model_error:
-            parameters = (*control.world.model_parameters(parameters), *parameters)
+        given, layout = given_numbers(control, units, plane_of(self._system, parameters)), self.layout
+        model = control.world.model_parameters(parameters) if control.world.model_error else ()
+        parameters = (*model, *parameters, *(parameters[place] for place in self._actuators))
         values = np.empty(layout.parameters - layout.given + len(parameters))
         for row in layout.given_rows:
             values[layout.rows[row] - layout.given :][: layout.sizes[row]] = given[row]

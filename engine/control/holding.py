@@ -7,7 +7,7 @@ has it, so the next look is due only once that state has left the stretch.
 from collections.abc import Callable, Iterator
 
 from stallwart.engine.control import layout as table
-from stallwart.engine.control.iteration import STOPPED
+from stallwart.engine.control.iteration import DIVERGED, STOPPED
 from stallwart.engine.control.layout import Layout, Shape
 from stallwart.engine.control.objective import if_angle
 from stallwart.engine.control.recorder import PER_SCALE, RADIUS, STRETCH, STRETCH_BEGINS, Judge
@@ -147,6 +147,18 @@ class HoldingWriter:
             self._set("verdict", code.number(STOPPED, 1))
             self._set("rms distance", total.value / self._half.spread(1))
             self._set("found period", self._least_period().spread(1))
+            if self._shape.pivot is not None:
+                with code.when(self._is_at_rest(self._shape.pivot)):
+                    self._set("verdict", code.number(DIVERGED, 1))
+
+    def _is_at_rest(self, pivot: int) -> Whole:
+        """Whether the point is an equilibrium on a flow's section, as systems/returns.py has it."""
+        way = self._image.after(self._shape.size)
+        # No steps put it on the section exactly. From just before that, the way there would be short too.
+        self._step(self._point, self._code.whole(0))
+        rows = self._image.address, self._image.address, self._parameters()
+        self._code.call(self._numbers[table.ARRIVAL_ROUTINE], *rows, 1, 1, way.address)
+        return (way[2, 0] * self._own(PER_SCALE, pivot) <= PERIOD_TOLERANCE).any()
 
     def _least_period(self) -> Whole:
         code, period = self._code, self._numbers[table.PERIOD]
@@ -163,10 +175,13 @@ class HoldingWriter:
 
     def _step(self, source: Rows, steps: Whole) -> None:
         """Of the noise-free plant, into the image."""
-        parameters = self._block.after(self._numbers[table.PLANT]).address + 8 * self._lane
+        parameters = self._parameters()
         self._code.call(
             self._numbers[table.JACOBIAN_ROUTINE], source.address, self._image.address, parameters, steps, 1
         )
+
+    def _parameters(self) -> Whole:
+        return self._block.after(self._numbers[table.PLANT]).address + 8 * self._lane
 
     def _squared(self, one: State, other: State, *, scaled: bool = False) -> Vector:
         total = self._code.variable(self._code.number(0, 1))

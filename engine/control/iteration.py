@@ -7,10 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stallwart.engine.control.inlining import Inlined, on_circle
-from stallwart.engine.control.recorder import GIVEN, MEMORY, SCRATCH, STRETCH, Action, MeasureG2, Recorder
+from stallwart.engine.control.recorder import (
+    GIVEN,
+    HISTORY,
+    LAP,
+    MEMORY,
+    SCRATCH,
+    STRETCH,
+    Action,
+    MeasureG2,
+    Recorder,
+)
 from stallwart.engine.methods.counts import counts_ahead
 from stallwart.engine.methods.method import Control, Schedule
-from stallwart.engine.plant import Plant
+from stallwart.engine.plant import LEVEL, TILT, Plant, Section
+from stallwart.engine.systems.planes import Plane
 from stallwart.engine.systems.system import ESCAPE_RADIUS, PERIOD_TOLERANCE, Units
 from stallwart.engine.tracing.values import Value, dot, larger, spread, vector_nodes, where
 
@@ -21,13 +32,15 @@ RECORD = (
     *("run", "verdict", "iterations", "mu", "g1", "residual"),
     *("largest perturbation", "energy", "push", "rms distance", "found period"),
 )
+# A flow's record goes on with the time at x_k and at x_(k+1), and at the first state of a stretch that ends with x_k.
+TIMES = ("time", "next time", "stretch time")
 G2_ROWS = ("g2", "g2_slope", "newton_step")
 MU, BOUND = f"{GIVEN}mu", f"{GIVEN}squared bound"
 # For a controller: where the latest step would have led without its push, and the μ that it had.
 EXPECTED, APPLIED_MU = f"{SCRATCH}expected", f"{SCRATCH}applied mu"
 _PERTURBATION, _FIRST_R, _MAY_STOP = (SCRATCH + name for name in ("perturbation", "r", "may stop"))
 _SCALED_G1, _ENERGY, _FIRST_READING = (SCRATCH + name for name in ("scaled g1", "energy", "reading"))
-_EARLIER_PERTURBATION = f"{MEMORY}perturbation"
+_EARLIER_PERTURBATION, _EARLIER_TIMES = f"{MEMORY}perturbation", f"{HISTORY}times"
 
 
 class Parts(NamedTuple):
@@ -48,17 +61,24 @@ class Iteration(NamedTuple):
 
 @lru_cache(maxsize=1024)
 def iteration_of(
-    schedule: Schedule, *, bounded: bool, scaled: bool, stepwise: bool = False, switches: bool = False
+    schedule: Schedule,
+    *,
+    bounded: bool,
+    scaled: bool,
+    is_flow: bool,
+    pivot: int | None,
+    stepwise: bool = False,
+    switches: bool = False,
 ) -> Iteration:
     """`bounded` says whether any run has a bound on its perturbation, and `scaled` whether any has scales other than 1.
 
     With `stepwise`, it is for a controller that is asked for each step, takes free ones itself, and never stops.
     With `switches`, runs begin on an orbit of another period, as a controller does when its period changes.
     """
-    return _Writer(schedule, bounded, scaled, stepwise, switches).iteration()
+    return _Writer(schedule, bounded, scaled, is_flow, pivot, stepwise, switches).iteration()
 
 
-def given_numbers(control: Control, units: Units) -> dict[str, Any]:
+def given_numbers(control: Control, units: Units, plane: Plane | None) -> dict[str, Any]:
     """By row, all that an iteration may read of a cell."""
     method, settings, world = control.method, control.settings, control.world
     first_mu, bound = method.rule.first_mu, settings["max_perturbation"]
@@ -78,7 +98,8 @@ def given_numbers(control: Control, units: Units) -> dict[str, Any]:
         "largest g1": math.inf if control.n else PERIOD_TOLERANCE**2,
         **{f"setting {each.name}": settings[each.axis] for each in method.own_settings},
     }
-    return {GIVEN + name: value for name, value in numbers.items()}
+    section = {LEVEL: plane.level, TILT: plane.tilt} if plane else {}
+    return {GIVEN + name: value for name, value in numbers.items()} | section
 
 
 @lru_cache(maxsize=1024)
@@ -94,20 +115,28 @@ def _largest_square(tolerance: float) -> float:
 
 class _Writer:
     def __init__(
-        self, schedule: Schedule, bounded: bool, scaled: bool, stepwise: bool, switches: bool
+        self,
+        schedule: Schedule,
+        bounded: bool,
+        scaled: bool,
+        is_flow: bool,
+        pivot: int | None,
+        stepwise: bool,
+        switches: bool,
     ) -> None:
-        self._bounded, self._scaled = bounded, scaled
+        self._bounded, self._scaled, self._is_flow = bounded, scaled, is_flow
         self._schedule, self._method, self._stepwise = schedule, schedule.method, stepwise
         holds = stepwise or switches or schedule.stretch > 0
-        self._law = self._method.law.traced(schedule.period, holds=holds)
+        self._law = self._method.law.traced(schedule.period, holds=holds, on_section=pivot is not None)
         self._rule = self._method.rule.traced(schedule.period)
         self._has_parts = stepwise or schedule.m > 1 or bool(schedule.free_steps)
         self._recorder = Recorder()
-        self._plant, self._read, self._write = (
-            Plant(self._recorder, schedule.traits),
-            self._recorder.read,
-            self._recorder.write,
-        )
+        self._section = Section(self._recorder, pivot)
+        self._plant = Plant(self._recorder, schedule.traits, self._section)
+        self._read, self._write = self._recorder.read, self._recorder.write
+        if schedule.traits.is_mismodelled:
+            # A wrong model may have its section elsewhere. No push could make up for that, so no law sees it.
+            self._recorder.adjusted = self._section.placed
 
     def iteration(self) -> Iteration:
         recorder, free_steps = self._recorder, sum(self._schedule.free_steps)
@@ -153,12 +182,17 @@ class _Writer:
         )
         inputs = {"x": x, "p": read(f"{GIVEN}p"), "mu": read(MU), "squared bound": read(BOUND)}
         inputs |= {"moduli": read("moduli", "vector"), "per scale": self._per("scale")}
+        if self._section.pivot is not None:
+            inputs["pivot"] = where(self._section.is_pivot, 1, 0)
         step = Inlined(self._recorder, law, inputs, schedule.known, "law", may_be_first=is_first)
 
         push, squared = _push(
             step[law.result], x, r if schedule.advance == schedule.period else None, expected
         )
         planned, forbidden = on_circle(step[law.result]), None
+        if self._section.pivot is not None:
+            push = self._section.along(push)
+            squared = dot(push, push)
         mu = step[law.reports["mu"]] if "mu" in law.reports else read(MU)
         # A law that looks at the bound keeps within it by itself.
         if self._bounded and not law.uses("squared bound"):
@@ -169,7 +203,7 @@ class _Writer:
             write(_MAY_STOP, where(step[law.reports["may stop"]], 1, 0))
         step.remember(push, unless=forbidden)
 
-        write("next", outlook.pushed(planned, push))
+        write("next", self._section.placed(outlook.pushed(planned, push)))
         write(_PERTURBATION, squared if is_first else larger(read(_PERTURBATION), squared))
         write(_ENERGY, squared if is_first else read(_ENERGY) + squared)
         if is_first:
@@ -243,6 +277,20 @@ class _Writer:
             write(_EARLIER_PERTURBATION, read(_PERTURBATION))
         write("energy", read("energy") + read("push"))
         write("push", read(_ENERGY))
+        if self._is_flow:
+            self._keep_time()
+
+    def _keep_time(self) -> None:
+        now, lap = self._read("next time"), self._read(LAP)
+        self._write("time", now)
+        self._write("next time", now + lap)
+        self._write(LAP, lap.like(0))
+        if (earlier := self._schedule.stretch - 1) > 0:
+            self._recorder.histories[_EARLIER_TIMES] = earlier
+            self._write("stretch time", self._read(_EARLIER_TIMES))
+            self._write(_EARLIER_TIMES, now)
+        else:
+            self._write("stretch time", now)
 
     def _per(self, unit: str) -> Value:
         """One over each variable's "scale" or "reach"."""

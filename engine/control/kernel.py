@@ -10,12 +10,13 @@ from collections.abc import Iterable
 from stallwart.engine.control import layout as table
 from stallwart.engine.control.aiming import find_aim
 from stallwart.engine.control.holding import HoldingWriter
-from stallwart.engine.control.iteration import BOUND, DIVERGED, MU, RECORD, RUNNING, Parts
+from stallwart.engine.control.iteration import BOUND, DIVERGED, MU, RUNNING, Parts
 from stallwart.engine.control.layout import Shape, layout_of
 from stallwart.engine.control.noise import draws_a_stream
 from stallwart.engine.control.passes import PackWriter
 from stallwart.engine.control.recorder import (
     GENERATOR,
+    LAP,
     MEASUREMENT_NOISE,
     NOISE,
     STRETCH_BEGINS,
@@ -71,11 +72,9 @@ class _ActionWriter:
         parameters = self._packs.after(layout.parameters).address
         for action in actions:
             match action:
-                case Apply(source, target, place):
-                    steps = numbers[layout.counts + place]
-                    code.call(
-                        numbers[table.ROUTINE], *map(self._address, (source, target)), parameters, steps, live
-                    )
+                case Apply(source, target, place, is_plant):
+                    steps, rows = numbers[layout.counts + place], map(self._address, (source, target))
+                    self._step(*rows, parameters, steps, live, is_plant=is_plant)
                 case MeasureG2(point):
                     rows = map(self._address, ("g2", point, MU, BOUND, "moduli"))
                     further = (numbers[k] for k in (table.DERIVATIVE_ROUTINE, table.PERIOD, table.M, table.N))
@@ -97,6 +96,12 @@ class _ActionWriter:
                     for history in (row for row in targets if row in layout.histories):
                         self._turn(history)
 
+    def _step(self, *arguments: Index, is_plant: bool = True) -> None:
+        if is_plant and self._shape.is_flow:
+            self._code.call(self._table[table.TIMED_ROUTINE], *arguments, self._address(LAP))
+        else:
+            self._code.call(self._table[table.ROUTINE], *arguments)
+
     def _drift(self, action: Drift, live: Whole) -> None:
         code, numbers = self._code, self._table
         steps, parameters = (
@@ -105,12 +110,12 @@ class _ActionWriter:
         )
         source, target = self._address(action.source), self._address(action.target)
         if not action.is_noisy:
-            code.call(numbers[table.ROUTINE], source, target, parameters, steps, live)
+            self._step(source, target, parameters, steps, live)
             if action.is_random:
                 self._tick(steps, live)
             return
         for step in code.range(0, steps):
-            code.call(numbers[table.ROUTINE], (step < 1).choose(source, target), target, parameters, 1, live)
+            self._step((step < 1).choose(source, target), target, parameters, 1, live)
             self._disturb(action.target, action.target, NOISE, KICK + step * len(STREAMS), live)
         self._tick(steps, live)
 
@@ -162,7 +167,7 @@ class _QueueWriter(_ActionWriter):
         code, numbers, layout = self._code, self._table, self._layout
         records, self._cell_of_run, cells, trace_at = code.arguments[2:]
         self._lanes = Rows(code.arguments[0], self._shape.lanes)
-        self._records = Rows(records, len(RECORD) + self._shape.size)
+        self._records = Rows(records, len(self._shape.record) + self._shape.size)
         self._cells = Rows(cells, numbers[table.CELL_WIDTH])
         self._live, self._next_run = live, _ = [
             code.variable(numbers[k]) for k in (table.LIVE, table.NEXT_RUN)
@@ -196,7 +201,7 @@ class _QueueWriter(_ActionWriter):
             self._lanes[row, lane] = 0.0
         self._lanes[layout.rows["run"], lane] = run.spread(1)
         for i in code.range(0, self._shape.size):
-            self._lanes[layout.rows["x"] + i, lane] = self._records[run, len(RECORD) + i]
+            self._lanes[layout.rows["x"] + i, lane] = self._records[run, len(self._shape.record) + i]
         for k in range(2) if layout.is_random else ():
             self._lanes[layout.rows[GENERATOR] + k, lane] = self._records[run, k]
         cell, width = Wholes(self._cell_of_run)[run], self._table[table.CELL_WIDTH]
@@ -215,7 +220,14 @@ class _QueueWriter(_ActionWriter):
     def _retire(self, lane: Whole) -> None:
         code, layout, lanes, live = self._code, self._layout, self._lanes, self._live
         run = lanes[layout.rows["run"], lane].first_as_whole()
-        from_lane(code, lanes.after(layout.record), lane, self._records, run, len(RECORD) + self._shape.size)
+        from_lane(
+            code,
+            lanes.after(layout.record),
+            lane,
+            self._records,
+            run,
+            len(self._shape.record) + self._shape.size,
+        )
         is_last = self._next_run.value > self._table[table.QUEUE_END] - 1
         with code.when(self._some_wait()):
             self._admit(lane)

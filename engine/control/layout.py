@@ -3,7 +3,7 @@
 from functools import lru_cache
 from typing import NamedTuple
 
-from stallwart.engine.control.iteration import BOUND, G2_ROWS, MU, RECORD, Parts
+from stallwart.engine.control.iteration import BOUND, G2_ROWS, MU, RECORD, TIMES, Parts
 from stallwart.engine.control.objective import workspace_rows
 from stallwart.engine.control.recorder import (
     GENERATOR,
@@ -24,6 +24,7 @@ from stallwart.engine.control.recorder import (
     Pass,
     Steer,
 )
+from stallwart.engine.methods.space import Space
 from stallwart.engine.native.blocks import LANES
 from stallwart.engine.systems.system import System
 from stallwart.engine.tracing.values import vector_nodes
@@ -33,7 +34,9 @@ from stallwart.engine.tracing.values import vector_nodes
 LIVE, NEXT_RUN, QUEUE_END, ROUNDS_LEFT, ROWS, CELL_WIDTH, PERIOD, M, N, PLANT = range(10)
 ROUTINE, DERIVATIVE_ROUTINE, G2_ROUTINE, JACOBIAN_ROUTINE, NOISE_ROUTINE = range(10, 15)
 # The row of the plant's actuator, and the address and the number of rows of the table of aims.
-ACTUATOR, AIMS, AIM_ROWS, _HISTORIES = range(15, 19)
+ACTUATOR, AIMS, AIM_ROWS = range(15, 18)
+# A flow's routines "timed" and "arrival".
+TIMED_ROUTINE, ARRIVAL_ROUTINE, _HISTORIES = range(18, 21)
 _MOST_UNROLLED = 8
 
 
@@ -44,11 +47,19 @@ class Shape(NamedTuple):
     # For each coordinate whether it is an angle. If they are too many to write out, whether any is.
     angles: tuple[bool, ...] | bool
     lanes: int = LANES
+    is_flow: bool = False
+    pivot: int | None = None
 
     @classmethod
     def of(cls, system: System, lanes: int = LANES) -> "Shape":
         angles = tuple(modulus > 0 for modulus in system.moduli)
-        return cls(len(angles), angles if len(angles) <= _MOST_UNROLLED else any(angles), lanes)
+        size, is_flow, pivot = Space.of(system)
+        return cls(size, angles if size <= _MOST_UNROLLED else any(angles), lanes, is_flow, pivot)
+
+    @property
+    def record(self) -> tuple[str, ...]:
+        """The numbers with which a run's record begins."""
+        return RECORD + TIMES if self.is_flow else RECORD
 
     def may_be_angle(self, coordinate: object) -> bool:
         if isinstance(self.angles, bool):
@@ -87,7 +98,7 @@ class Layout:
             for purpose in (SCRATCH, MEMORY, GIVEN, HISTORY)
         }
         self._place(dict.fromkeys(["moduli", "next"], shape.size) | groups[SCRATCH])
-        self.record = self._place(dict.fromkeys(RECORD, 1) | dict.fromkeys(["state", "x"], shape.size))
+        self.record = self._place(dict.fromkeys(shape.record, 1) | dict.fromkeys(["state", "x"], shape.size))
         self.memory, self.given = self._place(groups[MEMORY]), self._place(groups[GIVEN])
         self.parameters = self._end
         self.sizes, self.given_rows, self.histories = sizes, list(groups[GIVEN]), list(groups[HISTORY])

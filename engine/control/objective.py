@@ -32,7 +32,7 @@ def workspace_rows(size: int) -> int:
 
 def g2_routine(system: System) -> Routine:
     """routine(workspace, point, mu, squared bound, moduli, parameters, second derivatives, p, m, n, live)"""
-    return compiled(_g2_routine, system.dimension, any(system.moduli))
+    return compiled(_g2_routine, system.dimension, any(system.moduli), system._pivot is not None)
 
 
 def g2_at(
@@ -63,8 +63,8 @@ def if_angle(
     return result.value
 
 
-def _g2_routine(size: int, has_angles: bool) -> Code:
-    return _Writer(size, has_angles).routine()
+def _g2_routine(size: int, has_angles: bool, on_section: bool) -> Code:
+    return _Writer(size, has_angles).routine(on_section)
 
 
 class _Writer:
@@ -73,12 +73,15 @@ class _Writer:
         self._rows = 2 * size * (size + 1)
         self._work, self._point, self._mu, self._bound, self._moduli = map(_packs, self._code.arguments[:5])
 
-    def routine(self) -> Code:
+    def routine(self, on_section: bool) -> Code:
         code, size, work = self._code, self._size, self._work
         parameters, derivatives, period, m, n, live = code.arguments[5:]
         jet, image = (code.variable(work.after(_JETS + k * self._rows).address) for k in range(2))
         for at in code.range(0, live, WIDTH):
             self._begin(_packs(jet.value), at)
+        if on_section:
+            # No steps put the columns into the section, since h has no derivative across it.
+            code.call(derivatives, jet.value, jet.value, parameters, 0, live)
         for evaluation in code.range(0, m + n):
             code.call(derivatives, jet.value, image.value, parameters, period, live)
             for at in code.range(0, live, WIDTH):

@@ -1,7 +1,7 @@
 """An iteration as plain data: passes of arithmetic over named rows of lanes, between calls of the system."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from stallwart.engine.formulas.graph import Graph, Node, Program
@@ -16,6 +16,8 @@ PER_SCALE = f"{GIVEN}per scale"
 NOISE, MEASUREMENT_NOISE, GENERATOR = f"{GIVEN}noise", f"{GIVEN}measurement noise", f"{MEMORY}generator"
 # For holding: the latest true states, the first k that a stretch may have, and the squared radius.
 STRETCH, STRETCH_BEGINS, RADIUS = f"{HISTORY}stretch", f"{MEMORY}stretch begins", f"{GIVEN}squared radius"
+# For a flow: the time that the plant's steps have taken in this iteration.
+LAP = f"{MEMORY}lap"
 
 
 class Pass(NamedTuple):
@@ -31,6 +33,8 @@ class Apply(NamedTuple):
     source: str
     target: str
     place: int
+    # Whether the plant takes these steps too, as it does in a perfect world. A flow's time then passes.
+    is_plant: bool
 
 
 class MeasureG2(NamedTuple):
@@ -94,6 +98,8 @@ class Recorder:
         self.counts: list[int] = []
         # By row, how many steps its values are kept.
         self.histories: dict[str, int] = {}
+        # What a law gets in place of each of the model's images.
+        self.adjusted: Callable[[Value], Value] = lambda image: image
         self._actions: list[Action] = []
         self._written: dict[str, Value] = {}
         self._images: dict[tuple[int, int], Value] = {}
@@ -130,16 +136,16 @@ class Recorder:
         return actions
 
     def apply_in_place(self, row: str, steps: int) -> None:
-        self.add(Apply(row, row, self._count(steps)))
+        self.add(Apply(row, row, self._count(steps), is_plant=True))
 
-    def images(self, state: Value, counts: Iterable[int]) -> dict[int, Value]:
-        """The model applied to a state so many times, along one trajectory."""
+    def images(self, state: Value, counts: Iterable[int], plant_steps: int = 0) -> dict[int, Value]:
+        """The model applied to a state so many times, along one trajectory. The first steps may be the plant's too."""
         wanted, latest, done = sorted({*counts}), state, 0
         for count in wanted:
             if count and (state.node, count) not in self._images:
                 source, target = self.in_a_row(latest), self._new_scratch()
-                self._actions.append(Apply(source, target, self._count(count - done)))
-                self._images[state.node, count] = self.read(target, "state")
+                self._actions.append(Apply(source, target, self._count(count - done), count <= plant_steps))
+                self._images[state.node, count] = self.adjusted(self.read(target, "state"))
             latest, done = self._images.setdefault((state.node, count), state), count
         return {count: self._images[state.node, count] for count in wanted}
 

@@ -50,6 +50,8 @@ class _Run:
             switches=control.before is not None,
             bounded=control.is_bounded,
             scaled=bool(units.scale),
+            is_flow=shape.is_flow,
+            pivot=shape.pivot,
         )
         self._kernel = compiled(action_kernel, iteration.parts, shape)
         self._block = block = Block(system, len(job.parameters), control, iteration, shape)

@@ -7,24 +7,29 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from stallwart._base.outcomes import Outcome, Runs
 from stallwart.engine.control import layout as table
 from stallwart.engine.control.block import Block
-from stallwart.engine.control.iteration import DIVERGED, RECORD, TIMED_OUT, iteration_of
+from stallwart.engine.control.iteration import DIVERGED, TIMED_OUT, iteration_of
 from stallwart.engine.control.kernel import sweep_kernel
 from stallwart.engine.control.layout import Shape
 from stallwart.engine.control.noise import noise_origins
 from stallwart.engine.methods.method import Control
 from stallwart.engine.native.blocks import Floats, Integers
 from stallwart.engine.native.routines import compiled
+from stallwart.engine.systems.flows import Flow
+from stallwart.engine.systems.planes import as_starts
+from stallwart.engine.systems.returns import is_at_rest
 from stallwart.engine.systems.stepping import distances, images
 from stallwart.engine.systems.system import PERIOD_TOLERANCE, System, Units, address_of
 from stallwart.engine.systems.units import units_of
 
 # A kernel cannot be interrupted, so it returns to Python about this often.
 _SLICE_SECONDS = 0.1
+# A state is within this many of its residuals of its fixed point, unless that has a multiplier below 1.001.
+_RESIDUALS_AWAY = 1e3
 
 
 class Job(NamedTuple):
@@ -50,6 +55,8 @@ class History(NamedTuple):
     residual: Floats
     # The root of the sum of the iteration's squared pushes. The last iteration's are never applied.
     push: Floats
+    # Of a flow, at x_k.
+    time: Floats
 
 
 def simulate(system: System, jobs: Sequence[Job], out_of_time: Callable[[], bool] = lambda: False) -> Runs:
@@ -65,14 +72,14 @@ def follow(system: System, job: Job) -> tuple[Runs, History]:
     """The job's single run and its history, by the kernel that sweeps use."""
     slices: list[Floats] = []
     run = _both_legs(system, [job], lambda: False, slices)
-    records = np.concatenate(slices)
-    numbers, states = dict(zip(RECORD, records.T, strict=False)), np.hsplit(records[:, len(RECORD) :], 2)
-    mu = _mu(job.control, numbers["mu"])
-    if job.control.before and len(records) == 1:
+    numbers, both = _columns(system, np.concatenate(slices))
+    states = np.hsplit(both, 2)
+    mu, times = _mu(job.control, numbers["mu"]), _times(numbers, "time", states[0])
+    if job.control.before and len(both) == 1:
         # A run that failed at the earlier period has nothing but its end.
-        states[0], mu = run.state, run.final_mu
+        states[0], mu, times = run.state, run.final_mu, run.time
     push = np.append(np.sqrt(numbers["push"][:-1]), np.nan)
-    return run, History(states[0], states[1], mu, numbers["g1"], np.sqrt(numbers["residual"]), push)
+    return run, History(states[0], states[1], mu, numbers["g1"], np.sqrt(numbers["residual"]), push, times)
 
 
 def storable(values: Floats) -> Floats:
@@ -84,18 +91,25 @@ def judged(
     system: System,
     control: Control,
     records: Floats,
+    parameters: ArrayLike,
     scale: ArrayLike,
     advanced: Callable[[Floats, int], Floats],
 ) -> Runs:
     """The outcomes of finished runs, from their records. `advanced(states, steps)` applies the system."""
-    numbers, state = dict(zip(RECORD, records.T, strict=False)), records[:, len(RECORD) :]
+    numbers, state = _columns(system, records)
     diverged, iterations = numbers["verdict"] == DIVERGED, numbers["iterations"].astype(np.int64) - 1
     if stretch := control.schedule.stretch:
         found, counted = numbers["found period"], 0
+        found = np.where(diverged, 0, found)
         iterations -= np.where(found > 0, stretch - 1, 0)
+        times = np.where(found > 0, _times(numbers, "stretch time", state), _times(numbers, "time", state))
     else:
         found = np.where(diverged, 0, _found_periods(system, state, control.period, scale, advanced))
         counted = control.method.law.counts_last
+        times = _times(numbers, "next time" if counted else "time", state)
+    if isinstance(system, Flow) and system._pivot is not None:
+        diverged |= _rests(system, parameters, state, scale)
+        found = np.where(diverged, 0, found)
     outcome = np.select(
         [diverged, numbers["verdict"] == TIMED_OUT, found == control.period, found > 0],
         [Outcome.DIVERGED, Outcome.TIMEOUT, Outcome.CONVERGED, Outcome.WRONG_PERIOD],
@@ -110,9 +124,34 @@ def judged(
         found_period=found.astype(np.int16),
         largest_perturbation=storable(np.sqrt(numbers["largest perturbation"])),
         energy=storable(numbers["energy"]),
-        rms_distance=np.where(numbers["found period"] > 0, np.sqrt(numbers["rms distance"]), np.nan),
+        rms_distance=np.where(
+            (numbers["found period"] > 0) & ~diverged, np.sqrt(numbers["rms distance"]), np.nan
+        ),
+        time=times,
         state=storable(state),
     )
+
+
+def _columns(system: System, records: Floats) -> tuple[dict[str, Floats], Floats]:
+    """The numbers by name, and the states."""
+    names = Shape.of(system).record
+    return dict(zip(names, records.T, strict=False)), records[:, len(names) :]
+
+
+def _times(numbers: dict[str, Floats], name: str, state: Floats) -> Floats:
+    """A map has none, and nor has a state that never returned."""
+    if name not in numbers:
+        return np.full(len(state), np.nan)
+    return np.where(np.isfinite(state).all(axis=1), storable(numbers[name]), np.nan)
+
+
+def _rests(flow: Flow, parameters: ArrayLike, state: Floats, scale: ArrayLike) -> NDArray[np.bool_]:
+    """Whether each state is as near to an equilibrium as it is known to be near to any fixed point."""
+    residual = distances(flow, state, images(flow, parameters, state), scale)
+    allowed = np.where(residual <= PERIOD_TOLERANCE, _RESIDUALS_AWAY * residual / PERIOD_TOLERANCE, 1.0)
+    rests = is_at_rest(flow, parameters, state, np.maximum(allowed, 1.0)[:, None] * np.asarray(scale))
+    # A state that a push has left where the flow grazes the section is back at once, but not in the same place.
+    return np.asarray(rests & ~(residual > PERIOD_TOLERANCE))
 
 
 def _both_legs(
@@ -140,6 +179,8 @@ def _both_legs(
     for name in ("outcome", "final_mu", "state"):
         getattr(runs, name)[failed] = getattr(earlier, name)[failed]
     runs.steps[failed] = 0
+    if isinstance(system, Flow):
+        runs.time[failed] = 0.0
     return runs
 
 
@@ -156,6 +197,8 @@ def _simulate(
         switches=control.before is not None,
         bounded=any(job.control.is_bounded for job in jobs),
         scaled=scaled,
+        is_flow=shape.is_flow,
+        pivot=shape.pivot,
     )
     kernel = compiled(sweep_kernel, iteration.parts, shape)
     block = Block(system, len(jobs[0].parameters), control, iteration, shape)
@@ -164,18 +207,21 @@ def _simulate(
         dtype=float,
     )
     cell_of_run = np.repeat(np.arange(len(jobs), dtype=np.int64), [len(job.starts) for job in jobs])
-    records = np.empty((len(cell_of_run), len(RECORD) + shape.size))
-    records[:, len(RECORD) :] = np.concatenate([job.starts for job in jobs])
+    parameters = np.array([job.parameters for job in jobs], dtype=float)[cell_of_run]
+    records = np.empty((len(cell_of_run), len(shape.record) + shape.size))
+    records[:, len(shape.record) :] = as_starts(
+        system, parameters, np.concatenate([job.starts for job in jobs])
+    )
     if control.world.traits.is_random:
         leg = int(control.before is not None)
         origins = [noise_origins(job.seed, job.first, job.first + len(job.starts), leg) for job in jobs]
         records[:, :2] = np.concatenate(origins)
 
-    numbers, rounds = block.table, math.ceil(2000 / control.steps_per_iteration)
+    numbers, rounds = block.table, math.ceil(2000 / (control.steps_per_iteration * system._passes**2))
     numbers[[table.ROUTINE, table.QUEUE_END]] = address_of(system), len(records)
     while numbers[table.LIVE] or numbers[table.NEXT_RUN] < numbers[table.QUEUE_END]:
         numbers[table.ROUNDS_LEFT], began = rounds, time.perf_counter()
-        trace = None if slices is None else np.empty((rounds, len(RECORD) + 2 * shape.size))
+        trace = None if slices is None else np.empty((rounds, len(shape.record) + 2 * shape.size))
         kernel(block.rows, numbers, records, cell_of_run, cells, 0 if trace is None else trace)
         if slices is not None and trace is not None:
             slices.append(trace[: rounds - numbers[table.ROUNDS_LEFT]])
@@ -183,11 +229,11 @@ def _simulate(
         if out_of_time():
             numbers[table.QUEUE_END] = numbers[table.NEXT_RUN]
     count = numbers[table.QUEUE_END]
-    parameters = np.array([job.parameters for job in jobs], dtype=float)[cell_of_run[:count]]
+    parameters = parameters[:count]
     scale: ArrayLike = 1.0
     if scaled:
         scale = np.array([each.scale or (1.0,) * shape.size for each in units])[cell_of_run[:count]]
-    return judged(system, control, records[:count], scale, partial(images, system, parameters))
+    return judged(system, control, records[:count], parameters, scale, partial(images, system, parameters))
 
 
 def _mu(control: Control, values: Floats) -> Floats:

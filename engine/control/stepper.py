@@ -4,17 +4,22 @@ import math
 from itertools import accumulate
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from stallwart._base.outcomes import Runs
 from stallwart.engine.control.block import Block
 from stallwart.engine.control.inlining import memory_row
-from stallwart.engine.control.iteration import APPLIED_MU, DIVERGED, EXPECTED, RECORD, RUNNING, iteration_of
+from stallwart.engine.control.iteration import APPLIED_MU, DIVERGED, EXPECTED, RUNNING, iteration_of
 from stallwart.engine.control.kernel import action_kernel
 from stallwart.engine.control.layout import Shape
-from stallwart.engine.control.recorder import Apply
+from stallwart.engine.control.recorder import LAP, Apply
 from stallwart.engine.control.runs import judged
 from stallwart.engine.methods.method import Control
 from stallwart.engine.native.blocks import Floats, Integers
 from stallwart.engine.native.routines import compiled
+from stallwart.engine.systems.flows import Flow
+from stallwart.engine.systems.planes import as_starts
+from stallwart.engine.systems.returns import projected, routine_for
 from stallwart.engine.systems.system import System, routine_of
 from stallwart.engine.systems.units import units_of
 
@@ -30,6 +35,8 @@ class Step(NamedTuple):
     mu: float
     # The applications of f that count.
     cost: int
+    # That a flow takes for its `advance`. NaN for any other system.
+    time: float
 
 
 class _Trajectory:
@@ -39,11 +46,17 @@ class _Trajectory:
         self, system: System, parameters: tuple[float, ...], control: Control, *, stepwise: bool
     ) -> None:
         self._system, self._control, self._routine = system, control, routine_of(system)
-        self._units = units_of(system, parameters)
+        self._units, self._parameters = units_of(system, parameters), parameters
+        self._timed = routine_for(system, "timed") if isinstance(system, Flow) else None
+        self._shape = shape = Shape.of(system, system._lanes)
         self._iteration = iteration = iteration_of(
-            control.schedule, bounded=control.is_bounded, scaled=bool(self._units.scale), stepwise=stepwise
+            control.schedule,
+            bounded=control.is_bounded,
+            scaled=bool(self._units.scale),
+            is_flow=shape.is_flow,
+            pivot=shape.pivot,
+            stepwise=stepwise,
         )
-        shape = Shape.of(system, system._lanes)
         self._kernel = compiled(action_kernel, iteration.parts, shape)
         self.block = block = Block(system, len(parameters), control, iteration, shape)
         given = block.cell_row(control, parameters, self._units)
@@ -54,19 +67,26 @@ class _Trajectory:
     def _do(self, part: int) -> None:
         for number, action in enumerate(self._iteration.parts[part], self._firsts[part]):
             if isinstance(action, Apply):
-                self._apply(action.source, action.target, self._iteration.counts[action.place])
+                self._apply(
+                    action.source,
+                    action.target,
+                    self._iteration.counts[action.place],
+                    is_plant=action.is_plant,
+                )
             else:
                 self._kernel(*self._addresses, number)
 
-    def _apply(self, source: str, target: str, steps: int) -> None:
+    def _apply(self, source: str, target: str, steps: int, *, is_plant: bool) -> None:
         block = self.block
-        self._routine(
-            block.vector(source), block.vector(target), block.rows[block.layout.parameters :], steps, 1
-        )
+        rows = block.vector(source), block.vector(target), block.rows[block.layout.parameters :]
+        if self._timed and is_plant:
+            self._timed(*rows, steps, 1, block.number(LAP))
+        else:
+            self._routine(*rows, steps, 1)
 
     def _advanced(self, state: Floats, steps: int) -> Floats:
         self.block.vector("next")[:, 0] = state
-        self._apply("next", "next", steps)
+        self._apply("next", "next", steps, is_plant=True)
         return self._state("next")
 
     def _state(self, row: str) -> Floats:
@@ -80,18 +100,19 @@ class WholeRun(_Trajectory):
     def finish(self, start: Floats) -> tuple[Runs, Floats]:
         """The run as a sweep would store it, and its last state."""
         block, verdict = self.block, self.block.number("verdict")
-        block.vector("x")[:, 0] = start
+        block.vector("x")[:, 0] = as_starts(self._system, self._parameters, start[None])[0]
         while verdict[0] == RUNNING:
             for part in (_FIRST, *[_LATER] * (self._control.m - 1), _LAST):
                 self._do(part)
-        record = block.rows[block.layout.record :][: len(RECORD) + len(start), 0].copy()
+        record = block.rows[block.layout.record :][: len(self._shape.record) + len(start), 0].copy()
 
         def advanced(states: Floats, steps: int) -> Floats:
             return states if verdict[0] == DIVERGED else self._advanced(states[0], steps)[None]
 
-        return judged(self._system, self._control, record[None], self._units.scale or 1.0, advanced), record[
-            len(RECORD) :
-        ]
+        run = judged(
+            self._system, self._control, record[None], self._parameters, self._units.scale or 1.0, advanced
+        )
+        return run, record[len(self._shape.record) :]
 
 
 class Stepper(_Trajectory):
@@ -99,7 +120,6 @@ class Stepper(_Trajectory):
 
     def __init__(self, system: System, parameters: tuple[float, ...], control: Control) -> None:
         super().__init__(system, parameters, control, stepwise=True)
-        self._parameters = parameters
         self._place, self._free_steps = 0, control.schedule.free_steps
         self._cost = (control.steps_per_iteration - sum(self._free_steps)) // control.m
 
@@ -128,17 +148,34 @@ class Stepper(_Trajectory):
                 other.block.layout.rows[row] :
             ][:size]
 
+    def on_section(self, state: Floats) -> Floats:
+        """With the pivot, if there is one, that follows from the other variables."""
+        flow = self._system
+        if isinstance(flow, Flow) and flow._pivot is not None:
+            return np.asarray(projected(flow, self._parameters, state[None])[0])
+        return state
+
     def step(self, state: Floats) -> Step:
         control, block, place = self._control, self.block, self._place
+        lap = block.number(LAP) if self._timed else np.array([math.nan])
+        lap[0] = 0.0 if self._timed else math.nan
+        state = self.on_section(state)
         if place < control.m:
             block.vector("next" if place else "x")[:, 0] = state
             self._do(_LATER if place else _FIRST)
             mu = float(block.number(APPLIED_MU)[0]) if control.method.has_mu else math.nan
-            step = Step(self._state("next"), self._state(EXPECTED), control.schedule.advance, mu, self._cost)
+            step = Step(
+                self._state("next"),
+                self._state(EXPECTED),
+                control.schedule.advance,
+                mu,
+                self._cost,
+                float(lap[0]),
+            )
         else:
             steps = self._free_steps[place - control.m]
             free = self._advanced(state, steps)
-            step = Step(free, free, steps, 1.0, steps)
+            step = Step(free, free, steps, 1.0, steps, float(lap[0]))
         self._place = (place + 1) % (control.m + len(self._free_steps))
         if not self._place:
             self._do(_LAST)

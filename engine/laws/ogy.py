@@ -18,7 +18,9 @@ from numpy.typing import NDArray
 
 from stallwart._base.axes import read_axis
 from stallwart._base.inputs import as_text
+from stallwart.engine.systems.flows import Flow
 from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.system import System
 from stallwart.engine.tracing.aims import Aiming, Aims
 from stallwart.engine.tracing.law import ControlLaw
 from stallwart.engine.tracing.run import FullRun
@@ -53,7 +55,11 @@ def prepare(
     charts = (np.hstack([orbit, _vectors(map, parameters, place, orbit)]) for orbit in saddles)
     chosen = list(islice((chart for chart in charts if chart[:, map.dimension :].any()), _MOST_ORBITS))
     if chosen:
-        table = np.concatenate([1 / (_NEAR * _widths(map, parameters)), *chosen], axis=None)
+        weights = 1 / (_NEAR * _widths(map, parameters))
+        if map._pivot is not None:
+            # It follows from the others, and a wrong model may have its section elsewhere.
+            weights[map._pivot] = 0.0
+        table = np.concatenate([weights, *chosen], axis=None)
         return Aims(place, table.astype("<f8").tobytes())
     if len(saddles):
         return Aims(place, b"", f"{actuator} does not move the state along any orbit's unstable direction")
@@ -69,7 +75,7 @@ def _vectors(map: Map, parameters: tuple[float, ...], place: int, orbit: Floats)
     from stallwart.engine.systems.stepping import jacobians
 
     states = np.column_stack([orbit, np.full(len(orbit), parameters[place])])
-    others = parameters[:place] + parameters[place + 1 :]
+    others = parameters if isinstance(map, Flow) else parameters[:place] + parameters[place + 1 :]
     effects = jacobians(_with_actuator_as_variable(map, place), others, states)[:, :-1, -1]
     steps, vectors = jacobians(map, parameters, orbit), np.zeros_like(orbit)
     with np.errstate(all="ignore"):
@@ -102,8 +108,12 @@ def _normalized(values: Floats) -> Floats:
 
 
 @lru_cache(maxsize=16)
-def _with_actuator_as_variable(map: Map, place: int) -> Map:
+def _with_actuator_as_variable(map: Map, place: int) -> System:
     """The last column of its Jacobian is the exact derivative by the actuator."""
+    if isinstance(map, Flow):
+        from stallwart.engine.systems.actuated import ActuatedFlow
+
+        return ActuatedFlow(map, place)
     actuator = map.parameter_names[place]
     return Map(
         map.name,

@@ -27,6 +27,7 @@ from stallwart.engine.methods.method import (
     objection,
     paired,
 )
+from stallwart.engine.methods.space import Space
 from stallwart.engine.methods.stalling import Stalling, fractional, from_counts, read_alphas, read_counts
 from stallwart.engine.tracing.aims import Aiming
 from stallwart.engine.tracing.law import ControlLaw, GainRule, Part
@@ -35,6 +36,10 @@ from stallwart.engine.tracing.settings import Axis, Setting, wholes
 # By axis, the values of each setting of one method, and also its `period`, `stalling` and `method`.
 # Its cells are their product.
 Block = dict[str, Sequence[Any]]
+
+# A return is exact to about 1e-14, so runs stop reliably at 1e-12, and not at 1e-13.
+_LEAST_USUAL_FOR_FLOWS = 1e-10
+_ANYWHERE = Space(0)
 
 _steps = lru_cache(maxsize=16)(Stalling.steps)
 
@@ -94,9 +99,9 @@ class MethodKeys(Form):
     def actuators(self) -> list[tuple[str, Aiming, str]]:
         """For each law that moves a parameter: its name, how it aims, and each parameter that it is given."""
         aimed = ((law.name, law.aiming) for law in self.laws if law.aiming)
-        return [(law, aiming, name) for law, aiming in aimed for name in self._values(aiming.actuator, 0)]
+        return [(law, aiming, name) for law, aiming in aimed for name in self._values(aiming.actuator)]
 
-    def named_axes(self, dimensions: Sequence[int]) -> dict[str, Axis]:
+    def named_axes(self, spaces: Sequence[Space]) -> dict[str, Axis]:
         """The axes that were given, in the order of a dataset, after `alpha`."""
         axes: dict[str, Axis] = {
             name: tuple(part.name for part in parts)
@@ -106,21 +111,21 @@ class MethodKeys(Form):
         for name, each in KEYED_SETTINGS.items():
             if self.has(name):
                 axes[name] = tuple(
-                    dict.fromkeys(value for size in dimensions for value in self._values(each, size))
+                    dict.fromkeys(value for space in spaces for value in self._values(each, space))
                 )
         axes |= {SETTING_PREFIX + name: values for name, values in self.settings.items()}
         return axes | {
             each.axis: getattr(self, each.axis) for each in (BOUND, TOLERANCE) if self.has(each.axis)
         }
 
-    def blocks(self, dimension: int) -> list[Block]:
+    def blocks(self, space: Space) -> list[Block]:
         return [
             {
                 "period": self.period,
                 "stalling": self._stallings(method),
                 "method": [method],
                 **{
-                    each.axis: self._values(each, dimension) or [method.defaults[each.axis]]
+                    each.axis: self._values(each, space) or [_default(method, each, space)]
                     for each in method.settings
                 },
                 "max_iterations": [
@@ -130,10 +135,10 @@ class MethodKeys(Form):
             for method in self.methods
         ]
 
-    def only(self, dimension: int) -> Control:
+    def only(self, space: Space) -> Control:
         """The one control that these keys describe."""
-        self.check_dimension(dimension)
-        (block,) = self.blocks(dimension)
+        self.check_space(space)
+        (block,) = self.blocks(space)
         for each in self.methods[0].settings:
             if len(block[each.axis]) > 1:
                 raise InputError("this takes one value here; a Sweep takes several", each.key)
@@ -152,13 +157,13 @@ class MethodKeys(Form):
             if len(values) > 1 or values == ("all",):
                 raise InputError("this takes one value here; a Sweep takes several", name)
 
-    def check_dimension(self, dimension: int) -> None:
+    def check_space(self, space: Space) -> None:
         for method in self.methods:
             for each in method.settings:
-                self._values(each, dimension)
+                self._values(each, space)
             for part in _own_parts(method):
                 with _about(part):
-                    check_dimension(part.traced(), dimension)
+                    check_dimension(part.traced(), space.size)
 
     @classmethod
     def _explain_unknown(cls, typed: str, given: Mapping[str, Any]) -> str:
@@ -178,12 +183,16 @@ class MethodKeys(Form):
     def _check_size(self) -> None:
         """Refuse more cells than can be checked one by one."""
 
-    def _values(self, setting: Setting, dimension: int) -> Axis:
+    def _values(self, setting: Setting, space: Space = _ANYWHERE) -> Axis:
         """Those that were given, if any."""
         if setting.in_table:
             return self.settings.get(setting.name, ())
         with located(setting.key):
-            return setting.fitted(getattr(self, setting.name), dimension) if self.has(setting.name) else ()
+            return (
+                setting.fitted(getattr(self, setting.name), space.size, space.pivot)
+                if self.has(setting.name)
+                else ()
+            )
 
     def _check_pairs(self) -> None:
         for part in (*self.laws, *self.rules):
@@ -272,7 +281,7 @@ class MethodKeys(Form):
         """One for each way in which the methods count steps."""
         for method in self.methods if methods is None else methods:
             shared = [
-                (getattr(self, each.name) if each.name in KEYED_SETTINGS else self._values(each, 0))
+                (getattr(self, each.name) if each.name in KEYED_SETTINGS else self._values(each))
                 or [each.default]
                 for each in method.settings
                 if each.shared
@@ -301,6 +310,11 @@ def control_from(values: Mapping[str, Any]) -> Control:
     settings = dict(values)
     method, period, stalling = settings.pop("method"), settings.pop("period"), settings.pop("stalling")
     return Control(method, period, *(_steps(stalling, period) if stalling else (1, 0)), settings)
+
+
+def _default(method: Method, setting: Setting, space: Space) -> Any:
+    usual = method.defaults[setting.axis]
+    return max(usual, _LEAST_USUAL_FOR_FLOWS) if space.is_flow and setting is TOLERANCE else usual
 
 
 def _own_parts(method: Method) -> list[Part]:

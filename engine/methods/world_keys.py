@@ -14,6 +14,7 @@ from stallwart._base.inputs import as_choice, as_list, as_number, as_table, is_l
 from stallwart.engine.methods.counts import counts_ahead
 from stallwart.engine.methods.keys import Block, MethodKeys, control_from
 from stallwart.engine.methods.method import Control, Schedule
+from stallwart.engine.methods.space import Space
 from stallwart.engine.systems.maps import Map, check_parameter_in_use
 from stallwart.engine.tracing.settings import Axis, reals, wholes
 from stallwart.engine.world import World
@@ -102,11 +103,11 @@ class WorldKeys(MethodKeys):
                 axes[name] = getattr(self, name)
         return axes
 
-    def named_axes(self, dimensions: Sequence[int]) -> dict[str, Axis]:
-        return super().named_axes(dimensions) | self.world_axes()
+    def named_axes(self, spaces: Sequence[Space]) -> dict[str, Axis]:
+        return super().named_axes(spaces) | self.world_axes()
 
-    def blocks(self, dimension: int) -> list[Block]:
-        return [block | self.world_axes() for block in super().blocks(dimension)]
+    def blocks(self, space: Space) -> list[Block]:
+        return [block | self.world_axes() for block in super().blocks(space)]
 
     def check_world(self, map: Map) -> None:
         for name in self.model_error:
@@ -141,7 +142,7 @@ class WorldKeys(MethodKeys):
 
 
 def deviations_of(value: float | str, map: Map) -> tuple[float, ...]:
-    """For each variable, or empty if all are 0. One that is not named has none."""
+    """For each variable, or empty if all are 0. One that is not named has none, and nor has a section's pivot."""
     if isinstance(value, str) and "=" in value:
         named = _by_name(value)
         for name in (name for name in named if name not in map.variables):
@@ -149,6 +150,14 @@ def deviations_of(value: float | str, map: Map) -> tuple[float, ...]:
         deviations = tuple(float(named.get(name, 0)) for name in map.variables)
     else:
         deviations = (float(value),) * map.dimension
+    if (pivot := map._pivot) is not None and deviations[pivot]:
+        deviations = (*deviations[:pivot], 0.0, *deviations[pivot + 1 :])
+        if not any(deviations):
+            others = " or ".join(name for i, name in enumerate(map.variables) if i != pivot)
+            raise InputError(
+                f"noise moves a state within the section of {map.name}, where {map.variables[pivot]} follows from "
+                f"the other variables; give it for {others}"
+            )
     return deviations if any(deviations) else ()
 
 

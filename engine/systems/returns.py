@@ -87,10 +87,12 @@ def is_at_rest(flow: Flow, parameters: ArrayLike, states: Floats, scale: ArrayLi
     return np.asarray(swing <= PERIOD_TOLERANCE * np.broadcast_to(scale, states.shape)[:, pivot])
 
 
-def timed_images(flow: Flow, parameters: ArrayLike, states: Floats, steps: int = 1) -> tuple[Floats, Floats]:
+def timed_images(
+    flow: Flow, parameters: ArrayLike, states: Floats, steps: int = 1, routine: Routine | None = None
+) -> tuple[Floats, Floats]:
     """The states after so many returns, and the time that those took; both NaN where a state is lost."""
     clocks = np.zeros((len(states), 1))
-    ends, clocks = _in_blocks(flow, routine_for(flow, "timed"), parameters, states, clocks, steps)
+    ends, clocks = _in_blocks(flow, routine or routine_for(flow, "timed"), parameters, states, clocks, steps)
     return ends, np.where(np.isfinite(ends[:, 0]), clocks[:, 0], np.nan)
 
 

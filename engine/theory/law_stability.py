@@ -90,6 +90,9 @@ def matrix_multipliers(
     J and M do not commute, so each point of an orbit has its own stability. Schmelcher and Diakonos's
     step is stated in Bick et al., "Controlling Chaos Faster", section II.
 
+    For a flow with a section, give J as `sw.analysis.jacobians` does: without the variable that follows
+    from the others. M then lacks that variable too.
+
     Args:
         jacobian: The Jacobian J of f_p at the point, along the last two axes.
         matrix: The signed permutation M, along the last two axes, or a label such as "(2,-1)", which

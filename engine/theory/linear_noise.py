@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from stallwart.engine.systems.planes import within_section
 from stallwart.engine.systems.stepping import gaps, images, jacobians
 from stallwart.engine.theory.orbit import Orbit
 from stallwart.engine.theory.stability import Floats, chunks, stability_function
@@ -61,8 +62,11 @@ class Linearized:
         period, size = points.shape
         chosen = np.arange(period) if steps is None else np.array(steps, ndmin=1)
         self.multipliers, self._is_measured = orbit.multipliers, world.is_measured
+        # On a flow's section, this stands for the identity: no deviation, noise or push leads out of it.
+        self._within = within = within_section(map, parameters)
         kick, self._misreading = (
-            np.diag(np.square(each or (0.0,) * size)) for each in (world.noise, world.measurement_noise)
+            within * np.square(each or (0.0,) * size) @ within.T
+            for each in (world.noise, world.measurement_noise)
         )
         slopes, none = jacobians(map, parameters, points), np.zeros((len(chosen), size, 1))
         self._free = Step(slopes[chosen], none, kick)
@@ -72,7 +76,7 @@ class Linearized:
             images(map, values, points[chosen], period)
             for values in (parameters, world.model_parameters(parameters))
         )
-        self._misprediction = gaps(map, true, expected)[..., None]
+        self._misprediction = within @ gaps(map, true, expected)[..., None]
 
     def steady(self, m: ArrayLike, n: ArrayLike, mu: ArrayLike) -> Steady:
         """At the start of an iteration, once the start of the run is forgotten."""
@@ -97,7 +101,7 @@ class Linearized:
 
     def _controlled(self, mu: Floats) -> Step:
         jacobian, none, built_up = self._free
-        identity = np.eye(jacobian.shape[-1])
+        identity = self._within
         slope = jacobian - identity
         if self._is_measured:
             return Step(identity + mu * slope, none, mu**2 * built_up + 2 * (1 - mu) ** 2 * self._misreading)

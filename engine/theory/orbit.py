@@ -13,6 +13,8 @@ from stallwart._base.inputs import as_whole
 from stallwart.engine.systems.builtin_maps import find_maps
 from stallwart.engine.systems.flows import Flow
 from stallwart.engine.systems.maps import Map, with_moduli_at
+from stallwart.engine.systems.planes import as_starts
+from stallwart.engine.systems.returns import is_at_rest, projected
 from stallwart.engine.systems.stepping import distances, gaps, images, jacobians, trajectories
 from stallwart.engine.systems.system import PERIOD_TOLERANCE
 from stallwart.engine.systems.units import units_of
@@ -58,9 +60,9 @@ def orbit_near(
     `sw.analysis.stored_orbit` takes an orbit from a census instead.
 
     Args:
-        map: A `Map`, or the name of a built-in one.
+        map: A `Map` or a `Flow`, or the name of a built-in one.
         period: The period p.
-        point: A state near one of the orbit's points.
+        point: A state near one of the orbit's points. If it is off a flow's section, it is followed there.
         parameters: Values in place of the map's defaults.
 
     Returns:
@@ -81,7 +83,7 @@ def orbit_near(
     if len(guess) != 1:
         raise InputError(f"these are {len(guess)} states; give one, near a point of the orbit", "point")
     system = with_moduli_at(system, values)
-    found, least = periodic_points(system, values, guess, period)
+    found, least = periodic_points(system, values, as_starts(system, values, guess), period)
     if not least[0]:
         raise InputError(
             f"Newton's method finds no orbit of period {period} from here; give a closer point, or take the "
@@ -124,4 +126,8 @@ def periodic_points(
     least = np.zeros(len(x), dtype=np.int64)
     for divisor in (q for q in range(period, 0, -1) if period % q == 0):
         least[is_found & (miss(x, divisor) <= PERIOD_TOLERANCE)] = divisor
+    if isinstance(map, Flow):
+        # An equilibrium on the section passes for a fixed point.
+        x = projected(map, parameters, x)
+        least[is_at_rest(map, parameters, x, scale)] = 0
     return x, least

@@ -71,7 +71,7 @@ def steady_deviation(
         m: The number of control steps in an iteration.
         n: The number of free steps that follow them.
         noise: The deviation that each step of the map adds, in the map's own units: one number for all
-            variables, or a number by name for some.
+            variables, or a number by name for some. A flow gets it at each return, within its section.
         measurement_noise: Likewise, the deviation of a reading.
         model_error: By name, what the controller's model adds to a parameter.
         feedback: "predicted" or "measured", as in a sweep.

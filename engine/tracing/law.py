@@ -28,8 +28,8 @@ class Part:
     definition: Mapping[str, Any] | None = None
     digest: str | None = None
 
-    def traced(self, period: int = 1, *, holds: bool = False) -> Traced:
-        return _traced(self, period, holds)
+    def traced(self, period: int = 1, *, holds: bool = False, on_section: bool = False) -> Traced:
+        return _traced(self, period, holds, on_section)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +71,6 @@ class GainRule(Part):
 
 
 @lru_cache(maxsize=512)
-def _traced(part: Part, period: int, holds: bool) -> Traced:
-    new_run = partial(FullRun, is_rule=part.is_rule, period=period, holds=holds)
+def _traced(part: Part, period: int, holds: bool, on_section: bool) -> Traced:
+    new_run = partial(FullRun, is_rule=part.is_rule, period=period, holds=holds, on_section=on_section)
     return trace(part.step, [setting.name for setting in part.settings], new_run)

@@ -8,7 +8,7 @@ from stallwart._base.arithmetic import OPERATIONS
 from stallwart._base.errors import InputError, brief, located, unknown
 from stallwart.engine.formulas.graph import Graph, Node
 from stallwart.engine.formulas.translate import Translator
-from stallwart.engine.tracing.values import Kind, Value, as_numbers, dot, spread
+from stallwart.engine.tracing.values import Kind, Value, as_numbers, dot, spread, where
 
 LAW_NAMES = ("x", "r", "g1", "p", "mu", "push")
 RULE_NAMES = ("x", "r", "g1", "p", "mu", "g2", "g2_slope")
@@ -114,7 +114,9 @@ class Run:
 class FullRun(Run):
     """The further things that built-in laws and rules use."""
 
-    def __init__(self, *, is_rule: bool, states: Iterable[str], period: int, holds: bool) -> None:
+    def __init__(
+        self, *, is_rule: bool, states: Iterable[str], period: int, holds: bool, on_section: bool
+    ) -> None:
         super().__init__(is_rule=is_rule, states=states)
         self.divisors = [q for q in range(1, period + 1) if period % q == 0]
         # Whether the run goes on for good, where a sweep's would stop.
@@ -122,10 +124,15 @@ class FullRun(Run):
         self.squared_bound, self.newton_step = self._input("squared bound"), self._input("newton_step")
         self.is_angle, self.zeros = self._input("moduli", "vector") > 0, spread(self.x.like(0))
         self.per_scale = self._input("per scale", "vector")
+        self._on_section = on_section
         # For a law with `aiming`: the nearest of its points, and that point's vector, which is 0 if none is near.
         self.aim, self.aim_vector = self._input("aim", "state"), self._input("aim vector", "vector")
         # A law may add the "mu" that it chose, whether the run "may stop" now, and its actuator's "change".
         self.reports: dict[str, Value] = {}
+
+    def without_pivot(self, vector: Value, instead: float = 0.0) -> Value:
+        """With a number in place of the coordinate that follows from the others on a flow's section."""
+        return where(self._input("pivot", "vector") > 0, instead, vector) if self._on_section else vector
 
     def permuted(self, vector: Value, matrix: Value) -> Value:
         """The vector times a signed permutation, which is a setting."""

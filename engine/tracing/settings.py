@@ -30,8 +30,8 @@ class Setting:
     implied: Any = None
     # Whether it is given in a sweep's table `settings`, and not by a key of its own.
     in_table: bool = False
-    # The axis for a system of some dimension, or an InputError if it does not fit.
-    fitted: Callable[[Axis, int], Axis] = lambda values, _: values
+    # The axis for a system of some dimension and perhaps a pivot, or an InputError if it does not fit.
+    fitted: Callable[[Axis, int, int | None], Axis] = lambda values, *_: values
 
     @property
     def axis(self) -> str:

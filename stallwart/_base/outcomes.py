@@ -22,7 +22,7 @@ OUTCOMES = tuple(outcome.name.lower() for outcome in Outcome)
 # From this share of a cell's runs on, timeouts on the orbit are pointed out.
 MANY_SETTLED = 0.05
 # A cell has the mean of each of these over its converged runs.
-AVERAGED = ("energy", "rms_distance", "largest_perturbation")
+AVERAGED = ("energy", "rms_distance", "largest_perturbation", "time")
 
 
 class Runs(NamedTuple):
@@ -38,6 +38,8 @@ class Runs(NamedTuple):
     largest_perturbation: NDArray[np.float64]
     energy: NDArray[np.float64]
     rms_distance: NDArray[np.float64]
+    # Of a flow: how long the true system took, over the iterations that `steps` counts.
+    time: NDArray[np.float64]
     state: NDArray[np.float64]
 
     @property

@@ -119,14 +119,14 @@ tallies = _table(
     | dict.fromkeys(["sum_steps", "sum_squared_steps"], sa.Text),
     dict.fromkeys(STATISTIC_COLUMNS, sa.Double)
     | {f"sum_{name}": sa.Text for name in AVERAGED}
-    | {"lost_at_start": sa.Integer, "sum_time": sa.Text, "mean_time": sa.Double},
+    | {"lost_at_start": sa.Integer},
 )
 runs = _table(
     "sw_runs",
     {"cell": _ID, "run": sa.Integer},
     {"iterations": sa.Integer, "evaluations": sa.Double, "outcome": sa.SmallInteger},
     {"found_period": sa.SmallInteger}
-    | dict.fromkeys(["final_mu", "residual", *AVERAGED, *STATE_COLUMNS, "time"], sa.Double),
+    | dict.fromkeys(["final_mu", "residual", *AVERAGED, *STATE_COLUMNS], sa.Double),
 )
 further_coordinates = _table(
     "sw_further_coordinates",

@@ -16,7 +16,7 @@ from stallwart.storage.database import schema
 from stallwart.storage.database.store import Store
 from stallwart.storage.datasets.frames import point_frame
 from stallwart.storage.datasets.layout import dimensions_of, require_room, row_at_each_place
-from stallwart.storage.datasets.run_arrays import Chunks, run_shapes, run_variables
+from stallwart.storage.datasets.run_arrays import Chunks, lacking, run_shapes, run_variables
 
 _VARIABLES = (
     *schema.STATISTIC_COLUMNS,
@@ -54,9 +54,10 @@ def control_dataset(
         differing += [name for name in ("hold", "hold_radius") if name not in known]
     differing += [name for name in ("from_m", "from_n") if name in frame]
     inner = run_shapes(sweep, chunks) if runs else []
+    statistics = [name for name in _VARIABLES if name not in lacking(sweep)]
     switching = ["failed_before"] * ("from_period" in known)
     dataset = on_grid(
-        sweep, frame, (*further, *_VARIABLES, *in_own_time(sweep), *switching, *differing), inner
+        sweep, frame, (*further, *statistics, *in_own_time(sweep), *switching, *differing), inner
     ).set_coords(differing)
     stalling = frame[frame["alpha"].notna()].drop_duplicates(["period", "alpha"])
     dims = ("period", "alpha")

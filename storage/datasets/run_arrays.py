@@ -24,6 +24,11 @@ def state_size(sweep: StoredSweep) -> int:
     return max(len(map["variables"]) for map in sweep.description["maps"])
 
 
+def lacking(sweep: StoredSweep) -> tuple[str, ...]:
+    """The columns of runs and cells that mean nothing in this sweep."""
+    return () if sweep.has_flows else ("time", "mean_time")
+
+
 def outcome_names(codes: NDArray[np.float64]) -> NDArray[np.str_]:
     """The text of each outcome; empty for a run that is not there."""
     return np.array([*OUTCOMES, ""])[np.nan_to_num(codes, nan=-1).astype(np.int8)]
@@ -45,7 +50,9 @@ def run_variables(store: Store, sweep: StoredSweep, cells: xr.DataArray, chunks:
     else:
         table = _lazy_table(store, cells.to_numpy(), runs, size, _chunk_sizes(chunks, dims))
         outcome = table[..., 0].map_blocks(outcome_names, meta=outcome_names(np.empty(0)))
-    variables = {name: (dims, table[..., place]) for place, name in enumerate(RUN_FIELDS)}
+    variables = {
+        name: (dims, table[..., place]) for place, name in enumerate(RUN_FIELDS) if name not in lacking(sweep)
+    }
     return variables | {
         "outcome": (dims, outcome),
         "state": ([*dims, "coordinate"], table[..., len(RUN_FIELDS) :]),

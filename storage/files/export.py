@@ -18,7 +18,7 @@ from stallwart._base.outcomes import OUTCOMES
 from stallwart.storage.catalogue import StoredSweep
 from stallwart.storage.database import schema
 from stallwart.storage.database.store import Store
-from stallwart.storage.datasets.run_arrays import outcome_names, state_size
+from stallwart.storage.datasets.run_arrays import lacking, outcome_names, state_size
 from stallwart.storage.files.drafts import draft_of
 from stallwart.storage.files.text import write_csv
 from stallwart.storage.results.run_rows import RUN_FIELDS, read_runs
@@ -122,7 +122,9 @@ def run_frames(store: Store, sweep: StoredSweep, points: pd.DataFrame) -> Iterat
             runs = np.arange(first_run, min(count, first_run + _RUNS_AT_ONCE))
             table = read_runs(store, labels["cell"].to_numpy(), runs, size)
             point, run = np.nonzero(np.isfinite(table[..., 0]))
-            values = pd.DataFrame(table[point, run], columns=columns)
+            values = pd.DataFrame(table[point, run], columns=columns).drop(
+                columns=list(lacking(sweep)), errors="ignore"
+            )
             values["outcome"] = pd.array(outcome_names(table[point, run, 0]), dtype="string")
             yield labels.iloc[point].reset_index(drop=True).assign(run=runs[run]).join(values)
 

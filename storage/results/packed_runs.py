@@ -78,6 +78,7 @@ def run_columns(results: Sequence[Computed], runs: Runs) -> dict[str, np.ndarray
         "largest_perturbation": runs.largest_perturbation,
         "energy": runs.energy,
         "rms_distance": runs.rms_distance,
+        **({} if np.isnan(runs.time).all() else {"time": runs.time}),
         **dict(zip(schema.STATE_COLUMNS, runs.state.T, strict=False)),
     }
 

@@ -20,6 +20,7 @@ RUN_FIELDS = (
     "largest_perturbation",
     "energy",
     "rms_distance",
+    "time",
 )
 
 

@@ -39,6 +39,7 @@ class Tally(NamedTuple):
     sum_energy: Sum = 0
     sum_rms_distance: Sum = 0
     sum_largest_perturbation: Sum = 0
+    sum_time: Sum = 0
 
     @classmethod
     def of(cls, runs: Runs, period: int) -> "Tally":

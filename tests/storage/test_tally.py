@@ -59,9 +59,9 @@ def test_many_runs_with_all_their_digits_set_are_summed_exactly():
 def test_a_missing_number_leaves_no_mean_over_the_others():
     runs = runs_with(3, energy=np.array([1, 2, np.nan]), rms_distance=np.array([np.nan, 4, 4]))
     first, second, third = Tally.of_each(runs, 1, [1, 2, 3])
-    assert second.statistics(1)[5:] == (2, 4, 0)
-    assert Tally.total([first, second]).statistics(1)[5:] == (1.5, None, 0)
-    assert Tally.total([second, third]).statistics(1)[5:] == (None, None, None)
+    assert second.statistics(1)[5:8] == (2, 4, 0)
+    assert Tally.total([first, second]).statistics(1)[5:8] == (1.5, None, 0)
+    assert Tally.total([second, third]).statistics(1)[5:8] == (None, None, None)
 
 
 SPANS = st.builds(

@@ -10,16 +10,17 @@ import xarray as xr
 from click.testing import CliRunner
 
 import stallwart as sw
+from stallwart._base import outcomes
 from stallwart._base.errors import Caution
-from stallwart._base.outcomes import AVERAGED
 from stallwart.cli import main
-from stallwart.storage.database.schema import MEAN_COLUMNS
 from stallwart.sweeps.kinds.control import stored
 from tests.support import own, releases
 from tests.support.examples import assert_same_bits, contents
 
 pytestmark = pytest.mark.slow
-MEANS = list(MEAN_COLUMNS)
+# Those that maps have.
+AVERAGED = [name for name in outcomes.AVERAGED if name != "time"]
+MEANS = [f"mean_{name}" for name in AVERAGED]
 
 
 def noisy(name="scan", /, **changes):

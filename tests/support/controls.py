@@ -10,6 +10,7 @@ from stallwart.engine.control.stepper import Stepper
 from stallwart.engine.laws import LAWS, RULES
 from stallwart.engine.methods.keys import MethodKeys
 from stallwart.engine.methods.method import Control, paired
+from stallwart.engine.methods.space import Space
 
 # Raised by 1, or a negative μ would be cut off.
 _RAISED_GRADIENT = replace(RULES["gradient"], step=lambda run, nu0: RULES["gradient"].step(run, nu0) + 1)
@@ -21,7 +22,7 @@ def make_control(period, m=1, n=0, *, law="predictive", adaptation="none", **set
 
 
 def typed_control(dimension, **keys):
-    return MethodKeys(**keys).only(dimension)
+    return MethodKeys(**keys).only(Space(dimension))
 
 
 def changed(control, **settings):

@@ -77,7 +77,10 @@ class Holding(Seeking):
         # `settled` counts an attempt's steps from its first drowned one, and `calm` those that the gain learnt from.
         numbers = ["drowned", "settled", "calm", "noise", "missed", "moved", "level", "correlation", "debt"]
         self.held = held = run.memory(**dict.fromkeys(numbers, 0), bias=run.zeros, older=run.zeros)
-        self.miss, self.motion = where(plan.is_sound > 0, run.x - plan.planned, 0), run.x - plan.start
+        self.miss, self.motion = (
+            where(plan.is_sound > 0, run.without_pivot(run.x - plan.planned), 0),
+            run.x - plan.start,
+        )
         usual = where(abs(self.miss) <= KICK * plan.misses, self.miss, 0)
         plan.steps, plan.misses = plan.steps + 1, larger(FADING * plan.misses, abs(self.miss))
         # A wrong model misses the same way each time. With that added, r and the push vanish on the true orbit.
@@ -109,7 +112,7 @@ class Holding(Seeking):
 
     def _widths(self) -> Value:
         widths, misses = super()._widths(), self.plan.misses
-        cleanest = larger(LEAST_NOISE, least(misses / widths))
+        cleanest = larger(LEAST_NOISE, least(self.run.without_pivot(misses / widths, math.inf)))
         only_noise = self.box.high - self.box.low < ONLY_NOISE * misses
         return where(only_noise, larger(widths, misses / cleanest), widths)
 

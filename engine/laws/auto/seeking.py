@@ -85,9 +85,9 @@ class Seeking:
             low, high = smaller(low, image), larger(high, image)
         box.begun, box.low, box.high = 1, low, high
 
-        self.weights = weights = 1 / self._widths()
+        self.weights = weights = run.without_pivot(1 / self._widths())
         r, before = weights * r, weights * last.r
-        self.size, self.residual = square(run.zeros + 1), square(r)
+        self.size, self.residual = square(run.without_pivot(run.zeros + 1)), square(r)
         self.overlap, self.change = dot(before, before - r), square(before - r)
         # The plain return is not squared, and is in scales, as the period test is.
         self.shortest_return = self.plain_return = run.x.like(math.inf)
@@ -149,7 +149,9 @@ class Seeking:
         margin = where(memory.returns > CAUTIOUS_RETURNS, math.inf, MARGIN * memory.extra)
         edges = abs(run.x - where(self.r > 0, self.box.low, self.box.high)) * self.weights
         reach = smaller(BACKWARD + memory.extra, edges + margin)
-        return least(where(run.is_angle, math.inf, reach / abs(self.weights * self.r)))
+        return least(
+            run.without_pivot(where(run.is_angle, math.inf, reach / abs(self.weights * self.r)), math.inf)
+        )
 
     def _attempt(self, now: Value, room: Value) -> Value:
         memory, last = self.memory, self.last

@@ -1,12 +1,14 @@
 """A flow's own time: that of runs, of orbits and of a mean return, and the exponents in it."""
 
+from typing import Any
+
 import sqlalchemy as sa
 from alembic import op
 
 revision = "0011"
 down_revision = "0010"
 
-_COLUMNS = {
+_COLUMNS: dict[str, dict[str, Any]] = {
     "sw_runs": {"time": sa.Double},
     "sw_tallies": {"sum_time": sa.Text, "mean_time": sa.Double},
     "sw_orbits": {"time": sa.Double},

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from stallwart.engine.methods.method import BOUND, Control
+from stallwart.engine.methods.space import Space
 from stallwart.engine.systems.maps import Map, with_moduli_at
 from stallwart.engine.tracing.aims import Aims
 from stallwart.storage.catalogue import Definition, grid_description, shown_as
@@ -34,7 +35,7 @@ class AimedGrid(ControlGrid):
     def _blocks_of(self, sets: ParameterSets) -> list[Axes]:
         return [
             self._block(sets, range(len(sets)), block)
-            for block in self.keys.blocks(sets.map.dimension)
+            for block in self.keys.blocks(Space.of(sets.map))
             if self._aims is not None or not block["method"][0].law.aiming
         ]
 
@@ -78,7 +79,7 @@ class AimedPlan(Plan):
         whole = sum(
             len(sets) * math.prod(map(len, block.values()))
             for sets in grid.parameter_sets
-            for block in self._keys.blocks(sets.map.dimension)
+            for block in self._keys.blocks(Space.of(sets.map))
         )
         censuses, cells = self._census.survey(store, planned), survey_runs(grid, store, planned)
         return censuses[0] + cells[0] + whole - len(grid), censuses[1] + cells[1]

@@ -9,6 +9,7 @@ from stallwart._base.axes import SETTING_PREFIX
 from stallwart.engine.methods.finding import definitions_of
 from stallwart.engine.methods.keys import Block
 from stallwart.engine.methods.method import DEFAULT_RULE, KEYED_SETTINGS, Control
+from stallwart.engine.methods.space import Space
 from stallwart.engine.methods.world_keys import SHARED_WORLD_AXES, control_in_world
 from stallwart.engine.systems.attractor import attractor_size
 from stallwart.engine.systems.maps import Map
@@ -48,7 +49,7 @@ class ControlGrid(Grid):
         return ControlCell(sets.map_at(chosen), sets[chosen], self._control(sets, chosen, values))
 
     def _blocks_of(self, sets: ParameterSets) -> list[Axes]:
-        return [self._block(sets, range(len(sets)), block) for block in self.keys.blocks(sets.map.dimension)]
+        return [self._block(sets, range(len(sets)), block) for block in self.keys.blocks(Space.of(sets.map))]
 
     def _block(self, sets: ParameterSets, numbers: Sequence[int], block: Block) -> Axes:
         """The parameters come after the axes that lanes must share. The first two axes say what the others are."""
@@ -88,7 +89,8 @@ class ControlGrid(Grid):
 
     def _describe(self) -> dict[str, Any]:
         keys, labels = self.keys, [stalling.label for stalling in self.keys.stallings]
-        named, blocks = keys.named_axes(keys.dimensions), keys.blocks(keys.dimensions[0])
+        named = keys.named_axes(keys.spaces)
+        blocks = [block for space in dict.fromkeys(keys.spaces) for block in keys.blocks(space)]
         # What is not named is at its default, which is a constant unless the methods differ in it.
         own = dict.fromkeys(name for block in blocks for name in block if name.startswith(SETTING_PREFIX))
         defaults = {"adaptation": {DEFAULT_RULE}} | {

@@ -11,6 +11,7 @@ from stallwart._base.forms import key
 from stallwart._base.inputs import as_choice, as_list, as_number, as_whole, is_list
 from stallwart._base.syntax import read_formula
 from stallwart.engine.methods.method import BOUND, KEYED_SETTINGS
+from stallwart.engine.methods.space import Space
 from stallwart.engine.methods.world_keys import WorldKeys
 from stallwart.engine.systems.maps import Map, check_parameter_in_use
 from stallwart.sweeps.keys import SweepKeys, lengths_in, lengths_of, orbit_periods, refuse_if_large
@@ -40,6 +41,10 @@ class ControlKeys(SweepKeys, WorldKeys):
         return self.starts
 
     @property
+    def spaces(self) -> list[Space]:
+        return [Space.of(map) for map in self.map]
+
+    @property
     def run_count(self) -> int:
         return self.runs or len(self.start_points) or DEFAULT_RUNS
 
@@ -54,9 +59,9 @@ class ControlKeys(SweepKeys, WorldKeys):
     def _check_size(self) -> None:
         cells = 0
         for map in self.map:
-            self.check_dimension(map.dimension)
+            self.check_space(Space.of(map))
             controls = sum(
-                math.prod(len(values) for values in block.values()) for block in self.blocks(map.dimension)
+                math.prod(len(values) for values in block.values()) for block in self.blocks(Space.of(map))
             )
             cells += controls * self.count_parameter_sets(map)
         refuse_if_large(cells)

@@ -18,6 +18,7 @@ from stallwart.engine.methods.world_keys import is_world_axis, with_world
 from stallwart.engine.native.blocks import Floats
 from stallwart.engine.systems.attractor import draw_starts
 from stallwart.engine.systems.builtin_maps import map_of
+from stallwart.engine.systems.flows import Flow
 from stallwart.engine.systems.maps import Map, with_moduli_at
 from stallwart.engine.systems.system import STANDARD, Units
 from stallwart.engine.systems.units import units_of
@@ -48,7 +49,7 @@ def replay_run(store: Store, sweep: StoredSweep, cell: Any, run: Any, *, returns
     control = with_aims(control, map, parameters, aims_in(sweep.description))
     with located("cell"):
         for setting in control.method.settings:
-            setting.fitted((control.settings[setting.axis],), map.dimension)
+            setting.fitted((control.settings[setting.axis],), map.dimension, map._pivot)
     units = _units(sweep, map, parameters)
     starts = np.vstack([_starts(sweep, stored, map, number, number + 1) for number in numbers])
     job = Job(control, parameters, starts, units, stored.columns["seed"] or 0)
@@ -80,6 +81,7 @@ def replay_run(store: Store, sweep: StoredSweep, cell: Any, run: Any, *, returns
             padded.mu[lived],
         )
     series = {"mu": padded.mu, "g1": padded.g1, "g2": g2, "residual": padded.residual, "push": padded.push}
+    series |= {"time": padded.time} if isinstance(map, Flow) else {}
     dataset = xr.Dataset(
         {
             "state": (("run", "iteration", "variable"), storable(padded.state)),

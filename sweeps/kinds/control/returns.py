@@ -9,9 +9,10 @@ import xarray as xr
 from stallwart._base.errors import InputError, StallwartError
 from stallwart.engine.control.retracing import retraced
 from stallwart.engine.control.runs import History, Job, storable
+from stallwart.engine.systems.actuated import steering_routine
 from stallwart.engine.systems.flows import Flow
 from stallwart.engine.systems.maps import Map
-from stallwart.engine.systems.returns import projected, timed_images
+from stallwart.engine.systems.returns import timed_images
 
 
 def returns_of(map: Map, job: Job, history: History, attrs: dict[str, Any]) -> xr.Dataset:
@@ -20,18 +21,14 @@ def returns_of(map: Map, job: Job, history: History, attrs: dict[str, Any]) -> x
     path = retraced(map, job._replace(starts=history.state[:1]), len(history.state) - 1)
     if not np.array_equal(storable(path.state[-1]), storable(history.state[-1]), equal_nan=True):
         raise StallwartError("the run's returns do not lead to its end, which is a fault in stallwart")
-    values, aims = np.tile(job.parameters, (len(path.state), 1)), job.control.aims
+    values, aims, routine = np.tile(job.parameters, (len(path.state), 1)), job.control.aims, None
     if aims:
+        values = np.column_stack([values, values[:, aims.actuator]])
         values[:, aims.actuator] += path.change
-    state = projected(map, values, path.state)
-    arrival, duration = timed_images(map, values, state)
+        routine = steering_routine(map, aims.actuator)
+    state, push = path.state, path.push
+    arrival, duration = timed_images(map, values, state, routine=routine)
     arrival[-1] = duration[-1] = np.nan
-    # A push moves the state within the section.
-    push = path.push
-    if map._pivot is not None:
-        pushed = np.roll(state, -1, axis=0)
-        push[:, map._pivot] = (pushed - projected(map, values, pushed - push))[:, map._pivot]
-        push[-1] = 0.0
     table = ("step", "variable")
     variables = {
         "state": (table, storable(state), {"long_name": "state at which the return begins"}),

@@ -117,8 +117,8 @@ class ControlWork:
         pieces: list[Piece] = []
         cost, numbers, runs = 0, 0, 0
         while len(pieces) < min(_MOST_PIECES, limits.cells) and (piece := self._next_piece()):
-            map, _, control = piece.settings
-            width, steps = 12 + map.dimension + len(map.parameters), control.steps_per_iteration
+            map = piece.settings.map
+            width, steps = 12 + map.dimension + len(map.parameters), _cost_of_a_run(piece)
             budget = self._pace.work_for(limits, least=_FEWEST_RUNS * steps)
             room = min((budget - cost) / steps, (_MOST_NUMBERS - numbers) / width)
             size, room = piece.stop - piece.first, max(int(room), _FEWEST_RUNS - runs)
@@ -156,4 +156,9 @@ class ControlWork:
 
 
 def _cost(piece: Piece) -> int:
-    return (piece.stop - piece.first) * piece.settings.control.steps_per_iteration
+    return (piece.stop - piece.first) * _cost_of_a_run(piece)
+
+
+def _cost_of_a_run(piece: Piece) -> int:
+    """A flow's return is many steps of a map, which a sweep of both must not learn the hard way."""
+    return piece.settings.control.steps_per_iteration * piece.settings.map._passes**2

@@ -73,7 +73,7 @@ class TuneKeys(SweepKeys):
             raise InputError("this is what the search finds; remove it", self.gain.key)
         control = self.control_keys()
         vars(self)["settings"] = {name: control.settings[name] for name in self.settings}
-        several = {name for name, values in control.named_axes(control.dimensions).items() if len(values) > 1}
+        several = {name for name, values in control.named_axes(control.spaces).items() if len(values) > 1}
         for name in sorted(several - {*control.world_axes()}):
             raise InputError(f"a gain is tuned for one {name.replace('_', ' ')}; make a sweep for each", name)
         with located("from_period"):

@@ -11,7 +11,9 @@ import numpy as np
 from stallwart.engine.control.runs import Job, simulate
 from stallwart.engine.methods.method import Control
 from stallwart.engine.native.blocks import Floats
+from stallwart.engine.systems.flows import Flow
 from stallwart.engine.systems.maps import Map
+from stallwart.engine.systems.returns import projected
 from stallwart.engine.systems.stepping import distances
 from stallwart.engine.systems.units import units_of
 
@@ -19,6 +21,8 @@ ORBITS, GAINS_AN_ORBIT = 4, 4
 _SIZES = [*np.logspace(-9, -1, 65), *np.arange(0.125, 2, 0.025), *np.logspace(0.3, 3, 28)]
 # In scales: the first deviation, and those between which it is neither round-off nor beyond the linear range.
 _NUDGE, _LEAST, _MOST = 1e-9, 1e-13, 1e-3
+# A flow's returns have so many times the round-off of a map's steps.
+_COARSER_FOR_FLOWS = 100
 _TURNS = (2, 4, 16, 64, 256)
 _ZOOMS, _VALLEYS = 5, 3
 
@@ -61,8 +65,11 @@ def _rates(
     assert control.method.gain is not None
     axis, units = control.method.gain.axis, units_of(map, parameters)
     scale = np.array(units.scale or 1.0)
+    nudge, least = (size * (_COARSER_FOR_FLOWS if isinstance(map, Flow) else 1) for size in (_NUDGE, _LEAST))
     # A direction that no symmetry favours.
-    start = orbit[:1] + _NUDGE * scale * np.sqrt(np.arange(2, map.dimension + 2) / (map.dimension + 1))
+    start = orbit[:1] + nudge * scale * np.sqrt(np.arange(2, map.dimension + 2) / (map.dimension + 1))
+    if isinstance(map, Flow):
+        start = projected(map, parameters, start)
     rates, going = np.full(len(gains), np.inf), np.arange(len(gains))
     for turns in _TURNS:
         if not len(going):
@@ -71,9 +78,9 @@ def _rates(
         controls = (control._replace(settings={**control.settings, **limits, axis: gains[k]}) for k in going)
         ends = simulate(map, [Job(each, parameters, start, units) for each in controls]).state
         away = distances(map, ends[:, None], orbit[None], scale).min(axis=1)
-        rate = np.log(np.maximum(away, _LEAST) / _NUDGE) / turns
+        rate = np.log(np.maximum(away, least) / nudge) / turns
         # What has left the linear range has grown at least so fast, whatever it did at first.
-        left = np.fmax(rates[going], np.log(_MOST / _NUDGE) / turns)
+        left = np.fmax(rates[going], np.log(_MOST / nudge) / turns)
         rates[going] = np.where(away < _MOST, rate, left).round(9)
-        going = going[(away > _LEAST) & (away < _MOST)]
+        going = going[(away > least) & (away < _MOST)]
     return list(rates)

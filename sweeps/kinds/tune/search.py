@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from stallwart._base import limits
 from stallwart._base.errors import StallwartError
 from stallwart.engine.methods.keys import Block, control_from
+from stallwart.engine.methods.space import Space
 from stallwart.engine.methods.stalling import Stalling
 from stallwart.engine.methods.world_keys import is_world_axis
 from stallwart.storage.catalogue import PRUNED, Definition, count_cells, grid_description, shown_as
@@ -54,7 +55,7 @@ class ListedGrid(ControlGrid):
         super().__init__(search.control_keys(**changes))
 
     def _blocks_of(self, sets: ParameterSets) -> list[Axes]:
-        gain, (block,) = self._search.gain.axis, self.keys.blocks(sets.map.dimension)
+        gain, (block,) = self._search.gain.axis, self.keys.blocks(Space.of(sets.map))
         return [
             self._block(sets, [case.parameter_set], block | case.axes() | {gain: values})
             for case, values in self._gains.items()
@@ -171,7 +172,7 @@ class Tuner(Plan):
         for point, place in enumerate(places):
             map, parameters, period = grid.cell(point)
             found = store.read(orbits_in, grid.cell_key(point), period, map.dimension)
-            (block,) = self._control.blocks(map.dimension)
+            (block,) = self._control.blocks(Space.of(map))
             values = {axis: each[0] for axis, each in block.items() if not is_world_axis(axis)}
             for stalling in self._stallings:
                 control = control_from(values | {"period": period, "stalling": stalling})
