@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stallwart._base.errors import InputError
+from stallwart._base.errors import Caution, InputError
 from stallwart.engine.native.blocks import Floats
 from stallwart.engine.systems.maps import with_moduli_at
 from stallwart.engine.systems.returns import ends_of, velocities
@@ -15,6 +16,7 @@ from stallwart.engine.systems.returns import ends_of, velocities
 if TYPE_CHECKING:
     from stallwart.engine.systems.flows import Flow
 
+_DIVISORS = range(2, 8)
 _SAMPLES, _SETS_AT_ONCE = 16, 4096
 # After a period, a rate may differ by this share of how much it varies, and by that share of its size.
 _MISMATCH, _ROUND_OFF = 1e-9, 1e-12
@@ -31,7 +33,7 @@ def check_axes(flow: Flow, axes: Sequence[Sequence[float]]) -> None:
 
 
 @np.errstate(all="ignore")
-def check_settings(flow: Flow, sets: Floats) -> None:
+def check_settings(flow: Flow, sets: Floats, *, is_default: bool = False) -> None:
     """Refuse the first row of parameter values at which the flow has no return map."""
     count, size, pivot = len(sets), flow.dimension, flow._pivot
     ends = ends_of(flow, sets, np.zeros((count, size)))
@@ -73,6 +75,15 @@ def check_settings(flow: Flow, sets: Floats) -> None:
             "give its exact period, as a formula such as 2*pi/w",
         )
         _refuse(flow, sets, differs(periods[:, None] * axes[size]), "strobe", cause, advice)
+        shorter = [
+            k for k in _DIVISORS if is_default and not differs(periods[:, None] / k * axes[size]).any()
+        ]
+        # With no drive at all, every divisor would do.
+        if 0 < len(shorter) < len(_DIVISORS):
+            text = (
+                f"{flow.name}: the drive repeats {max(shorter)} times in a strobe, and periods count strobes"
+            )
+            warnings.warn(text, Caution, stacklevel=2)
     if flow.modulo:
         moduli = np.repeat([with_moduli_at(flow, each).moduli for each in sets.tolist()], _SAMPLES, axis=0)
         for name in flow.modulo:

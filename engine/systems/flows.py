@@ -158,7 +158,8 @@ class Flow(Map):
             parameters: Values in place of the defaults.
 
         Returns:
-            A row for each time. For many starts, such a table for each.
+            A row for each time; for many starts, such a table for each. Angles are not wrapped. It is NaN after a
+            blow-up, and where two times are over 1000 times `max_steps` of the integrator's steps apart.
 
         Example:
             >>> sw.Flow("rise", variables="x", equations="cos(t)", strobe="2*pi").curve([0, 0.5], 0.0).round(6)
@@ -256,7 +257,7 @@ class Flow(Map):
         if not self._is_derived:
             from stallwart.engine.systems.flow_checks import check_settings
 
-            check_settings(self, np.array([self.parameter_values()]))
+            check_settings(self, np.array([self.parameter_values()]), is_default=True)
             if self.section is None and self.strobe is None:
                 self._adopt_a_section()
 

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 # A state counts as one of the section within this share of the way that its return goes from there.
 _ON_SECTION = 1e-4
+_HALVINGS = 10
 
 
 class Arrivals(NamedTuple):
@@ -113,9 +114,23 @@ def curves(flow: Flow, parameters: ArrayLike, starts: Floats, times: Floats) -> 
     """As (starts, times, dimension), given a row of increasing times for each start. Angles are not wrapped."""
     found, before = np.empty((*times.shape, flow.dimension)), np.zeros(len(starts))
     for k, now in enumerate(times.T):
-        found[:, k] = starts = advanced(flow, parameters, starts, before, now)
+        found[:, k] = starts = _in_halves(
+            flow, _by_row(parameters, len(starts)), starts, before, now, _HALVINGS
+        )
         before = now
     return found
+
+
+def _in_halves(
+    flow: Flow, parameters: Floats, states: Floats, begin: Floats, end: Floats, left: int
+) -> Floats:
+    """`max_steps` is meant for one return, and an interval may hold many."""
+    ends = advanced(flow, parameters, states, begin, end)
+    if left and (lost := np.isnan(ends[:, 0]) & np.isfinite(states).all(axis=1)).any():
+        middle, values = (begin[lost] + end[lost]) / 2, parameters[lost]
+        halfway = _in_halves(flow, values, states[lost], begin[lost], middle, left - 1)
+        ends[lost] = _in_halves(flow, values, halfway, middle, end[lost], left - 1)
+    return ends
 
 
 def followed_frames(

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from stallwart.engine.native.blocks import LANES, Floats, lane_rows
 from stallwart.engine.native.code import Code, Rows, Wholes, from_lane, to_lane
 from stallwart.engine.native.routines import compiled
-from stallwart.engine.systems.system import ESCAPE_RADIUS, System, Units, address_of, brief_steps
+from stallwart.engine.systems.system import ESCAPE_RADIUS, System, Units, address_of, brief_steps, run_steps
 
 # In a shorter stage, moving the rows to their lanes and back would count.
 _LEAST_STAGE = 500
@@ -69,7 +69,9 @@ def _apply(system: System, order: int, parameters: ArrayLike, states: Floats, st
     routine, address = compiled(_step_rows), address_of(system, order)
     for done in range(0, int(lengths[queue[-1]]) if count else 0, stage):
         now = np.minimum(np.maximum(lengths - done, 0), stage)
-        routine(address, states, count, size, values, width, now, queue, *blocks)
+        arguments = address, states, count, size, values, width, now, queue, *blocks
+        # How long a flow's step takes is not known beforehand.
+        run_steps(system, stage * count if system._passes > 1 else 0, routine, *arguments)
     return states
 
 

@@ -55,6 +55,19 @@ def test_a_mistake_is_named(keys, key, cause):
     assert caught.value.key == key
 
 
+def test_a_strobe_of_several_periods_is_pointed_out(recwarn):
+    sw.Flow("mine", **DRIVEN), sw.Flow("mine", **with_force("-x"))
+    assert not recwarn
+    with pytest.warns(Caution, match="the drive repeats 2 times in a strobe"):
+        sw.Flow("mine", **SWING, strobe="4*pi/w")
+
+
+@pytest.mark.slow
+def test_a_curve_may_go_on_for_many_returns():
+    circle = sw.Flow("circle", variables=["x", "y"], equations=["-y", "x"], section="y", max_steps=50)
+    np.testing.assert_allclose(circle.curve([3000], [1, 0]), [[np.cos(3000), np.sin(3000)]], atol=1e-10)
+
+
 def test_each_swept_value_must_fit_the_strobe_and_the_section():
     fixed = sw.Flow("mine", **SWING, strobe="2*pi/0.7")
     with pytest.raises(sw.InputError, match=r"at w = 0\.8, the drive does not repeat"):
