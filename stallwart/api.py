@@ -101,7 +101,7 @@ def replay(
         A dataset with `state`, `mu`, `g1`, `g2`, `residual` and `push` along `iteration`. At iteration k,
         G1 = ‖f_p(x_k) - x_k‖², G2 is the norm of the Jacobian of h at h(x_k), and the push is the root of the
         iteration's summed squared pushes. In an imperfect world the state is the true one, G1 and G2 are as the
-        law saw them, and with measurement noise G2 is missing.
+        law saw them, and with measurement noise G2 is missing. A flow has the `time` at each iteration too.
 
     Example:
         >>> db = sw.connect(":memory:")

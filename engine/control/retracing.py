@@ -15,6 +15,7 @@ from stallwart.engine.control.recorder import GENERATOR, Apply, Drift, Steer
 from stallwart.engine.control.runs import Job
 from stallwart.engine.native.blocks import Floats, Integers, lane_rows
 from stallwart.engine.native.routines import compiled
+from stallwart.engine.systems.planes import plane_of
 from stallwart.engine.systems.stepping import gaps
 from stallwart.engine.systems.system import System, address_of, routine_of
 from stallwart.engine.systems.units import units_of
@@ -61,6 +62,7 @@ class _Run:
         if block.layout.is_random:
             origin = noise_origins(job.seed, job.first, job.first + 1, int(control.before is not None))
             block.rows[block.layout.rows[GENERATOR] :][:2, 0] = origin[0]
+        self._plane = plane_of(system, job.parameters)
         self._firsts, self._spare = [0, *accumulate(map(len, iteration.parts))], lane_rows(shape.size)
         self._addresses = block.rows.ctypes.data, block.table.ctypes.data
         # Where each step began and ended, and the actuator's change.
@@ -110,6 +112,12 @@ class _Run:
                 case _:
                     self._kernel(*self._addresses, number)
 
+    def _placed(self, state: Floats) -> Floats:
+        """Noise leaves the pivot of an oblique section to a later action."""
+        if (plane := self._plane) and plane.tilt.any():
+            state[plane.pivot] = plane.level + sum(plane.tilt * state)
+        return state
+
     def _drift(self, number: int, drift: Drift, change: float) -> None:
         """One step at a time, which draws the same noise."""
         block, first = self._block, self.state(drift.source)
@@ -117,6 +125,6 @@ class _Run:
         for _ in range(self._iteration.counts[drift.place]):
             block.vector(drift.source)[:, 0] = state
             self._kernel(*self._addresses, number)
-            self._steps.append((state, state := self.state(drift.target), change))
+            self._steps.append((state, state := self._placed(self.state(drift.target)), change))
         if drift.source != drift.target:
             block.vector(drift.source)[:, 0] = first

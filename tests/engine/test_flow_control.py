@@ -93,7 +93,7 @@ def test_a_driven_flow_takes_a_period_of_its_drive_for_each_true_step(keys, retu
         {"alpha": "1/3", "mu": 0.25, "noise": 1e-4, "feedback": "measured", "from_period": 2},
         {"adaptation": "auto", "noise": 1e-4, "model_error": {"c": 1e-3}},
         {"law": SIDEWAYS, "mu": 0.25},
-        {"law": "sd", "matrix": "(3,2,1)", "mu": 0.25, "max_iterations": 40},
+        {"law": "sd", "matrix": "(2,1,3)", "mu": 0.05, "max_iterations": 40},
         {"law": "pyragas", "settings": {"gain": -0.5}, "max_iterations": 40, "max_perturbation": 1},
     ],
 )
@@ -253,7 +253,7 @@ def test_a_controller_starts_anywhere_and_switches_periods():
         controller.period = period
         for _ in range(250):
             # A reading of the pivot plays no part.
-            x = controller.step(x) + [1e-3, 0, 0]
+            x = controller.step(x) + np.array([1e-3, 0, 0])
         assert controller.residual < 1e-9
         path = ROSSLER.trajectory(period, x - [1e-3, 0, 0])
         assert np.linalg.norm(path[1:] - path[0], axis=1).argmin() == period - 1
