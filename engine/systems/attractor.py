@@ -54,7 +54,9 @@ def attractor_paths(map: Map, parameters: tuple[float, ...], count: int, length:
 @lru_cache(maxsize=4096)
 def attractor_size(map: Map, parameters: tuple[float, ...]) -> float:
     """The diagonal of the attractor's box. For a point or no attractor, that of a box whose sides are the scales."""
-    size, usual = (math.hypot(*sides) for sides in _sides_and_scales(map, parameters))
+    sides, scales = _sides_and_scales(map, parameters)
+    # A pivot's scale is its swing between returns, which says nothing of sizes within the section.
+    size, usual = math.hypot(*sides), math.hypot(*(each for i, each in enumerate(scales) if i != map._pivot))
     return size if size > _POINTLIKE * usual else usual
 
 

@@ -14,6 +14,7 @@ from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
 from stallwart.engine.systems.returns import timed_images
 from stallwart.engine.systems.stepping import gaps, jacobians
 from tests.support.controls import make_control, probe
+from tests.support.flows import rossler_in_units
 from tests.support.worlds import jobs_of, runs_of
 
 pytestmark = pytest.mark.slow
@@ -189,6 +190,25 @@ def test_fixed_gains_control_rossler(period, mu):
     assert share(runs_of(runs=100, map="rossler", period=period, mu=mu)) >= 0.95
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"adaptation": "gradient", "nu0": 1e-3, "alpha": "1/3"},
+        {"adaptation": "newton", "nu0": 1e-3, "alpha": "1/3"},
+        {"law": "fractional", "mu": 0.294},
+        {"law": "polyak", "epsilon": -0.29},
+        {"law": "pyragas", "settings": {"gain": -0.8}},
+    ],
+)
+def test_the_other_methods_reach_the_orbit_of_rossler(keys):
+    runs = runs_of(runs=16, map="rossler", period=1, **keys)
+    assert share(runs) >= 0.5
+    assert (
+        np.abs(runs.state[runs.outcome == Outcome.CONVERGED] - [0, 6.091768319068, 1.299731937493]).max()
+        < 1e-8
+    )
+
+
 def test_lorenz_needs_stalling():
     gains = [-0.5, -0.1225, -0.01, 0.01, 0.1225, 0.5]
     assert share(runs_of(runs=16, map="lorenz", period=3, mu=gains, max_iterations=300)) == 0
@@ -227,6 +247,16 @@ def test_the_linear_theory_holds_where_the_model_moves_the_section_and_the_gain_
     orbits = (sw.stability.orbit_near("lorenz", 3, state) for state in runs.state)
     expected = [sw.stability.steady_deviation(orbit, -0.1225, 1, 1, **keys)[0] for orbit in orbits]
     assert np.mean(runs.rms_distance**2) == pytest.approx(np.mean(np.square(expected)), rel=0.1)
+
+
+def test_the_radius_to_hold_within_does_not_depend_on_the_unit_of_the_pivot():
+    radii = [
+        jobs_of(1, map=rossler_in_units(unit, 1e-3, 1e-3, 1), period=1, mu=0.294, hold=10)[1][
+            0
+        ].control.world.hold_radius
+        for unit in (1e-3, 1e6)
+    ]
+    assert radii[1] == pytest.approx(radii[0], rel=0.1)
 
 
 def test_an_equilibrium_is_no_orbit():
