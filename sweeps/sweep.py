@@ -59,7 +59,7 @@ class Sweep:
         epsilon: Axis of its gains.
         matrix: Axis of signed permutations, for "schmelcher-diakonos".
         actuator: Axis of the parameters that "ogy" moves.
-        noise: Axis of deviations of the noise after each step of the map: numbers, or tables by variable.
+        noise: Axis of deviations of the noise after each step of a map or return of a flow: numbers, or tables by variable.
         measurement_noise: The same, for the error of each reading.
         model_error: By parameter, an axis of what the controller's model adds to the true value.
         feedback: Axis of "predicted", where a law asks its model for f_p, and "measured", where it reads it.
@@ -67,7 +67,7 @@ class Sweep:
         hold_radius: Axis of how near; by default 2% of the attractor's size.
         from_period: Axis of periods. Each run starts where its run at that period ended.
         runs: Runs in each cell: 500, or one for each of `starts`.
-        starts: Points to start from, in place of random ones on the attractor.
+        starts: Points to start from, in place of random ones on the attractor. A flow follows them to its section.
         keep: "runs" stores a row for each run; "summary" only each cell's statistics.
         effort: For "orbits", multiplies the search's patience and budget, and the proof's.
         prove: For "orbits", whether to prove each count by interval arithmetic.
