@@ -66,20 +66,33 @@ def inlined(function: Function) -> Function:
         return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
-def _step(_: Any, routine: Any, source: Any, target: Any, parameters: Any, steps: Any, live: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address, *arrays, steps, live = arguments
-        pointers = [
-            builder.ptrtoint(context.make_array(kind)(context, builder, array).data, INT64)
-            for kind, array in zip(signature.args[1:4], arrays, strict=True)
-        ]
-        builder.call(builder.inttoptr(address, routine_signature(5).as_pointer()), [*pointers, steps, live])
+def _emit_call(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    """Call the routine at the address that comes first. It gets arrays by their addresses."""
+    address, *given = (
+        builder.ptrtoint(context.make_array(kind)(context, builder, value).data, INT64)
+        if isinstance(kind, numba.types.Array)
+        else value
+        for kind, value in zip(signature.args, arguments, strict=True)
+    )
+    builder.call(builder.inttoptr(address, routine_signature(len(given)).as_pointer()), given)
 
-    return numba.void(numba.int64, source, target, parameters, numba.int64, numba.int64), emit
+
+def _step(_: Any, routine: Any, source: Any, target: Any, parameters: Any, steps: Any, live: Any) -> Any:
+    return numba.void(numba.int64, source, target, parameters, numba.int64, numba.int64), _emit_call
+
+
+def _step_flow(
+    _: Any, routine: Any, source: Any, target: Any, parameters: Any, steps: Any, live: Any, further: Any
+) -> Any:
+    return numba.void(numba.int64, source, target, parameters, numba.int64, numba.int64, further), _emit_call
 
 
 # step(routine, source, target, parameters, steps, live) calls a map's routine from a kernel.
 step: Callable[[int, NDArray[Any], NDArray[Any], NDArray[Any], int, int], None] = intrinsic(_step)
+# The same for those routines of a flow that take further rows.
+step_flow: Callable[[int, NDArray[Any], NDArray[Any], NDArray[Any], int, int, NDArray[Any]], None] = (
+    intrinsic(_step_flow)
+)
 
 
 def _bit_count(instruction: str, *flags: Any) -> Callable[[int], int]:

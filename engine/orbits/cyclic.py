@@ -23,6 +23,17 @@ _LARGEST_DEFECT = 1e-5
 _DAMPING = 1e-12
 
 
+class Legs(NamedTuple):
+    """How many steps make one return of a flow, and the addresses of the routines for the earlier ones and the last."""
+
+    each: int
+    earlier_routine: int
+    last_routine: int
+
+
+WHOLE_STEPS = Legs(0, 0, 0)
+
+
 class Cycles(NamedTuple):
     """A pseudo-orbit in each lane. A step's rows are its point, then the columns of a Jacobian."""
 
@@ -34,6 +45,9 @@ class Cycles(NamedTuple):
     # Of a step, relative to its terms; and the work of one point, if the system is a flow, or else 0.
     round_off: float
     return_work: float
+    legs: Legs
+    # For each leg the further rows of its routine, which begin with its two times.
+    times: Floats
     points_by_lane: Floats
     points: Packs
     images: Packs
@@ -56,6 +70,7 @@ class Cycles(NamedTuple):
         length: int,
         roughness: float,
         return_work: float,
+        legs: Legs,
     ) -> "Cycles":
         size = map.dimension
         values, (residuals, corrections) = lane_rows(len(parameters)), lane_rows(2, length, size)
@@ -70,6 +85,8 @@ class Cycles(NamedTuple):
             domain.core.mean(axis=0),
             EPSILON * roughness,
             return_work,
+            legs,
+            lane_rows(length if legs.each else 0, 3),
             points,
             packed(points),
             packed(lane_rows(length, size * (size + 1))),

@@ -38,9 +38,12 @@ def impatient(flow: Flow, counts: Floats) -> Flow:
     return flow._derived(known, **flow.definition() | {"max_steps": allowance})
 
 
-def work_of_a_return(flow: Flow, counts: Floats) -> float:
-    steps = counts.sum() / len(counts) if len(counts) else _LEAST_ALLOWANCE
-    return float(_OPERATION_WORK * steps * len(flow.program.nodes) * (flow.dimension + 1))
+def mean_steps(counts: Floats) -> float:
+    return float(counts.sum() / len(counts)) if len(counts) else _LEAST_ALLOWANCE
+
+
+def work_of_a_return(flow: Flow, steps: float) -> float:
+    return _OPERATION_WORK * steps * len(flow.program.nodes) * (flow.dimension + 1)
 
 
 @np.errstate(all="ignore")

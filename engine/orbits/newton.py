@@ -1,12 +1,13 @@
 """From seeds to orbits, and how well those are then known."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from stallwart.engine.native.blocks import LANES, WIDTH, Floats, Integers
-from stallwart.engine.native.jit import inlined, step
+from stallwart.engine.native.jit import inlined, step, step_flow
 from stallwart.engine.native.packs import Packs, larger, where
 from stallwart.engine.orbits.cyclic import Cycles, measure_residuals, solve, solve_stably
 from stallwart.engine.orbits.journal import in_pieces
@@ -35,15 +36,22 @@ class Polished(NamedTuple):
     exists: np.ndarray
 
 
-def converge(cycles: Cycles, seeds: Floats) -> Integers:
-    """Run Newton's method on each seed, in place. Returns the numbers of those that became orbits."""
+def converge(cycles: Cycles, seeds: Floats, improve: Callable[[Floats], None] | None = None) -> Integers:
+    """Run `improve` and Newton's method on each seed, in place. Returns the numbers of those that became orbits."""
 
     def solver(some: Floats) -> np.ndarray:
-        converged = np.zeros(len(some), dtype=bool)
-        _converge(cycles, some, converged, np.full(LANES, -1))
-        return converged
+        if improve:
+            improve(some)
+        return run_newton(cycles, some, np.empty((len(some), 0, 2)))
 
     return np.flatnonzero(in_pieces(solver, seeds, cycles.return_work))
+
+
+def run_newton(cycles: Cycles, seeds: Floats, times: Floats) -> np.ndarray:
+    """Whether each seed became an orbit. If its steps are legs, it has two times for each."""
+    converged = np.zeros(len(seeds), dtype=bool)
+    _converge(cycles, seeds, times, converged, np.full(LANES, -1))
+    return converged
 
 
 def polish(cycles: Cycles, orbits: Floats) -> Polished:
@@ -146,13 +154,14 @@ def _examine_all(cycles: Cycles, orbits: Floats, vectors: Floats, pushed: bool, 
 
 
 @lane_kernel
-def _converge(cycles: Cycles, seeds: Floats, converged: np.ndarray, seed_of: Integers) -> None:
+def _converge(cycles: Cycles, seeds: Floats, times: Floats, converged: np.ndarray, seed_of: Integers) -> None:
     by_lane, progress, taken = cycles.progress_by_lane, cycles.progress, 0
     while True:
         live = 0
         for lane in range(LANES):
             if seed_of[lane] < 0 and taken < len(seeds):
                 _load(seeds[taken], cycles.points_by_lane, lane)
+                _load(times[taken], cycles.times, lane)
                 seed_of[lane], by_lane[_LEAST, lane], by_lane[_STALLS, lane] = taken, math.inf, 0.0
                 taken += 1
             if seed_of[lane] >= 0:
@@ -203,8 +212,14 @@ def _newton_step(cycles: Cycles, progress: Packs, at: int) -> None:
 
 @inlined
 def _map_points(cycles: Cycles, live: int) -> None:
+    legs = cycles.legs
     for t in range(len(cycles.points)):
-        step(cycles.system.derivative_routine, cycles.points[t], cycles.images[t], cycles.parameters, 1, live)
+        source, target = cycles.points[t], cycles.images[t]
+        if legs.each:
+            routine = legs.earlier_routine if (t + 1) % legs.each else legs.last_routine
+            step_flow(routine, source, target, cycles.parameters, 1, live, cycles.times[t])
+        else:
+            step(cycles.system.derivative_routine, source, target, cycles.parameters, 1, live)
 
 
 @inlined

@@ -48,7 +48,7 @@ class _Patience(NamedTuple):
     budget: float
 
 
-# A return costs as much as a thousand steps of a map, and most return maps jump, which is a cause for suspicion.
+# A return costs as much as a thousand steps of a map, and every flow is suspected.
 _FOR_MAPS, _FOR_FLOWS = _Patience(65_536, 400, 1 / 16), _Patience(16_384, 100, 1.0)
 
 
@@ -157,6 +157,9 @@ def _has_more(space: SearchSpace, census: Census, suspicious: bool) -> bool:
 
 def _is_suspicious(space: SearchSpace, finds: Finds) -> bool:
     """Whether the map or its orbits are of a kind in which the search is known to miss some."""
+    # Most return maps jump, or stretch so much in places that few seeds lead to the orbits there.
+    if space.return_work:
+        return True
     domain = space.domain
     degenerate = (finds.radius > space.degenerate_radius).any()
     # Among many orbits the reach shrinks, or the comparisons would grow with the square of their number.
@@ -175,9 +178,7 @@ def _is_awkward(space: SearchSpace) -> bool:
         return True
     # A map that keeps areas has no attractor to lead seeds to its orbits.
     points = space.sources.trajectories.points
-    free = np.arange(space.map.dimension) != space.map._pivot
-    slopes = jacobians(space.map, space.parameters, points[:: len(points) // 64])
-    volumes = np.abs(np.linalg.det(slopes[:, free][:, :, free]))
+    volumes = np.abs(np.linalg.det(jacobians(space.map, space.parameters, points[:: len(points) // 64])))
     return bool((np.abs(volumes - 1) < 0.05).all())
 
 

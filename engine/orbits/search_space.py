@@ -8,12 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stallwart.engine.native.blocks import Floats, Integers
-from stallwart.engine.orbits.cyclic import Cycles
+from stallwart.engine.orbits.cyclic import WHOLE_STEPS, Cycles
 from stallwart.engine.orbits.domain import Domain
-from stallwart.engine.orbits.integration import impatient, roughness_of, step_counts, work_of_a_return
+from stallwart.engine.orbits.integration import (
+    impatient,
+    mean_steps,
+    roughness_of,
+    step_counts,
+    work_of_a_return,
+)
 from stallwart.engine.orbits.matching import Register, entered_at_least_point, least_periods
 from stallwart.engine.orbits.newton import LEAST_RADIUS, Polished, converge, polish, wrapped
 from stallwart.engine.orbits.seeds import SeedSources, Tracks, make_seeds, uniform
+from stallwart.engine.orbits.shooting import Shooting
 from stallwart.engine.systems.attractor import attractor_paths, measure_dynamics
 from stallwart.engine.systems.flows import Flow
 from stallwart.engine.systems.maps import Map
@@ -28,7 +35,7 @@ _HELD_OUT_TRAJECTORIES = 8
 _GAPS_ALLOWED, _LEAST_ALLOWANCE = 3.0, 1e-6
 # An orbit that doubles cannot place more closely than this is at a tangency, as far as they can tell.
 _DEGENERATE_RADIUS = 3e-8
-_ROUGHNESS_POINTS = 192
+_FEW_POINTS = 192
 
 
 class Finds(NamedTuple):
@@ -69,16 +76,20 @@ class SearchSpace:
             counts = step_counts(
                 map, parameters, self._attractor if len(self._attractor) else self._scattered[0]
             )
-            self.map, self.return_work = impatient(map, counts), work_of_a_return(map, counts)
+            self.map, self._steps = impatient(map, counts), mean_steps(counts)
+            self.return_work = work_of_a_return(map, self._steps)
 
     @cached_property
     def roughness(self) -> float:
         """The round-off of a step, in that of a formula."""
         if not isinstance(self.map, Flow):
             return 1.0
-        points = self._paths.points
-        chosen = points[:: len(points) // _ROUGHNESS_POINTS | 1]
-        return roughness_of(self.map, self.parameters, chosen, self.domain.unit)
+        return roughness_of(self.map, self.parameters, self._few_points, self.domain.unit)
+
+    @cached_property
+    def shooting(self) -> Shooting:
+        assert isinstance(self.map, Flow)
+        return Shooting(self.map, self.parameters, self.domain, self._few_points, self._steps)
 
     @property
     def degenerate_radius(self) -> float:
@@ -111,7 +122,7 @@ class SearchSpace:
         """The distinct unknown orbits that the seeds lead to, repeated to a length that the seeds' divides."""
         domain, cycles = self.domain, self.cycles(seeds.shape[1])
         seeds = self.on_section(seeds)
-        numbers = converge(cycles, seeds)
+        numbers = converge(cycles, seeds, self._improve if self.return_work else None)
         # Most seeds lead to known orbits, and are dropped before the costlier steps.
         orbits, tight = repeated(seeds[numbers], length), np.full(len(numbers), LEAST_RADIUS)
         fresh = np.flatnonzero(known.lacks(orbits, tight))
@@ -156,6 +167,9 @@ class SearchSpace:
         """This thread's room for Newton's method on orbits of the length."""
         return _workspace(self, length, threading.get_ident())
 
+    def _improve(self, seeds: Floats) -> None:
+        self.shooting.improve(_workspace(self, seeds.shape[1], threading.get_ident(), in_legs=True), seeds)
+
     def _reduce(self, orbits: Floats, numbers: Integers, length: int) -> list[Finds]:
         """Polish each orbit at its least period."""
         points, radius, exists = self.polished(orbits)
@@ -175,6 +189,11 @@ class SearchSpace:
     @cached_property
     def _paths(self) -> Tracks:
         return Tracks.of([self._attractor if len(self._attractor) else self._transients])
+
+    @property
+    def _few_points(self) -> Floats:
+        points = self._paths.points
+        return points[:: len(points) // _FEW_POINTS | 1]
 
     @property
     def _scattered(self) -> Floats:
@@ -213,8 +232,10 @@ class SearchSpace:
 
 
 @lru_cache(maxsize=16)
-def _workspace(space: SearchSpace, length: int, _thread: int) -> Cycles:
-    return Cycles.empty(space.map, space.parameters, space.domain, length, space.roughness, space.return_work)
+def _workspace(space: SearchSpace, length: int, _thread: int, *, in_legs: bool = False) -> Cycles:
+    domain, legs = (space.shooting.domain, space.shooting.legs) if in_legs else (space.domain, WHOLE_STEPS)
+    steps = length * max(1, legs.each)
+    return Cycles.empty(space.map, space.parameters, domain, steps, space.roughness, space.return_work, legs)
 
 
 search_space_of = lru_cache(maxsize=16)(SearchSpace)

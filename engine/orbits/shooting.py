@@ -1,0 +1,60 @@
+"""Newton's method for a flow, with further unknowns within each return.
+
+A return can bend so sharply, as where it passes a saddle, that hardly a seed comes close enough to an orbit there. Its
+legs bend much less. All but the last take a fixed time, and the last one ends the return. A solution may have gained or
+lost a crossing of the section, so it is only a better seed.
+"""
+
+import numpy as np
+
+from stallwart.engine.native.blocks import Floats
+from stallwart.engine.orbits.cyclic import Cycles, Legs
+from stallwart.engine.orbits.domain import Domain
+from stallwart.engine.orbits.newton import run_newton
+from stallwart.engine.systems.flows import Flow
+from stallwart.engine.systems.returns import curves, routine_for, timed_images
+
+_FEWEST_LEGS, _MOST_LEGS, _STEPS_A_LEG = 4, 16, 12
+# With a section, one seed in so many is left as it is, since legs cannot follow a return whose time changes much.
+_LEFT_ALONE = 4
+
+
+class Shooting:
+    """For one flow at one set of parameters. `points` are a sample of where its returns begin."""
+
+    def __init__(
+        self, flow: Flow, parameters: tuple[float, ...], domain: Domain, points: Floats, steps: float
+    ) -> None:
+        self._flow, self._parameters = flow, parameters
+        last = routine_for(flow, "interval" if flow._pivot is None else "arrival", 1)
+        count = min(max(_FEWEST_LEGS, int(steps / _STEPS_A_LEG)), _MOST_LEGS)
+        self.legs = Legs(count, routine_for(flow, "interval", 1).address, last.address)
+        # Between returns a variable may go much further than on the section.
+        passed = self._cut(points[:, None])[0].reshape(-1, flow.dimension)
+        passed = np.concatenate([passed[np.isfinite(passed).all(axis=1)], domain.core])
+        core = np.where(domain.moduli > 0, domain.core, [passed.min(axis=0), passed.max(axis=0)])
+        self.domain = domain._replace(unit=np.maximum(domain.unit, core[1] - core[0]), core=core)
+
+    def improve(self, cycles: Cycles, seeds: Floats) -> None:
+        """In place, with room for all their legs. Those that lead nowhere become NaN."""
+        chosen = np.arange(len(seeds))
+        if self._flow._pivot is not None:
+            # By the seed's own bits, so that it does not matter how a batch is cut into pieces.
+            marks = np.bitwise_xor.reduce(seeds.reshape(len(seeds), -1).view(np.uint64), axis=1)
+            chosen = chosen[(marks >> np.uint64(16)) % np.uint64(_LEFT_ALONE) > 0]
+        points, times = self._cut(seeds[chosen])
+        converged = run_newton(cycles, points, times)
+        seeds[chosen] = np.where(converged[:, None, None], points[:, :: self.legs.each], np.nan)
+
+    def _cut(self, seeds: Floats) -> tuple[Floats, Floats]:
+        """By seed and leg: where it begins, and the times of its beginning and its end."""
+        (count, length, size), each = seeds.shape, self.legs.each
+        starts = seeds.reshape(-1, size)
+        cuts = timed_images(self._flow, self._parameters, starts)[1][:, None] * (np.arange(each + 1) / each)
+        # One lost return makes the others of its seed worthless.
+        is_lost = np.isnan(cuts[:, 0]).reshape(count, length).any(axis=1).repeat(length)
+        points = curves(
+            self._flow, self._parameters, np.where(is_lost[:, None], np.nan, starts), cuts[:, :-1]
+        )
+        times = np.stack([cuts[:, :-1], cuts[:, 1:]], axis=2)
+        return points.reshape(count, length * each, size), times.reshape(count, length * each, 2)
