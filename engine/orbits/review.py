@@ -49,7 +49,7 @@ class _Patience(NamedTuple):
 
 
 # A return costs as much as a thousand steps of a map, and every flow is suspected.
-_FOR_MAPS, _FOR_FLOWS = _Patience(65_536, 400, 1 / 16), _Patience(16_384, 100, 1.0)
+_FOR_MAPS, _FOR_FLOWS = _Patience(65_536, 400, 1 / 16), _Patience(16_384, 100, 1 / 2)
 
 
 class Review(NamedTuple):
