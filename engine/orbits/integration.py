@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from stallwart._base import limits
-from stallwart.engine.native.blocks import Floats
+from stallwart.engine.native.blocks import WIDTH, Floats
 from stallwart.engine.orbits.cyclic import EPSILON
 from stallwart.engine.systems.flows import USUAL_MAX_STEPS, Flow
 from stallwart.engine.systems.returns import arrivals, projected
@@ -15,6 +15,8 @@ from stallwart.engine.systems.stepping import gaps, images, jacobians
 _STEPS_ALLOWED, _LEAST_ALLOWANCE = 6, 128
 # Of one operation of the formulas, for one step and one column, in the units of journal.py.
 _OPERATION_WORK = 8.0
+# The share of packs of lanes that wait for a seed from far out.
+_STRAYING = 1 / 4
 # Far above round-off, and so small that its square is far below.
 _NUDGE = 2.0**-40
 _LEAST_ROUGHNESS, _GREATEST_ROUGHNESS = 4.0, 2.0**16
@@ -42,7 +44,10 @@ def mean_steps(counts: Floats) -> float:
     return float(counts.sum() / len(counts)) if len(counts) else _LEAST_ALLOWANCE
 
 
-def work_of_a_return(flow: Flow, steps: float) -> float:
+def work_of_a_return(flow: Flow, parameters: tuple[float, ...], steps: float, strays: Floats) -> float:
+    """Given the attractor's mean steps, and points from all over the region, which take long even if they are lost."""
+    far = np.nan_to_num(arrivals(flow, parameters, strays).steps).reshape(-1, WIDTH).max(axis=1)
+    steps += _STRAYING * float(far.sum()) / len(far)
     return _OPERATION_WORK * steps * len(flow.program.nodes) * (flow.dimension + 1)
 
 

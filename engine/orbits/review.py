@@ -83,6 +83,9 @@ def _search_again(space: SearchSpace, census: Census, seed: int, effort: float) 
     first = last_find = census.seeds
     suspicious, decided = _is_suspicious(space, census.finds), True
     least_quiet, per_orbit, budget = _FOR_FLOWS if space.return_work else _FOR_MAPS
+    if space.return_work:
+        # Or no count of a stiff flow would be saturated, however plain.
+        least_quiet = min(least_quiet, int(budget * census.most_seeds / 4))
     while True:
         patience = int(_PROBE * first)
         if suspicious:

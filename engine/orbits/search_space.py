@@ -74,10 +74,13 @@ class SearchSpace:
         self.return_work = 0.0
         if isinstance(map, Flow) and self.is_searchable:
             counts = step_counts(
-                map, parameters, self._attractor if len(self._attractor) else self._scattered[0]
+                map,
+                parameters,
+                self._attractor if len(self._attractor) else self._scattered(self.domain.core)[0],
             )
             self.map, self._steps = impatient(map, counts), mean_steps(counts)
-            self.return_work = work_of_a_return(map, self._steps)
+            strays = self._scattered(self.domain.bounds)[0]
+            self.return_work = work_of_a_return(self.map, parameters, self._steps, strays)
 
     @cached_property
     def roughness(self) -> float:
@@ -195,15 +198,14 @@ class SearchSpace:
         points = self._paths.points
         return points[:: len(points) // _FEW_POINTS | 1]
 
-    @property
-    def _scattered(self) -> Floats:
-        (low, high), shape = self.domain.core, (_TRANSIENT_STEPS, _TRANSIENTS, self.map.dimension)
+    def _scattered(self, box: Floats) -> Floats:
+        (low, high), shape = box, (_TRANSIENT_STEPS, _TRANSIENTS, self.map.dimension)
         return self.on_section(low + (high - low) * uniform(np.random.Philox(0), *shape))
 
     @cached_property
     def _transients(self) -> Floats:
         """Short paths from random points, begun afresh wherever they leave the domain."""
-        paths = self._scattered
+        paths = self._scattered(self.domain.core)
         for t in range(1, _TRANSIENT_STEPS):
             image = trajectories(self.map, self.parameters, paths[t - 1], 2)[:, 1:]
             with np.errstate(invalid="ignore"):

@@ -132,7 +132,8 @@ def test_van_der_pol_has_one_orbit_and_its_equilibrium_is_none():
     flow = sw.Flow("vdp", variables=["x", "v"], equations=["v", "(1 - x^2)*v - x"], start=[2, 0], section="x")
     result = reviewed(space_of(flow), 1)
     (orbits,) = own_orbits(result.found, 1)
-    assert result.saturated and len(orbits.numbers) == 1
+    assert result.saturated
+    assert len(orbits.numbers) == 1
     *end, growth = solve_ivp(
         lambda _, s: [s[1], (1 - s[0] ** 2) * s[1] - s[0], 1 - s[0] ** 2],
         (0, orbits.columns["time"][0]),
@@ -155,6 +156,8 @@ def test_the_search_gives_up_on_long_returns_and_knows_when_that_may_hide_orbits
     space = built_in("rossler")
     finds = take_census(space, 1)[0].finds
     steps = int(step_counts(space.map, space.parameters, finds.points).max())
-    assert 4 * steps < space.map.max_steps < 1000 and not outlast_the_search(space, finds)
+    assert 4 * steps < space.map.max_steps < 1000
+    assert not outlast_the_search(space, finds)
     tight = space_of(sw.Flow(**BUILTIN_MAPS["rossler"].definition(), max_steps=2 * steps - 2))
-    assert tight.map.max_steps == 2 * steps - 2 and outlast_the_search(tight, finds)
+    assert tight.map.max_steps == 2 * steps - 2
+    assert outlast_the_search(tight, finds)

@@ -40,7 +40,8 @@ def test_a_census_has_times_and_no_trivial_multiplier_wherever_it_is_shown(db, l
     db.export("spectrum", tmp_path / "orbits.csv")
     row = pd.read_csv(tmp_path / "orbits.csv").iloc[0]
     assert [row.time, row.lambda1_re, row.lambda2_re] == pytest.approx([time, *values], rel=1e-8, abs=0)
-    assert "x3" in row and "lambda3_re" not in row
+    assert "x3" in row
+    assert "lambda3_re" not in row
 
     rivalled = db._store.read(OrbitWithRivals.of, int(orbits.orbit[0]))
     np.testing.assert_allclose(rivalled.multipliers, values, rtol=1e-8)
@@ -101,7 +102,8 @@ def test_a_sweep_of_dynamics_has_the_exponents_in_the_flows_own_time(db, lite, r
     assert data.return_time.sel(map="duffing").values == pytest.approx(2 * np.pi / 1.2, rel=1e-12)
     assert (data.sizes["rank"], data.sizes["coordinate"]) == (2, 3)
     stats, spectra = db.stats("scan"), db.sql("SELECT * FROM lyapunov_exponents ORDER BY cell, rank")
-    assert spectra["rank"].tolist() == [1, 2, 1, 2] and len(db.sql("SELECT * FROM scales")) == 5
+    assert spectra["rank"].tolist() == [1, 2, 1, 2]
+    assert len(db.sql("SELECT * FROM scales")) == 5
     largest = spectra[spectra["rank"] == 1]
     assert stats.lyapunov_per_time.dropna().tolist() == largest.per_time.tolist()
     assert (np.abs(largest.per_time - [0.907, 0.105]) < largest.per_time_error).all()
