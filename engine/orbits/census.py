@@ -44,12 +44,16 @@ class Census(NamedTuple):
     # sign det(I - M) of each orbit: as a fixed point of f_p, and at its own period.
     sign: Integers
     own_sign: Integers
-    # That of the search space, on which the budget depends. It is not stored.
+    # These are not stored, and come from the search space. A section makes the return map jump.
     return_work: float = 0.0
+    has_section: bool = False
 
     @classmethod
     def empty(cls, period: int, dimension: int) -> "Census":
         return cls(period, 0, Finds.none(period, dimension), np.empty(0, np.int64), np.empty(0, np.int64))
+
+    def within(self, space: SearchSpace) -> "Census":
+        return self._replace(return_work=space.return_work, has_section=space.map._pivot is not None)
 
     @property
     def quiet_seeds(self) -> int:
@@ -72,7 +76,7 @@ class Census(NamedTuple):
         )
         # A few missed orbits make a small jump. A large one means a map whose sum is not constant.
         jump = abs(self.index_sum - self.own_sign[self.finds.period == 1].sum())
-        in_doubt = 0 < jump <= 4 * self.period
+        in_doubt = 0 < jump <= 4 * self.period and not self.has_section
         return self.quiet_seeds >= max(1.0, effort) * patience * (_DOUBT if in_doubt else 1)
 
     @property

@@ -38,9 +38,8 @@ def extended(space: SearchSpace, census: Census, finds: Finds, seeds: int) -> tu
         Finds.join([census.finds, finds]) if records else census.finds,
         np.concatenate([census.sign, sign]),
         np.concatenate([census.own_sign, own_sign]),
-        space.return_work,
     )
-    return after, records
+    return after.within(space), records
 
 
 def _describe(space: SearchSpace, finds: Finds, length: int, numbers: np.ndarray) -> Orbits:

@@ -98,7 +98,7 @@ class RoundsShard:
     def __call__(self) -> Advance:
         state = self.state
         space = state.space
-        census = state.census._replace(return_work=space.return_work)
+        census = state.census.within(space)
         # The space's own dynamics lack the scales if its map is rescaled.
         dynamics = measure_dynamics(state.map, state.parameters)
         if not space.is_searchable:
