@@ -115,8 +115,7 @@ def write_look(map: Map, address: str | None, folder: Path, **cluster: Any) -> P
 def _study_text(map: Map, dynamics: Dynamics) -> str:
     """Its sweeps are the first few of `_SECTIONS`: as many as make sense for the map."""
     periods = tomlkit.inline_table()
-    longest = (_STROBES if map.strobe else _RETURNS) if isinstance(map, Flow) else 6
-    periods.update({"from": 1, "to": longest if map.dimension <= _FEW_VARIABLES else 2})
+    periods.update({"from": 1, "to": _longest_period(map)})
     stays = dynamics.regime != "escapes"
     sweeps: dict[str, dict[str, Any]] = {"dynamics": {"kind": "dynamics", "samples": _SAMPLES}}
     if stays or map.box:
@@ -131,6 +130,15 @@ def _study_text(map: Map, dynamics: Dynamics) -> str:
         document[f"{_noun(map)}s"] = {map.name: keys}
     document["sweeps"] = {f"{map.name}-{name}": {"map": map.name} | keys for name, keys in sweeps.items()}
     return tomlkit.dumps(document)
+
+
+def _longest_period(map: Map) -> int:
+    if map.dimension > _FEW_VARIABLES:
+        return 2
+    if not isinstance(map, Flow):
+        return 6
+    # In the plane, a closed curve crosses a section once.
+    return _STROBES if map.strobe else 1 if map.dimension == 2 and not all(map.moduli) else _RETURNS
 
 
 def _save(text: str, folder: Path) -> Path:

@@ -34,7 +34,7 @@ _FINEST_GRID, _COARSEST_GRID = 160, 24
 _COST_OF_NOISE = 4
 _LONGEST_REPLAY, _MOST_RETURNS = 100_000, 500_000
 # In steps of a small map.
-_COST_OF_A_RETURN = 150
+_COST_OF_A_RETURN = 500
 
 
 def control_parts(*cells: xr.Dataset) -> Iterator[Drawing | Table | str]:

@@ -35,7 +35,9 @@ class View:
         self.across = (
             None if timed or (flow.dimension == 1 and not x) else place_of_variable(flow, x, spare[0], "x")
         )
-        self.up = place_of_variable(flow, y, usual[0] if self.across is None else spare[-1], "y")
+        # Against the time, an angle that goes round would fill the picture.
+        plain = min(usual, key=lambda i: bool(flow.moduli[i]))
+        self.up = place_of_variable(flow, y, plain if self.across is None else spare[-1], "y")
         self._ax, self._moduli, self._lows = ax, np.array(flow.moduli), np.zeros(flow.dimension)
         names = ["time" if i is None else style.plain(flow.variables[i]) for i in (self.across, self.up)]
         ax.set(xlabel=names[0], ylabel=names[1])
@@ -51,9 +53,9 @@ class View:
         """Each arc is a line of its own. One that leaves by an angle's edge comes in by the other."""
         rows = np.column_stack([arcs.points, arcs.time])
         rows = np.insert(rows, np.flatnonzero(np.diff(arcs.owner)) + 1, np.nan, axis=0)
-        for i in {self.across, self.up} - {None}:
-            if modulus := self._moduli[i]:
-                rows = _cut(rows, int(i or 0), self._lows[i], modulus)
+        for i, modulus in enumerate(self._moduli):
+            if modulus and i in (self.across, self.up):
+                rows = _cut(rows, i, self._lows[i], modulus)
         return self._ax.plot(*self._columns(rows), **look)
 
     def marks(self, points: Floats, times: ArrayLike, marker: str, **look: Any) -> list[Line2D]:

@@ -225,7 +225,7 @@ def _draw_orbits(
         for (label, group), colour, marker in looks:
             returns, is_one = group.reshape(-1, map.dimension), len(group) == 1
             arcs = arcs_from(map, parameters, returns)
-            view.curve(arcs, color=colour, linewidth=1.3 if is_one else 0.4)
+            view.curve(arcs, color=colour, linewidth=1.3 if is_one else 0.8 if len(returns) < 40 else 0.4)
             if is_one:
                 label += f", T = {arcs.time[np.diff(arcs.owner, append=-1) != 0].sum():.4g}"
             look: dict[str, Any] = {"markersize": 5 if is_one else 2, "markerfacecolor": "white", "zorder": 3}

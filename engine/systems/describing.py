@@ -10,7 +10,9 @@ def is_flow(definition: Mapping[str, Any]) -> bool:
 
 def formula_lines(definition: Mapping[str, Any]) -> list[str]:
     """The equations and named expressions, and then what ends a flow's return."""
-    left = "d{}/dt" if is_flow(definition) else "{}'"
+    left = "{}'"
+    if is_flow(definition):
+        left = "d{}/dt" if max(map(len, definition["variables"])) < 3 else "d({})/dt"
     pairs = zip(definition["variables"], definition["equations"], strict=True)
     lines = [f"{left.format(name)} = {formula}" for name, formula in pairs]
     lines += [f"{name} = {formula}" for name, formula in definition.get("expressions", {}).items()]

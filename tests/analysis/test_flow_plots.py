@@ -45,6 +45,7 @@ def returns_of(db, name):
     run, iterations = sw.replay(db, name, cell, 1, returns=True), sw.replay(db, name, cell, 1)
     firsts = np.searchsorted(run.iteration, iterations.iteration)
     np.testing.assert_allclose(run.state[firsts], iterations.state, rtol=0, atol=1e-12)
+    np.testing.assert_allclose(run.time[firsts], iterations.time, rtol=1e-12)
     return run, iterations
 
 
