@@ -55,7 +55,7 @@ class Database:
         self._store.close()
 
     def sql(self, sql: str, params: Mapping[str, Any] | None = None) -> "pd.DataFrame":
-        """Run one read-only statement on the views that docs/sql.md describes.
+        """Run one read-only statement on the views that docs/results.md describes.
 
         Args:
             sql: The statement. `:name` in it stands for `params["name"]`.
