@@ -8,7 +8,12 @@ import stallwart as sw
 with sw.connect() as db:
     names = list(db.status()["sweep"])
     assert {"control", "noisy", "flows", "orbits", "dynamics", "tune"} <= set(names), names
-    for name, runs in [*((name, False) for name in names), ("control", True), ("noisy", True), ("flows", True)]:
+    for name, runs in [
+        *((name, False) for name in names),
+        ("control", True),
+        ("noisy", True),
+        ("flows", True),
+    ]:
         stem = name.replace("/", "-")
         for suffix in ("nc", "zarr", "parquet", "csv"):
             db.export(name, f"{stem}.{suffix}", runs=runs)

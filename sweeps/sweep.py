@@ -59,7 +59,7 @@ class Sweep:
         epsilon: Axis of its gains.
         matrix: Axis of signed permutations, for "schmelcher-diakonos".
         actuator: Axis of the parameters that "ogy" moves.
-        noise: Axis of deviations of the noise after each step of a map or return of a flow: numbers, or tables by variable.
+        noise: Axis of deviations of the noise after each step, or a flow's return: numbers, or tables by variable.
         measurement_noise: The same, for the error of each reading.
         model_error: By parameter, an axis of what the controller's model adds to the true value.
         feedback: Axis of "predicted", where a law asks its model for f_p, and "measured", where it reads it.

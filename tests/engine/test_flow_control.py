@@ -197,12 +197,12 @@ def test_fixed_gains_control_rossler(period, mu):
         {"adaptation": "newton", "nu0": 1e-3, "alpha": "1/3"},
         {"law": "fractional", "mu": 0.294},
         {"law": "polyak", "epsilon": -0.29},
-        {"law": "pyragas", "settings": {"gain": -0.8}},
+        {"law": "pyragas", "settings": {"gain": -0.8}, "max_perturbation": 0.5},
     ],
 )
 def test_the_other_methods_reach_the_orbit_of_rossler(keys):
     runs = runs_of(runs=16, map="rossler", period=1, **keys)
-    assert share(runs) >= 0.5
+    assert share(runs) >= 0.9
     assert (
         np.abs(runs.state[runs.outcome == Outcome.CONVERGED] - [0, 6.091768319068, 1.299731937493]).max()
         < 1e-8

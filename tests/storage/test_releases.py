@@ -25,6 +25,7 @@ def assert_as_on_any_processor(kept, fresh):
     means = [name for name in schema.MEAN_COLUMNS if name in kept]
     fresh = fresh.assign({name: fresh[name].where(kept[name].notnull().values) for name in means})
     rounded = [name for name in kept if name.startswith(("multiplier_", "pfc_", "spfc_", "bounded_", "rho_"))]
+    rounded += ["orbit_exponent"] * ("orbit_exponent" in kept)
     # Undecided proofs get their cells in the order in which they end, and an error's bound is all round-off.
     ids = ["cell", *["orbit_id", "error_bound"] * ("proof_revision" in kept.attrs)]
     xr.testing.assert_equal(kept.drop_vars([*ids, *rounded]), fresh.drop_vars([*ids, *rounded]))
@@ -36,13 +37,12 @@ def test_the_current_schema_has_a_kept_database():
     assert releases.REVISIONS[-1] == version.REVISIONS[-1]
 
 
-# The oldest passes through every migration, so those between can wait for the slow tests.
+# The oldest passes through every migration, so the others can wait for the slow tests.
 @pytest.mark.parametrize(
     "revision",
     [
         releases.REVISIONS[0],
-        *(pytest.param(revision, marks=pytest.mark.slow) for revision in releases.REVISIONS[1:-1]),
-        releases.REVISIONS[-1],
+        *(pytest.param(revision, marks=pytest.mark.slow) for revision in releases.REVISIONS[1:]),
     ],
 )
 def test_a_kept_database_opens_whole_and_resumes(address, lite, run, revision):
@@ -54,7 +54,9 @@ def test_a_kept_database_opens_whole_and_resumes(address, lite, run, revision):
             assert Counter(frame_rows(found)) == Counter(map(tuple, kept["rows"])), view
         # One cell is unfinished, and `auto` has been revised since 0006.
         revised = db.sql("SELECT cell FROM cells WHERE adaptation = 'auto'") if revision <= "0006" else []
-        assert run(study, db).computed == 1 + len(revised)
+        # So have proofs since 0010.
+        unproven = db.sql("SELECT cell FROM censuses WHERE proof IS NOT NULL") if revision == "0010" else []
+        assert run(study, db).computed == 1 + len(revised) + len(unproven)
         run(study, lite)
         for sweep in sw.load(study).sweeps:
             assert_as_on_any_processor(db.dataset(sweep.name), lite.dataset(sweep.name))
