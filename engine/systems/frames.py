@@ -23,7 +23,7 @@ _MOST_FOR_WHOLE_FRAME, _LEADING = 64, 16
 def first_frame(map: Map) -> Floats:
     """The vectors to begin with, one a row. If they are few, each has a part in every direction."""
     if (size := map.dimension) <= _MOST_FOR_WHOLE_FRAME:
-        return np.eye(size)[np.arange(size) != map._pivot]
+        return np.asarray(np.eye(size)[np.arange(size) != map._pivot])
     return np.asarray((np.random.Philox(key=0).random_raw((_LEADING, size)) >> 11) * 2.0**-53 - 0.5)
 
 
