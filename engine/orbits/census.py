@@ -23,7 +23,7 @@ _QUIET_SEEDS_PER_ORBIT = 40
 _MOST_WORK = 6e9
 _MOST_SEEDS = 2e7
 # A flow's seeds are so costly that it gets more work, and always enough seeds to settle a few orbits.
-_MOST_RETURN_WORK, _LEAST_FLOW_SEEDS = 2e10, 16_384
+_MOST_RETURN_WORK, _LEAST_FLOW_SEEDS = 4e10, 16_384
 _MOST_COORDINATES = 4e6
 # The search is this much more patient while the index sum shows that something is missing.
 _DOUBT = 8
