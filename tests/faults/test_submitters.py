@@ -41,6 +41,23 @@ def test_a_proof_that_is_killed_goes_on_from_its_rounds(
         assert_same_bits(orbit_contents(db), orbit_contents(lite))
 
 
+def test_runs_of_a_flow_outlast_a_kill_and_a_prune(site, tmp_path, lite, run):
+    study, path = tmp_path / "flow.toml", tmp_path / "x.db"
+    study.write_text('[sweeps.scan]\nmap = "rossler"\nperiod = 1\nmu = [0.2, 0.3]\nruns = 500')
+    site.stallwart("run", study, "--db", path, "--workers", 1, fault="after-commit:control").ends_with(
+        -signal.SIGKILL
+    )
+    with sw.connect(path) as db:
+        assert db.status().pending[0] > 0
+        for each in (db, lite):
+            run(study, each)
+        run(sw.Sweep("other", map="rossler", period=1, mu=0.25, runs=8), db)
+        db.remove("other")
+        db.prune()
+        assert_same_bits(contents(db), contents(lite))
+        assert db.sql("SELECT count(time) FROM sw_runs").iloc[0, 0] == 1000
+
+
 def test_a_noisy_summary_that_is_killed_within_a_cell_ends_on_the_same_means(site, tmp_path, lite, run):
     study, path = tmp_path / "noisy.toml", tmp_path / "x.db"
     study.write_text(
