@@ -7,11 +7,10 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import stallwart as sw
-from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
 from stallwart.engine.systems.stepping import images, jacobians
 from tests.support import scalar
 from tests.support.controls import make_control, probe
-from tests.support.examples import EVERY_FUNCTION, KICKED_ROTOR, network
+from tests.support.examples import DISCRETE_MAPS, EVERY_FUNCTION, KICKED_ROTOR, network
 
 
 def one_variable(formula, **keys):
@@ -128,7 +127,7 @@ def test_any_text_is_a_map_or_a_clear_error(text):
 
 
 @pytest.mark.parametrize(
-    "map", [*BUILTIN_MAPS.values(), EVERY_FUNCTION, KICKED_ROTOR, network(13)], ids=lambda map: map.name
+    "map", [*DISCRETE_MAPS.values(), EVERY_FUNCTION, KICKED_ROTOR, network(13)], ids=lambda map: map.name
 )
 def test_values_and_derivatives_match_finite_differences(map):
     f, parameters, control = scalar.python_map(map), map.parameter_values(), make_control(2, 2, 1)

@@ -36,7 +36,7 @@ def step_at(place):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", BUILTIN_MAPS)
+@pytest.mark.parametrize("name", DISCRETE_MAPS)
 def test_the_built_in_maps_need_no_change(name):
     land = space(BUILTIN_MAPS[name])
     for period in (1, 2, 6, 12):
