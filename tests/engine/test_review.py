@@ -8,6 +8,7 @@ from stallwart.engine.orbits.records import take_census, with_stability
 from stallwart.engine.orbits.review import Review, review
 from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS
 from tests.engine.test_census import builtin, own, space
+from tests.support.examples import DISCRETE_MAPS
 
 SINGULAR = own("abs(log(x))", start=[0.5])
 KICKED = own("w; y + w", expressions={"w": "x + 0.971635*sin(y)"}, modulo={"y": "2*pi"})
