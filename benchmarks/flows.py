@@ -55,6 +55,15 @@ def measure() -> Iterator[Result]:
             f"{name}, beside heyoka's batches", ours, best, starts, _RETURNS, error, 4 if case.level else 1.5
         )
         if case.level:
+            bare = max(
+                (_by_heyoka(case._replace(level=None), size, 1e-14) for size in (8, 16)),
+                key=lambda rival: _rate(rival, starts, _RETURNS),
+            )
+            ratios = [
+                _rate(ours, starts, 4 * _RETURNS) / _rate(bare, starts, _RETURNS) for _ in range(_ROUNDS)
+            ]
+            what = "the same, if heyoka looks for no crossing at all"
+            yield median_of([Result(what, ratio, None, "at the tolerance 1e-14") for ratio in ratios])
             scipy = _loosest(partial(_by_scipy, case), error, allowed, 2.3e-14)
             yield _beside(f"{name}, beside SciPy's DOP853", ours, scipy, starts[:4], 10, error, 5000, starts)
 

@@ -158,6 +158,6 @@ def test_a_study_warns_once_before_any_work(tmp_path):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         sw.run([sw.Sweep(name, **keys) for name in "ab"], tmp_path / "none.db", dry_run=True)
-    assert [str(each.message)[:51] for each in caught] == [
+    assert [str(each.message)[:50] for each in caught] == [
         "lorenz at rho = 27: the section z - 38 = 0 grazes "
     ]

@@ -44,7 +44,7 @@ def test_a_proof_that_is_killed_goes_on_from_its_rounds(
 def test_runs_of_a_flow_outlast_a_kill_and_a_prune(site, tmp_path, lite, run):
     study, path = tmp_path / "flow.toml", tmp_path / "x.db"
     study.write_text('[sweeps.scan]\nmap = "rossler"\nperiod = 1\nmu = [0.2, 0.3]\nruns = 500')
-    site.stallwart("run", study, "--db", path, "--workers", 1, fault="after-commit:control").ends_with(
+    site.stallwart("run", study, "--db", path, "--workers", 1, fault="before-commit:control").ends_with(
         -signal.SIGKILL
     )
     with sw.connect(path) as db:
