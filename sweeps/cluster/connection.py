@@ -92,9 +92,9 @@ class Cluster(ExitStack):
         from distributed import Client
 
         # It would print tracebacks of its own beside the one message that a lost scheduler gets.
-        log = logging.getLogger("distributed.client")
-        self.callback(log.setLevel, log.level)
-        log.setLevel(logging.CRITICAL)
+        for log in map(logging.getLogger, ("distributed", "distributed.client")):
+            self.callback(log.setLevel, log.level)
+            log.setLevel(logging.CRITICAL)
         # Made in two steps, because one that fails to connect must be closed too, or it holds up the exit.
         client = Client.__new__(Client)
         try:

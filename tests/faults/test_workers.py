@@ -1,5 +1,6 @@
 """Workers and schedulers that die, come, go, or are not what they should be."""
 
+import logging.handlers
 import os
 import shutil
 import signal
@@ -9,10 +10,11 @@ import pytest
 
 import stallwart as sw
 from stallwart.storage.results import control_runs
+from stallwart.sweeps.cluster.connection import Cluster
 from stallwart.sweeps.kinds.control import work as control_work
 from tests.support.examples import ROOT
 from tests.support.postgres import free_port, missing
-from tests.support.processes import LOOPBACK
+from tests.support.processes import LOOPBACK, wait_until
 
 pytestmark = pytest.mark.slow
 
@@ -139,6 +141,23 @@ def test_the_scheduler_is_killed(site, study, tmp_path, resume, kind):
     assert "lost the dask scheduler" in output
     assert RESUME in output
     resume(tmp_path / "x.db")
+
+
+def test_dask_prints_nothing_if_the_scheduler_is_lost_in_the_middle_of_a_message(site, monkeypatch):
+    site.scheduler()
+    log, heard = logging.getLogger("distributed"), logging.handlers.BufferingHandler(1000)
+    with Cluster(scheduler=site.address) as cluster:
+        cluster.connect()
+        monkeypatch.setattr(log, "handlers", [heard])
+        stream = cluster.client.scheduler_comm
+
+        def cut():
+            stream.send({"op": "heartbeat-client"})
+            stream.comm.abort()
+
+        cluster.client.loop.add_callback(cut)
+        wait_until(stream.stopped.is_set)
+    assert [record.getMessage() for record in heard.buffer] == []
 
 
 @pytest.mark.parametrize(
