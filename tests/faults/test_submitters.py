@@ -19,7 +19,8 @@ pytestmark = pytest.mark.slow
 @pytest.mark.parametrize("kind", ["control", "orbits"])
 @pytest.mark.parametrize("moment", ["before-commit", "after-commit"])
 def test_the_submitter_is_killed_in_a_commit(site, study, address, resume, kind, moment):
-    site.stallwart("run", study, "--db", address, fault=f"{moment}:{kind}").ends_with(-signal.SIGKILL)
+    submitter = site.stallwart("run", study, "--db", address, "--workers", 1, fault=f"{moment}:{kind}")
+    submitter.ends_with(-signal.SIGKILL)
     resume(address)
 
 
@@ -43,19 +44,22 @@ def test_a_proof_that_is_killed_goes_on_from_its_rounds(
 
 def test_runs_of_a_flow_outlast_a_kill_and_a_prune(site, tmp_path, lite, run):
     study, path = tmp_path / "flow.toml", tmp_path / "x.db"
-    study.write_text('[sweeps.scan]\nmap = "rossler"\nperiod = 1\nmu = [0.2, 0.3]\nruns = 500')
+    # A shard has two cells at most, and one worker two shards, so two commits cannot store all twelve.
+    study.write_text(
+        '[sweeps.scan]\nmap = "rossler"\nperiod = 1\nmu = { from = 0.2, to = 0.31, step = 0.01 }\nruns = 50'
+    )
     site.stallwart("run", study, "--db", path, "--workers", 1, fault="before-commit:control").ends_with(
         -signal.SIGKILL
     )
     with sw.connect(path) as db:
-        assert db.status().pending[0] > 0
+        assert 0 < db.status().pending[0] < 12
         for each in (db, lite):
             run(study, each)
         run(sw.Sweep("other", map="rossler", period=1, mu=0.25, runs=8), db)
         db.remove("other")
         db.prune()
         assert_same_bits(contents(db), contents(lite))
-        assert db.sql("SELECT count(time) FROM sw_runs").iloc[0, 0] == 1000
+        assert db.sql("SELECT count(time) FROM sw_runs").iloc[0, 0] == 600
 
 
 def test_a_noisy_summary_that_is_killed_within_a_cell_ends_on_the_same_means(site, tmp_path, lite, run):
