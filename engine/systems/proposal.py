@@ -47,12 +47,8 @@ class Proposal(NamedTuple):
         return float(cost_of(self.rate, self.grazing))
 
 
-def proposed_section(flow: Flow, parameters: tuple[float, ...]) -> tuple[str, str]:
-    """Its formula and direction, whatever section the flow has. An InputError says why there is none."""
-    return proposal_for(flow, parameters)[:2]
-
-
 def proposal_for(flow: Flow, parameters: tuple[float, ...]) -> Proposal:
+    """Whatever section the flow has. An InputError says why there is none."""
     with np.errstate(all="ignore"):
         return _Search(flow, parameters).proposal()
 

@@ -8,7 +8,7 @@ import pytest
 import stallwart as sw
 from stallwart._base.errors import Caution
 from stallwart.engine.systems.builtin_maps import BUILTIN_MAPS, map_of
-from stallwart.engine.systems.proposal import _formula, _roundest, proposed_section
+from stallwart.engine.systems.proposal import _formula, _roundest, proposal_for
 from stallwart.engine.systems.returns import ends_of, timed_images, velocities
 from stallwart.engine.systems.section_advice import section_doubt
 
@@ -121,7 +121,7 @@ def test_without_an_attractor_none_is_proposed(equations, cause):
 @pytest.mark.slow
 def test_a_proposal_ignores_the_section_that_there_is():
     flow = changed("lorenz", section="z - 500")
-    assert proposed_section(flow, flow.parameter_values()) == ("z - 27", "rising")
+    assert proposal_for(flow, flow.parameter_values())[:2] == ("z - 27", "rising")
 
 
 @pytest.mark.slow
