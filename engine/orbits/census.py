@@ -10,11 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from stallwart._base.errors import StallwartError
+from stallwart._base.outcomes import UNRESOLVED
 from stallwart.engine.native.blocks import Integers
 from stallwart.engine.orbits.matching import Register
 from stallwart.engine.orbits.newton import LARGEST_RADIUS
 from stallwart.engine.orbits.search_space import Finds, SearchSpace
 from stallwart.engine.orbits.seeds import Tracks, make_seeds
+from stallwart.engine.theory.multipliers import multipliers
 
 BATCH_SEEDS = 1024
 # At an effort of 1.
@@ -28,11 +30,12 @@ _MOST_COORDINATES = 4e6
 # The search is this much more patient while the index sum shows that something is missing.
 _DOUBT = 8
 _MOST_DEGENERATE = 200
+_FAR_FROM_NEUTRAL = 0.1
 _DIVISORS_EVERY = 4
 
 
 class ContinuumError(StallwartError):
-    """The periodic points are not isolated."""
+    """The periodic points are not isolated, as far as the search can tell."""
 
 
 class Census(NamedTuple):
@@ -141,6 +144,12 @@ def refuse_continuum(space: SearchSpace, finds: Finds) -> None:
     if crowded.sum() >= 2 or len(crowded) > _MOST_DEGENERATE:
         example = int(np.argmax(crowded))
         point = ", ".join(f"{x:.4g}" for x in flat.points[example, 0])
+        values = multipliers(space.map, space.parameters, flat.points[example, None], space.domain.unit)
+        if (np.abs(values - 1) > _FAR_FROM_NEUTRAL).all():
+            raise ContinuumError(
+                f"{space.map.name} has orbits of period {flat.period[example]}, for instance through ({point}), "
+                f"that the search cannot tell apart, {UNRESOLVED}"
+            )
         raise ContinuumError(
             f"{space.map.name} has a whole line (a continuum) of points of period {flat.period[example]}, "
             f"for instance through ({point}); they are not isolated, so they cannot be counted. "

@@ -47,19 +47,27 @@ def _describe(space: SearchSpace, finds: Finds, length: int, numbers: np.ndarray
     points = np.ascontiguousarray(finds.points[:, :period])
     values = multipliers(space.map, space.parameters, points, space.domain.unit)
     margin = _NEUTRAL * math.sqrt(space.roughness)
-    degenerate = (finds.radius > space.degenerate_radius) | (np.abs(values - 1) < margin).any(axis=1)
     columns = {
         "found_at": finds.found_at,
         "radius": finds.radius,
-        "degenerate": degenerate,
-        "sign": np.where(degenerate, 0, _sign(values, length // period, margin)),
-        "own_sign": np.where(degenerate, 0, _sign(values, 1, margin)),
+        **_indices(values, length // period, margin, finds.radius > space.degenerate_radius),
     }
     if isinstance(space.map, Flow):
         # Each return begins at its own point, since the orbit is unstable.
         times = timed_images(space.map, space.parameters, points.reshape(-1, points.shape[2]))[1]
         columns["time"] = times.reshape(-1, period).cumsum(axis=1)[:, -1]
     return Orbits(numbers, points, values, columns)
+
+
+def _indices(
+    values: np.ndarray, repeats: int, margin: float, is_blurred: np.ndarray
+) -> dict[str, np.ndarray]:
+    degenerate = is_blurred | (np.abs(values - 1) < margin).any(axis=1)
+    return {
+        "degenerate": degenerate,
+        "sign": np.where(degenerate, 0, _sign(values, repeats, margin)),
+        "own_sign": np.where(degenerate, 0, _sign(values, 1, margin)),
+    }
 
 
 def _sign(values: np.ndarray, repeats: int, margin: float) -> np.ndarray:
@@ -78,22 +86,41 @@ def with_stability(space: SearchSpace, found: list[Orbits], period: int) -> list
 
 
 def _assess(space: SearchSpace, orbits: Orbits) -> Orbits:
-    values = orbits.multipliers
+    optima = _optima(orbits.multipliers, orbits.columns["degenerate"])
+    return orbits._replace(
+        columns=orbits.columns | {"on_attractor": space.on_attractor(orbits.points)} | optima
+    )
+
+
+def _optima(values: np.ndarray, degenerate: np.ndarray) -> dict[str, np.ndarray]:
     pfc, spfc = stability.pfc_optimum(values), stability.spfc_optimum(values)
     bounded = stability.best_steps(values, STORED_STEPS)
     columns = {
-        "on_attractor": space.on_attractor(orbits.points),
         "pfc_radius": pfc.radius,
         "pfc_mu": pfc.mu,
         **{f"spfc_{name}": value for name, value in spfc._asdict().items()},
         **{f"bounded_{name}": value for name, value in bounded._asdict().items()},
     }
     # A multiplier of 1 stays 1 under any control, whichever way round-off has tipped it.
-    for name in list(columns)[1:]:
-        columns[name] = np.where(
-            orbits.columns["degenerate"], 1.0 if "radius" in name else np.nan, columns[name]
-        )
-    return orbits._replace(columns=orbits.columns | columns)
+    return {
+        name: np.where(degenerate, 1.0 if "radius" in name else np.nan, column)
+        for name, column in columns.items()
+    }
+
+
+def with_proven_ones_resolved(record: Orbits, length: int) -> Orbits:
+    """The search calls any orbit degenerate that it cannot place. Of a proven one, only the multipliers decide."""
+    rows = np.flatnonzero(np.logical_and(record.columns["degenerate"], record.columns["proven"]))
+    if not len(rows):
+        return record
+    values, repeats = record.multipliers[rows], length // record.points.shape[1]
+    anew = _indices(values, repeats, _NEUTRAL, np.zeros(len(rows), bool))
+    if repeats == 1:
+        anew |= _optima(values, anew["degenerate"])
+    columns = {name: record.columns[name].copy() for name in anew}
+    for name, column in columns.items():
+        column[rows] = anew[name]
+    return record._replace(columns=record.columns | columns)
 
 
 def take_census(

@@ -215,12 +215,23 @@ def test_a_census_with_nowhere_to_search_stays_unsearched(run, lite):
 
 
 @slow
-def test_the_prover_counts_where_the_search_sees_a_continuum(run, lite):
-    ricker = sw.Map("ricker", variables="x", equations="x*exp(6.5*(1 - x))", box=[(-1, 50)])
-    assert not run(proof(map=ricker, period=6), lite).failed
-    found = census(lite).iloc[0]
-    assert (found.status, found.orbits) == ("done", rows(lite, "orbits WHERE proven"))
-    assert found.orbits > 0
+def test_a_proof_resolves_orbits_that_the_search_warns_of(run, db):
+    ricker = sw.Map("ricker", variables="x", equations="x*exp(6.5*(1 - x))", start=[0.5])
+    with pytest.warns(
+        Caution, match="ricker at period 4, count as degenerate although no multiplier is near 1"
+    ):
+        assert run(proof("search", map=ricker, period=[4, 5, 7], prove=False), db).failed == 1
+    assert "that the search cannot tell apart" in census(db, "search").error[2]
+
+    assert not run(proof(map=ricker, period=[4, 5, 7]), db).failed
+    found = db.dataset("proof").squeeze()
+    # The map is a full shift on two symbols, and PFC can cancel any single multiplier.
+    assert found.orbits.to_numpy().tolist() == [3, 6, 18]
+    assert (found.proof == "proven").all()
+    assert not found.index_sum.any()
+    assert not found.degenerate_orbits.any()
+    assert db.sql("SELECT max(pfc_radius) FROM orbits WHERE sweep = 'proof'").iloc[0, 0] < 1e-9
+    assert db.sql("SELECT count(*) - count(pfc_mu) FROM orbits WHERE sweep = 'proof'").iloc[0, 0] == 0
 
 
 @slow

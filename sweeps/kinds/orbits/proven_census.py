@@ -7,6 +7,7 @@ import numpy as np
 
 from stallwart._base.outcomes import Orbits
 from stallwart.engine.native.blocks import Floats
+from stallwart.engine.orbits.records import with_proven_ones_resolved
 from stallwart.engine.orbits.search_space import repeated
 from stallwart.storage.results.censuses import Evidence
 from stallwart.storage.results.proofs import Proof
@@ -52,7 +53,7 @@ def proven_census(
     stays, gained, lost = (
         sum(len(record.numbers) for record in own(each)) for each in (kept, added, refuted)
     )
-    found = [*kept, *added]
+    found = [with_proven_ones_resolved(record, period) for record in (*kept, *added)]
     evidence = searched.evidence._replace(
         orbits=stays + gained,
         index_sum=sum(int(record.columns["sign"].sum()) * record.points.shape[1] for record in found),
