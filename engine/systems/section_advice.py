@@ -15,7 +15,8 @@ from stallwart.engine.systems.proposal import Proposal, cost_of, proposal_for
 from stallwart.engine.systems.returns import ends_of
 from stallwart.engine.systems.tracks import tracks_of
 
-_SETS_FOLLOWED, _SETS_JUDGED = 32, 64
+# Sets are followed side by side, but judged one by one, which holds up the start of every run.
+_SETS_FOLLOWED, _SETS_JUDGED = 32, 8
 # An extremum within this share of the attractor's width touches the section.
 _TOUCH = 0.004
 # Crossings in a turn.
