@@ -56,7 +56,10 @@ class Recurrences:
         if op == "pow":
             # The usual slope is a further power, and so on without end.
             slope = graph.apply("div", graph.apply("mul", operands[1], number), operands[0])
-            self.slopes[number] = [(operands[0], slope)]
+            # At a base of exactly 0 the power is held, and the integrator takes its shortest step.
+            base, zero = operands[0], graph.constant(0.0)
+            slope = graph.apply("if_less", zero, base, slope, graph.apply("if_less", base, zero, slope, zero))
+            self.slopes[number] = [(base, slope)]
         else:
             varying = (place for place, degree in enumerate(degrees) if degree)
             self.slopes[number] = [(operands[place], slope_of(graph, number, place)) for place in varying]

@@ -10,6 +10,7 @@ from functools import partial, reduce
 from typing import NamedTuple
 
 from stallwart.engine.flows import polynomials as poly
+from stallwart.engine.flows.blind_spots import BlindSpots, misses
 from stallwart.engine.flows.expansion import ORDER, Expansion, Recurrences, evaluate
 from stallwart.engine.flows.field import Field
 from stallwart.engine.flows.polynomials import Series, larger, smaller
@@ -24,7 +25,9 @@ _MOST_WRITTEN_OUT = 6000
 # Far from their steep part these look flat to any order, so a step moves their argument only so far: by the
 # first number, or by the second as a share of it.
 _SATURATING, _LEAST_REACH, _REACH = ("exp", "tanh", "sigmoid", "erf"), 4.0, 1 / 3
-# A step is halved to show each zero of the section or of a switch, but not beyond this share.
+# Under a high power, a step moves the phase of a sine by at most this much.
+_PHASE_REACH = 1.5
+# A step is halved to show each zero of the section or of a switch, or to fit the equations, but not beyond this share.
 _SHORTEST = 2.0**-30
 _TERMS = ORDER + 1
 _LEAST_DERIVATIVE = 1e-300
@@ -46,7 +49,7 @@ class Equations:
         self.is_looped = self.plan.instructions > _MOST_WRITTEN_OUT
         varying = [graph.nodes[n] for n in graph.needed_for(field.rates) if self.plan.degree[n]]
         self.saturating = list(dict.fromkeys(node.operands[0] for node in varying if node.op in _SATURATING))
-        self.roots = [(graph.add(node), node.operands[0]) for node in varying if node.op in ("sqrt", "pow")]
+        self.blind_spots = BlindSpots(field)
         self.state_rows = len(self.leading) + self.columns * len(self.column)
         self.series_rows = self.columns * len(self.column) * _TERMS
         self.rows = self.state_rows + self.series_rows + self.is_looped * Expansion.rows(self.plan)
@@ -171,7 +174,7 @@ class Integrator:
         longest, level = poly.longest_step(error), list[Vector]()
         if until is None:
             level = [height, *map(self._across, list(zip(*series[: field.size], strict=True))[1:])]
-        length = self._shortened(longest, expansion, level, switches)
+        length = self._shortened(longest, unit, expansion, level, switches)
         next_unit = unit * smaller(length * 16.0, longest)
         length, sides = self._to_first_switch(length, switches)
         if until is not None:
@@ -184,12 +187,8 @@ class Integrator:
             ends = (height < 0.0) & (next_level >= 0.0)
         sizes = (abs(each[0] + change) for each, change in zip(series[: field.size], changes, strict=False))
         is_sound = (sum(sizes, error) < math.inf) & (self.steps.value < field.max_steps)
-        for root, base in equations.roots:
-            # The series of √(x² y²) goes on below 0, where the root has a kink.
-            now, then = zip(
-                *((s[0], poly.value_at(s, length)) for s in map(expansion.series, (root, base))), strict=True
-            )
-            is_sound &= ~((now[0] > 0.0) & (then[0] < 0.0) & (now[1] > 0.0) & (then[1] > 0.0))
+        for passes in equations.blind_spots.passes_a_kink(expansion, length):
+            is_sound &= ~passes
         return _Step(
             series, changes, length, next_unit, sides, level, next_level, ends & is_sound, ~ends & is_sound
         )
@@ -234,7 +233,7 @@ class Integrator:
         return reduce(Vector.__add__, terms)
 
     def _shortened(
-        self, longest: Vector, expansion: Expansion, level: Series, switches: Sequence[Series]
+        self, longest: Vector, unit: Vector, expansion: Expansion, level: Series, switches: Sequence[Series]
     ) -> Vector:
         limits = [
             (argument, larger(abs(argument[0]) * _REACH, longest.like(_LEAST_REACH)))
@@ -242,7 +241,13 @@ class Integrator:
         ]
         if level and self._field.turn is not None:
             limits.append((list(level), self.values([self._field.turn])[0] * 0.5))
-        if not (watched := [each for each in (level, *switches) if each]) and not limits:
+        spots = self._equations.blind_spots
+        if spots.has_high_powers:
+            share = spots.share_of_a_step(expansion, longest.like(1.0))
+            longest *= share
+            limits += [(expansion.series(phase), share * _PHASE_REACH) for phase in spots.phases]
+        watched = [each for each in (level, *switches) if each]
+        if not (watched or limits or spots.has_high_powers):
             return longest
         length, doubts = self._code.variable(longest), list[Vector]()
 
@@ -250,12 +255,34 @@ class Integrator:
             is_long = length.value > longest * _SHORTEST
             reasons = [poly.may_hide_zeros(each, length.value) & is_long for each in watched]
             reasons += [poly.reach_of(each, length.value) > most for each, most in limits]
+            if spots.has_high_powers:
+                is_off = self._misses_the_equations(expansion, length.value, unit) & is_long
+                # Shorter and shorter steps would creep over a hidden jump unnoticed.
+                for passes in spots.passes_a_kink(expansion, length.value):
+                    is_off &= ~passes
+                reasons += [
+                    is_off,
+                    *(each & is_long for each in spots.leaves_a_zero(expansion, length.value)),
+                ]
             doubts.append(reduce(Vector.__or__, reasons))
             return doubts[0].any()
 
         for _ in self._code.repeat(some_doubt):
             length.value = where(doubts[0], length.value * 0.5, length.value)
         return self._code.forget(length)
+
+    def _misses_the_equations(self, expansion: Expansion, length: Vector, unit: Vector) -> Vector:
+        field, leaves = self._field, self._leaves()
+        series = [expansion.series(state) for state in field.states]
+        ends = [poly.value_at(each, length) for each in series]
+        known = dict(zip(field.states, ends, strict=True))
+        known[field.graph.input("time", 0)] = fma(length, unit, self.time.value)
+        rates, terms = (
+            [value * unit for value in evaluate(field.graph, nodes, leaves, known)]
+            for nodes in (field.rates, self._equations.blind_spots.terms)
+        )
+        rows = zip(series, ends, rates, terms, strict=True)
+        return reduce(Vector.__or__, (misses(each, length, *rest) for each, *rest in rows))
 
     def _to_first_switch(self, longest: Vector, switches: Sequence[Series]) -> tuple[Vector, list[Vector]]:
         """The step, and the sides after it. Each series is below 0 while its side is the right one."""

@@ -39,6 +39,15 @@ def tail_of(series: Series) -> Vector:
     return larger(abs(series[-2]) * 0.25, abs(series[-1]))
 
 
+def last_terms(series: Series, time: Vector) -> Vector:
+    """The size of the last two at that time."""
+    return reduce(lambda size, _: size * time, series[2:], fma(abs(series[-1]), time, abs(series[-2])))
+
+
+def slopes_of(series: Series) -> Series:
+    return [term * float(k) for k, term in enumerate(series)][1:]
+
+
 def longest_step(error: Vector) -> Vector:
     """The step at which the error is tolerable, given what it would be at a step of 1.
 
@@ -82,7 +91,7 @@ def may_hide_zeros(series: Series, time: Vector) -> Vector:
 
 def zero_of(code: Code, series: Series, time: Vector, end: Vector, wanted: Vector) -> Vector:
     """In the wanted lanes, where it rises from below 0 to `end` at that time: Newton's method, within a bracket."""
-    slopes = [term * float(k) for k, term in enumerate(series)][1:]
+    slopes = slopes_of(series)
     low, high = code.variable(time.like(0.0)), code.variable(time)
     guess = code.variable(time * (series[0] / (series[0] - end)))
     # A lane that has arrived stays as it is, so that its bits do not depend on the others.

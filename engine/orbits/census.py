@@ -30,7 +30,8 @@ _MOST_COORDINATES = 4e6
 # The search is this much more patient while the index sum shows that something is missing.
 _DOUBT = 8
 _MOST_DEGENERATE = 200
-_FAR_FROM_NEUTRAL = 0.1
+# No tangency leaves a multiplier this far from 1.
+NEAR_NEUTRAL = 0.1
 _DIVISORS_EVERY = 4
 
 
@@ -145,7 +146,7 @@ def refuse_continuum(space: SearchSpace, finds: Finds) -> None:
         example = int(np.argmax(crowded))
         point = ", ".join(f"{x:.4g}" for x in flat.points[example, 0])
         values = multipliers(space.map, space.parameters, flat.points[example, None], space.domain.unit)
-        if (np.abs(values - 1) > _FAR_FROM_NEUTRAL).all():
+        if (np.abs(values - 1) > NEAR_NEUTRAL).all():
             raise ContinuumError(
                 f"{space.map.name} has orbits of period {flat.period[example]}, for instance through ({point}), "
                 f"that the search cannot tell apart, {UNRESOLVED}"

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from stallwart._base.outcomes import Orbits
-from stallwart.engine.orbits.census import BATCH_SEEDS, Census, distinct_finds, search
+from stallwart.engine.orbits.census import BATCH_SEEDS, NEAR_NEUTRAL, Census, distinct_finds, search
 from stallwart.engine.orbits.search_space import Finds, SearchSpace
 from stallwart.engine.systems.flows import Flow
 from stallwart.engine.systems.returns import timed_images
@@ -14,7 +14,7 @@ from stallwart.engine.theory.multipliers import multipliers
 
 # The bound on m + n of the stored best pair.
 STORED_STEPS = 10
-_NEUTRAL = 1e-7
+_NEUTRAL, _WIDE_BLUR = 1e-7, 1e-4
 
 
 def finish_round(space: SearchSpace, census: Census, parts: list[Finds]) -> tuple[Census, list[Orbits]]:
@@ -47,10 +47,14 @@ def _describe(space: SearchSpace, finds: Finds, length: int, numbers: np.ndarray
     points = np.ascontiguousarray(finds.points[:, :period])
     values = multipliers(space.map, space.parameters, points, space.domain.unit)
     margin = _NEUTRAL * math.sqrt(space.roughness)
+    is_blurred = finds.radius > space.degenerate_radius
+    if isinstance(space.map, Flow):
+        # A variable that spans many decades, as a laser's intensity does, blurs an orbit without any tangency.
+        is_blurred &= (np.abs(values - 1) < NEAR_NEUTRAL).any(axis=1) | (finds.radius > _WIDE_BLUR)
     columns = {
         "found_at": finds.found_at,
         "radius": finds.radius,
-        **_indices(values, length // period, margin, finds.radius > space.degenerate_radius),
+        **_indices(values, length // period, margin, is_blurred),
     }
     if isinstance(space.map, Flow):
         # Each return begins at its own point, since the orbit is unstable.

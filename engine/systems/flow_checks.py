@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from stallwart.engine.systems.flows import Flow
 
 _DIVISORS = range(2, 8)
-_SAMPLES, _SETS_AT_ONCE = 16, 4096
+_SAMPLES, _SETS_AT_ONCE = 16, 1024
+# States are tried this far from the start, in its size, since a term may be 0 near it.
+_SPREADS = (1 / 8, 4.0, 64.0, 1024.0)
 # After a period, a rate may differ by this share of how much it varies, and by that share of its size.
 _MISMATCH, _ROUND_OFF = 1e-9, 1e-12
 
@@ -53,20 +55,22 @@ def check_settings(flow: Flow, sets: Floats, *, is_default: bool = False) -> Non
             flow, sets, ~is_period, "strobe", "it is not a positive number", 'give a period, such as "2*pi/w"'
         )
 
-    shares = (np.random.Philox(0).random_raw((_SAMPLES, size + 1)) >> 11) * 2.0**-53
-    start, values = np.array(flow._given_start), np.repeat(sets, _SAMPLES, axis=0)
-    states = np.tile(start + shares[:, 1:] * np.where(start != 0, start, 1.0) / 8, (count, 1))
-    periods, shares = np.repeat(ends[:, 0], _SAMPLES), np.tile(shares[:, 0], count)
+    each_set = len(_SPREADS) * _SAMPLES
+    shares = (np.random.Philox(0).random_raw((each_set, size + 1)) >> 11) * 2.0**-53
+    start, values = np.array(flow._given_start), np.repeat(sets, each_set, axis=0)
+    offsets = (2 * shares[:, 1:] - 1) * np.repeat(_SPREADS, _SAMPLES)[:, None]
+    states = np.tile(start + offsets * np.where(start != 0, start, 1.0), (count, 1))
+    periods, shares = np.repeat(ends[:, 0], each_set), np.tile(shares[:, 0], count)
 
     def differs(moves: Floats) -> np.ndarray:
         """By set, whether a move of the variables and the time changes the rates, beside what a part of it does."""
         points = np.column_stack([states, shares * periods])
         here, part, there = (
-            velocities(flow, values, moved[:, :-1], moved[:, -1]).reshape(count, _SAMPLES, size)
+            velocities(flow, values, moved[:, :-1], moved[:, -1]).reshape(-1, _SAMPLES, size)
             for moved in (points + moves * (shares[:, None] + k) for k in (0.0, 0.382, 1.0))
         )
         allowed = np.fmax.reduce(_MISMATCH * np.abs(part - here) + _ROUND_OFF * np.abs(here), axis=1)
-        return np.asarray((np.abs(there - here) > allowed[:, None]).any(axis=(1, 2)))
+        return np.asarray((np.abs(there - here) > allowed[:, None]).reshape(count, -1).any(axis=1))
 
     axes = np.eye(size + 1)
     if flow.strobe is not None:
@@ -85,7 +89,7 @@ def check_settings(flow: Flow, sets: Floats, *, is_default: bool = False) -> Non
             )
             warnings.warn(text, Caution, stacklevel=2)
     if flow.modulo:
-        moduli = np.repeat([with_moduli_at(flow, each).moduli for each in sets.tolist()], _SAMPLES, axis=0)
+        moduli = np.repeat([with_moduli_at(flow, each).moduli for each in sets.tolist()], each_set, axis=0)
         for name in flow.modulo:
             i, cause = flow.variables.index(name), f"the equations do not repeat after such a turn of {name}"
             advice = "give the exact length of the circle, or remove it"

@@ -47,7 +47,7 @@ def first_section(flow: Flow) -> tuple[str, str, str]:
 
 
 def doubts_about(map: Map, sets: Sequence[tuple[float, ...]]) -> list[str]:
-    """What may mislead in a flow's results, judged from a few of the sets. A section that all miss is refused."""
+    """What may mislead in a flow's results, judged from a few of the sets. What spoils all of them is refused."""
     if not isinstance(map, Flow):
         return []
     chosen = _spread(sets, _SETS_FOLLOWED)
@@ -57,6 +57,8 @@ def doubts_about(map: Map, sets: Sequence[tuple[float, ...]]) -> list[str]:
         with suppress(InputError):
             advice = f"one that it does cross is {proposal_for(map, chosen[0]).lines}"
         raise InputError(f"{map._named_at(chosen[0])} {lost[0][1].cause}; {advice}")
+    if sum(loss.kind == "is undefined" for _, loss in lost) == len(chosen):
+        raise InputError(f"{map._named_at(chosen[0])} {lost[0][1].cause}")
     # The word "escapes" fits only a blow-up.
     doubts = {
         loss.kind: f"{map._named_at(values)} {loss.cause}. Its regime is then called escapes"

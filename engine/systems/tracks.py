@@ -102,16 +102,23 @@ class _Walk:
         times, tried = np.zeros((_SAMPLES - 1, LANES)), self._times / self._leap / 4
         here, weights = self._states, np.where(widths > 0, 1 / widths, 0.0)
         states[0], rates[0] = here, velocities(self._flow, self._values, here)
+        low = high = np.fmin.reduce(here)
         for k in range(_SAMPLES - 1):
             way = self._after(here, tried)
             rate = velocities(self._flow, self._values, way.states)
             stride = (np.maximum(np.abs(rate), np.abs(rates[k])) * weights).max(axis=1) * tried / _STRIDE
             bend = (np.abs(rate - rates[k]) * weights).max(axis=1) * tried / _BEND
+            # A relaxation oscillator can leap between two samples, and be slow at both.
+            moves = np.where(self._moduli > 0, 0.0, np.abs(way.states - here))
+            stride = np.maximum(stride, (moves * weights).max(axis=1) / (2 * _STRIDE))
             excess = np.maximum(np.maximum(stride, np.sqrt(bend)), 4 * way.steps / self._leap)
             # A step that is far too long is tried again, and its sample repeats the last.
             is_kept = (excess <= 2.0)[:, None]
             here, rates[k + 1] = np.where(is_kept, way.states, here), np.where(is_kept, rate, rates[k])
             states[k + 1], times[k] = here, np.where(is_kept[:, 0], tried, 0.0)
+            # So brief a spike may be missing from the widths.
+            low, high = np.fmin(low, np.fmin.reduce(here)), np.fmax(high, np.fmax.reduce(here))
+            weights = np.where(self._moduli > 0, weights, np.fmin(weights, 2 / (high - low)))
             tried = tried / np.where(excess < np.inf, np.maximum(excess, 0.5), 16.0)
         # Chaos may be a transient, so only those count that still move later.
         self._states = here

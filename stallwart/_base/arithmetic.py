@@ -66,8 +66,12 @@ def multiplied_out(base: Factor, power: float, one: Factor, apply: Callable[...,
         raise InputError(f"the power {power:g} is too large; keep exponents within ±{limits.EXPONENT}")
     if power != int(power) or abs(power) > _LARGEST_MULTIPLIED_POWER:
         return None
+    return whole_power(base, int(power), one, apply)
+
+
+def whole_power(base: Factor, power: int, one: Factor, apply: Callable[..., Factor]) -> Factor:
     product = base if power else one
-    for bit in f"{abs(int(power)):b}"[1:]:
+    for bit in f"{abs(power):b}"[1:]:
         product = apply("mul", product, product)
         if bit == "1":
             product = apply("mul", product, base)

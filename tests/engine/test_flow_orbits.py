@@ -146,6 +146,20 @@ def test_van_der_pol_has_one_orbit_and_its_equilibrium_is_none():
     np.testing.assert_allclose(orbits.multipliers, [[np.exp(growth)]], rtol=1e-10)
 
 
+def test_a_laser_s_orbit_is_not_degenerate_for_its_tiny_intensity():
+    flow = sw.Flow(
+        "laser",
+        variables=["I", "N"],
+        equations=["(1e-4*N - 1e7*(1 + 0.1*cos(1e5*pi*t)))*I", "1e4*(2e11 - N) - 1e-4*N*I"],
+        start=[1e8, 1.01e11],
+        strobe=2e-5,
+    )
+    (orbits,) = own_orbits(take_census(space_of(flow), 2, effort=0.05)[1], 2)
+    # By SciPy's DOP853.
+    np.testing.assert_allclose(orbits.multipliers, [[-5.69513, -0.0781431]], rtol=1e-5)
+    assert not orbits.columns["degenerate"].any()
+
+
 def test_the_orbits_around_a_centre_are_a_continuum():
     flow = sw.Flow("centre", variables=["x", "v"], equations=["v", "-x - x^3"], start=[1, 0], section="x")
     with pytest.raises(ContinuumError):

@@ -38,6 +38,7 @@ def with_force(force):
         (SWING | {"strobe": 8.97598}, "strobe", "does not repeat"),
         (SWING | {"strobe": "pi/w"}, "strobe", "does not repeat"),
         (with_force("cos(w*t) + 1e-6*t"), "strobe", "does not repeat"),
+        (with_force("cos(w*t) + max(0, -2 - x)*cos(t)"), "strobe", "does not repeat"),
         (DRIVEN | {"modulo": {"x": 6.28}}, "modulo.x", "do not repeat"),
         (with_force("-x - sign(v)"), "equations", "dry friction"),
         (with_force("-where(v < 0, v, 2*v)"), "equations", "abs, min and max"),
@@ -143,9 +144,26 @@ def test_a_section_that_is_never_crossed_is_refused(keys, run, lite):
         sw.lyapunov(flow)
 
 
+def oscillator(force):
+    return sw.Flow("mine", variables=["x", "v"], equations=["v", force], start=[2, 0], section="x")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "force", ["-atan(1/x)", "-x*(x^2)^0.25", "-x - sqrt(1 - cos(x))/4", "-1 + sqrt(x - 1)/9"]
+)
+def test_a_kink_that_only_numbers_show_is_refused_before_any_work(force, run, lite):
+    with pytest.raises(sw.InputError, match="undefined, or have a kink or jump that is not handled"):
+        run(sw.Sweep("s", kind="dynamics", map=oscillator(force)), lite)
+
+
 @pytest.mark.slow
 def test_a_flow_that_stops_returning_says_why(run, lite, recwarn):
     stiff = {"variables": "x", "equations": "-1e4*(x - cos(t))", "strobe": "2*pi", "transient": 5}
+    rates = ["77.27*(y + x*(1 - 8.375e-6*x - y))", "(z - (1 + x)*y)/77.27", "0.161*(x - z)"]
+    oregonator = sw.Flow(
+        "mine", variables=["x", "y", "z"], equations=rates, start=[1, 2, 3], section="z - 100"
+    )
     for flow, parameters, cause in [
         ("lorenz", {"rho": 10}, "lorenz at rho = 10 comes to rest"),
         ("lorenz", {"rho": 0.5}, "comes to rest"),
@@ -154,6 +172,9 @@ def test_a_flow_that_stops_returning_says_why(run, lite, recwarn):
             {},
             "It may be stiff; give it more, as with max_steps = 1000",
         ),
+        (oscillator("-x - 0.01*v"), {}, "comes to rest"),
+        (oscillator("100*(1 - x^2)*v - x"), {}, "its derivatives need over 10,000 steps"),
+        (oregonator, {}, "or only be stiff; give it more"),
     ]:
         with pytest.warns(Caution, match=cause):
             assert sw.lyapunov(flow, parameters).regime == "escapes"

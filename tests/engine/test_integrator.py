@@ -164,12 +164,24 @@ def test_derivatives_at_a_state_of_rest():
         ("erf(1e5*(u - 0.7))", -0.4),
         ("sigmoid(1e5*(u - 0.7))", 0.3),
         ("sign(sin(40*u))", (13 * math.pi - 40 - math.pi) / -40),
+        ("(1 - cos(2*pi*u))^12", special.comb(24, 12) / 2**12),
+        ("sin(pi*u)^24", special.comb(24, 12) / 2**24),
+        ("sin(3*pi*u)^1000", special.comb(1000, 500, exact=True) / 2**1000),
+        ("sin(3*pi*u)^n", special.comb(300, 150, exact=True) / 2**300),
+        ("(u - 0.4)^33", (0.6**34 - 0.4**34) / 34),
         ("u^12*sin(u)^3", quad(lambda u: u**12 * math.sin(u) ** 3, 0, 1)[0]),
     ],
 )
 def test_nothing_narrow_is_stepped_over(rate, exact):
-    flow = sw.Flow("narrow", variables=["u", "y"], equations=["1", rate], strobe=1)
-    assert flow([0, 0])[1] == pytest.approx(exact, rel=1e-11)
+    flow = sw.Flow("narrow", variables=["u", "y"], equations=["1", rate], parameters={"n": 300}, strobe=1)
+    assert flow([0, 0])[1] == pytest.approx(exact, rel=1e-11, abs=0)
+
+
+@pytest.mark.parametrize("power", [1, 2, 2.5, 3, 20])
+def test_a_power_with_a_parameter_may_begin_at_zero(power):
+    flow = sw.Flow("hill", variables=["u", "y"], equations=["1", "u^n"], parameters={"n": power}, strobe=1)
+    assert flow([0, 0])[1] == pytest.approx(1 / (power + 1), rel=1e-12)
+    assert flow.jacobian([0, 0])[1, 0] == pytest.approx(1, rel=1e-12)
 
 
 def test_a_kink_may_be_the_section():
@@ -178,11 +190,55 @@ def test_a_kink_may_be_the_section():
         np.testing.assert_allclose(flow(state), flows.by_scipy(flow, state, 500)[0], atol=1e-7)
 
 
-def test_a_hidden_kink_loses_the_state_and_gives_no_wrong_one():
-    flow = sw.Flow("hidden", variables=["u", "y"], equations=["1", "sqrt(4*u^2)"], strobe=2)
-    assert flow([1, 0])[1] == pytest.approx(8)
-    found = flow([-0.7, 0])[1]
-    assert np.isnan(found) or found == pytest.approx(0.7**2 + 1.3**2)
+@pytest.mark.parametrize(
+    ("typed", "plain"),
+    [
+        ("asin(sin(t))", "atan2(sin(t), abs(cos(t)))"),
+        ("asin(cos(3*x))", "atan2(cos(3*x), abs(sin(3*x)))"),
+        ("acos(cos(t + 0.3))", "atan2(abs(sin(t + 0.3)), cos(t + 0.3))"),
+        ("atan(tan(t/2))", "atan2(sin(t), cos(t))/2"),
+        ("-2*x/abs(x)", "-2*sign(x)"),
+        ("-abs(x)/x", "-sign(x)"),
+        ("-x/sqrt(x^2)", "-sign(x)"),
+    ],
+)
+def test_waves_and_relays_as_people_type_them(typed, plain):
+    ours, theirs = (
+        sw.Flow("f", variables=["x", "v"], equations=["v", f"cos(t) - x - 0.2*v + {term}"], strobe="2*pi")
+        for term in (typed, plain)
+    )
+    states = np.random.default_rng(0).uniform(-1, 1, (20, 2))
+    np.testing.assert_allclose(ours(states), theirs(states), atol=1e-11, equal_nan=False)
+    np.testing.assert_allclose(ours.jacobian(states), theirs.jacobian(states), atol=1e-9, equal_nan=False)
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        "sqrt(4*u^2)",
+        "(u^2)^1.5",
+        "atan(1/u)",
+        "asin(1 - u^2/8)",
+        "acos(1 - u^2/8)",
+        "sin(u)/abs(u)",
+        "u^6 + atan(1/u)",
+    ],
+)
+def test_a_hidden_kink_loses_the_state_and_gives_no_wrong_one(rate):
+    def integrand(u):
+        return value_of(rate, {"u": u})
+
+    flow = sw.Flow("hidden", variables=["u", "y"], equations=["1", rate], strobe=2)
+    assert flow([1, 0])[1] == pytest.approx(quad(integrand, 1, 3)[0], rel=1e-12)
+    starts = np.c_[np.random.default_rng(0).uniform(-1.9, -0.1, 40), np.zeros(40)]
+    for (u, _), end, slopes in zip(starts, flow(starts), flow.jacobian(starts), strict=True):
+        assert np.isnan(end[1]) or end[1] == pytest.approx(
+            quad(integrand, u, u + 2, points=[0])[0], abs=1e-10
+        )
+        # Near 1, asin and acos have only half of their digits.
+        assert np.isnan(slopes[1, 0]) or slopes[1, 0] == pytest.approx(
+            integrand(u + 2) - integrand(u), abs=1e-7
+        )
 
 
 def test_states_that_never_return_end_and_disturb_no_other():

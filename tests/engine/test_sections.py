@@ -149,6 +149,15 @@ def test_a_section_on_one_scroll_is_crossed_too_rarely():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("damping", [10, 100])
+def test_a_relaxation_oscillator_crosses_once_in_a_turn(damping):
+    flow = sw.Flow(
+        "mine", variables=XV, equations=["v", f"{damping}*(1 - x^2)*v - x"], start=[2, 0], section="x"
+    )
+    assert section_doubt(flow, [()]) is None
+
+
+@pytest.mark.slow
 def test_a_study_warns_once_before_any_work(tmp_path):
     keys = {
         "kind": "dynamics",

@@ -1,0 +1,104 @@
+"""What the last terms of a Taylor series do not show, and how a step is checked for it.
+
+A series goes smoothly through a kink that no switch marks, as in √(x² y²). And near a zero of its base, a high power
+has all its weight in the orders that are left out.
+"""
+
+import math
+from functools import reduce
+
+from stallwart._base import limits
+from stallwart.engine.flows import polynomials as poly
+from stallwart.engine.flows.expansion import Expansion
+from stallwart.engine.flows.field import Field
+from stallwart.engine.formulas.derivatives import slope_of
+from stallwart.engine.formulas.graph import Graph
+from stallwart.engine.native.vector import Vector
+
+# Past a kink or jump, the series of these functions leaves their range: its middle, and half its width.
+_RANGES = {"asin": (0.0, math.pi / 2), "acos": (math.pi / 2, math.pi / 2), "atan": (0.0, math.pi / 2)}
+_LEAST_EXCESS, _EXCESS_IN_TAILS = 1e-12, 64.0
+# A product of so many factors can be flat to the order of the series.
+_HIGH_DEGREE = 6
+# A power of degree n makes pulses of width 1/√n. Up to this root, no step can pass over one.
+_WIDE_PULSES = 6.0
+# A step may miss the equations by this share of a variable, and by that share of the terms of its rate.
+_DEFECT, _ROUND_OFF = 2e-13, 2.0**-44
+
+
+class BlindSpots:
+    def __init__(self, field: Field) -> None:
+        self._graph = graph = field.graph
+        varying = graph.depending_on(field.rates, "state", "time")
+        self._varying = [number for number in graph.needed_for(field.rates) if number in varying]
+        self._degree = max(_degrees(graph, self._varying).values(), default=0)
+        self._exponents = self._operands_of("pow", place=1)
+        self.has_high_powers = self._degree >= _HIGH_DEGREE or bool(self._exponents)
+        self.phases = self._operands_of("sin", "cos") if self.has_high_powers else []
+        # For each rate, what its round-off is in proportion to.
+        self.terms = _term_sizes(graph, self._varying, field.rates) if self.has_high_powers else []
+
+    def _operands_of(self, *ops: str, place: int = 0) -> list[int]:
+        nodes = (self._graph.nodes[number] for number in self._varying)
+        return list(dict.fromkeys(node.operands[place] for node in nodes if node.op in ops))
+
+    def share_of_a_step(self, expansion: Expansion, one: Vector) -> Vector:
+        """So much of a step is short enough that a pulse shows at one of its ends."""
+        exponents = (abs(expansion.values[number]) for number in self._exponents)
+        degree = reduce(poly.larger, exponents, one.like(self._degree))
+        return poly.smaller(_WIDE_PULSES / degree.call("sqrt"), one)
+
+    def leaves_a_zero(self, expansion: Expansion, length: Vector) -> list[Vector]:
+        """For the base of each power, whether it moves off 0, where the power has no series."""
+        bases = map(expansion.series, self._operands_of("pow"))
+        return [base[0].equals(0.0) & (poly.reach_of(base, length) > 0.0) for base in bases]
+
+    def passes_a_kink(self, expansion: Expansion, length: Vector) -> list[Vector]:
+        """One condition for each function that could hide one."""
+        found = []
+        for number in self._varying:
+            op, operands, _ = self._graph.nodes[number]
+            if op in ("sqrt", "pow"):
+                root, base = map(expansion.series, (number, operands[0]))
+                stays_positive = (base[0] > 0.0) & (poly.value_at(base, length) > 0.0)
+                found.append(stays_positive & (root[0] > 0.0) & (poly.value_at(root, length) < 0.0))
+            elif op in _RANGES:
+                series, (middle, half) = expansion.series(number), _RANGES[op]
+                # The series need not converge where the rates hardly depend on it.
+                slack = poly.last_terms(series, length) * _EXCESS_IN_TAILS + _LEAST_EXCESS
+                found.append(abs(poly.value_at(series, length) - middle) > slack + half)
+        return found
+
+
+def misses(series: poly.Series, length: Vector, end: Vector, rate: Vector, terms: Vector) -> Vector:
+    """Whether a variable's polynomial has, at the end of the step, another slope than the equations give there."""
+    defect = abs(poly.value_at(poly.slopes_of(series), length) - rate) - terms * _ROUND_OFF
+    return defect * length > poly.larger(abs(series[0]), abs(end)) * _DEFECT
+
+
+def _degrees(graph: Graph, varying: list[int]) -> dict[int, int]:
+    """How many varying factors each node has at most."""
+    degrees: dict[int, int] = {}
+    for number in varying:
+        op, operands, _ = graph.nodes[number]
+        own = [degrees.get(operand, 0) for operand in operands]
+        degrees[number] = min(sum(own), limits.EXPONENT) if op in ("mul", "div") else max(own, default=1)
+    return degrees
+
+
+def _term_sizes(graph: Graph, varying: list[int], rates: list[int]) -> list[int]:
+    do, zero, sizes = graph.apply, graph.constant(0.0), dict[int, int]()
+    for number in varying:
+        op, operands, _ = graph.nodes[number]
+        if op == "choose":
+            sizes[number] = do("choose", operands[0], *(sizes.get(case, zero) for case in operands[1:]))
+            continue
+        size = do("abs", number)
+        for place, operand in enumerate(operands):
+            if operand in sizes:
+                passed_on = sizes[operand]
+                if op not in ("add", "sub", "neg"):
+                    passed_on = do("mul", passed_on, do("abs", slope_of(graph, number, place)))
+                size = do("add", size, passed_on)
+        sizes[number] = size
+    return [sizes.get(rate, zero) for rate in rates]
