@@ -3,6 +3,7 @@
 import codecs
 import io
 import json
+import logging
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -72,6 +73,8 @@ class _Commands(click.Group):
         codecs.register_error("stallwart", _escaped)
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="stallwart")
+        # Now and then a local cluster closes with a timer unread, of which asyncio would print a traceback.
+        logging.getLogger("asyncio").setLevel(logging.CRITICAL)
         return super().main(*arguments, **options)
 
     def invoke(self, context: click.Context) -> Any:

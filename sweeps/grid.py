@@ -100,6 +100,10 @@ class Grid(ABC):
     def instead_of_an_attractor(self) -> str | None:
         """What the user could give if every map escapes. None if the grid needs no attractor."""
 
+    def doubts(self) -> list[str]:
+        """What users should hear before any work."""
+        return []
+
     @abstractmethod
     def definition(self, number: int) -> Definition:
         """The sweep that shows this grid, once it is stored under that number."""

@@ -135,6 +135,7 @@ class Runner:
         flows = [(sets.map, sets) for sets in grid.parameter_sets if isinstance(sets.map, Flow)]
         with located(f"sweeps.{sweep.name}.map", self._study.source or ""):
             self._doubts += [doubt for flow, sets in flows for doubt in doubts_about(flow, sets)]
+        self._doubts += grid.doubts()
         if grid.instead_of_an_attractor and not any(map(_some_stay, grid.parameter_sets)):
             causes = (
                 f"{flow.name} {loss.cause}"

@@ -16,7 +16,7 @@ _MOST_UNDECIDED = 6
 def proof_notes(*orbits: xr.Dataset) -> Iterator[str]:
     every = list(blocks(*orbits))
     cells = pd.concat([_rows(block.data) for block in every]).drop_duplicates("cell")
-    proven, total = cells[cells["is_proven"]], int(cells["orbits"].notna().sum())
+    proven, total = cells[cells["is_proven"]], int((cells["orbits"].notna() | cells["is_undecided"]).sum())
     if len(proven):
         yield " ".join(_proven(proven, total))
     if undecided := int(cells["is_undecided"].sum()):

@@ -13,6 +13,8 @@ STRAIGHT_ENOUGH = 0.15
 WORTH_RETESTING = 0.7
 # In units: below this, each side is padded by what it needs, and not by a share of the widest.
 _SMALL = 1e-7
+_TIGHT = 1e-13
+_FAR_WIDER, _LEAST_SIZE = 16.0, 1e-30
 _INFLATIONS, _MOST_TIGHTENINGS = 4, 60
 
 
@@ -62,14 +64,25 @@ def _tighten(room: Room) -> None:
     copy_chain(image, padded)
     width = widest_side(room, padded)[0]
     for _ in range(_MOST_TIGHTENINGS):
-        if width < 1e-13 or not krawczyk(room, padded, 1):
+        size = _size_of(room, padded)
+        if width < _TIGHT * size or not krawczyk(room, padded, 1):
             break
         for k in range(padded.shape[0]):
             for i in range(padded.shape[1]):
                 narrow(room, padded, k, i, image[k, i, 0], image[k, i, 1])
         before, width = width, widest_side(room, padded)[0]
-        if width > (0.5 if width < _SMALL else 0.999) * before:
+        if width > (0.5 if width < _SMALL * size else 0.999) * before:
             break
+
+
+@inlined
+def _size_of(room: Room, chain: Floats) -> float:
+    """1, unless the region is far wider than the chain is far from 0. That distance then stands for a unit."""
+    size = 0.0
+    for k in range(chain.shape[0]):
+        for i in range(chain.shape[1]):
+            size = max(size, max(-chain[k, i, 0], chain[k, i, 1]) / room.unit[i])
+    return min(1.0, _FAR_WIDER * size + _LEAST_SIZE)
 
 
 @inlined

@@ -19,6 +19,7 @@ from stallwart.engine.proofs.solutions import are_one, as_orbits
 REFUTED, OPEN = -1, -2
 # A stored orbit stands for a true one if it is this close, relative to the size of the orbits.
 _TOLERANCE = 1e-8
+_SIZE_OF_A_POINT = 1e-6
 _AT_ONCE = 4096
 
 
@@ -37,7 +38,7 @@ def conclude(problem: Problem, period: int, progress: Progress, found: Found, st
     doubts = [doubt for doubt in progress.doubts if not problem.placed(doubt.box[None])[1][0]]
     if progress.jobs and not (doubts and progress.is_final):
         doubts.append(Doubt("effort", unsearched_part(problem, period, progress.jobs)))
-    tolerance = _TOLERANCE * _size_of(problem, found.points, stored)
+    tolerance = _TOLERANCE * _size_of(problem, found, stored)
     orbits, crowded = _distinct(problem, room, domain, found)
     doubts += crowded
     matches, distances = _match(domain, orbits, stored, tolerance)
@@ -80,11 +81,14 @@ def _domain_of(problem: Problem) -> Domain:
     return Domain(problem.unit, bounds, bounds, problem.moduli.mean(axis=1))
 
 
-def _size_of(problem: Problem, *orbits: Floats) -> float:
+def _size_of(problem: Problem, found: Found, stored: Floats) -> float:
     """In units. It is less than 1 only if the region is far wider than all its orbits."""
-    ends = [end(each, axis=(0, 1)) for each in orbits if len(each) for end in (np.min, np.max)]
-    size = (np.abs(np.reshape(ends, (-1, problem.dimension))) / problem.unit).max(initial=0.0)
-    return float(np.clip(size, 1e-6, 1.0))
+    ends = [
+        end(each, axis=(0, 1), initial=0.0) for each in (found.points, stored) for end in (np.min, np.max)
+    ]
+    size = float((np.abs(ends) / problem.unit).max())
+    # An orbit at the origin has no size.
+    return min(size, 1.0) if size > 16 * found.error.max(initial=0.0) else _SIZE_OF_A_POINT
 
 
 def _about(points: Floats, radius: Floats) -> Floats:

@@ -60,6 +60,8 @@ def _interval(value: Any) -> tuple[float, float]:
         raise InputError(
             f"{brief(value)} is no interval; give [low, high] for each variable: [[0, 1], [0, 2]]"
         )
+    if ends[1] - ends[0] == float("inf"):
+        raise InputError(f"{brief(value)} is wider than doubles can hold; give a box about the orbits")
     return ends[0], ends[1]
 
 

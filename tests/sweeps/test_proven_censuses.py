@@ -215,6 +215,25 @@ def test_a_census_with_nowhere_to_search_stays_unsearched(run, lite):
 
 
 @slow
+@pytest.mark.parametrize("change", ["a vast box", "a far origin"])
+def test_a_proof_gives_the_right_statistics_where_the_search_is_blurred(change, run, lite, recwarn):
+    middle, reach = (0, 3e9) if change == "a vast box" else (1e6, 2)
+    moved = sw.Map(
+        "moved",
+        variables=["x", "y"],
+        equations=[f"{middle} + 1 - 1.4*(x - {middle})^2 + y", f"0.3*(x - {middle})"],
+        box=[(middle - reach, middle + reach), (-reach, reach)],
+    )
+    run(proof(map=["henon", moved], period=[12, 13]), lite)
+    assert any("times as wide as its attractor" in str(each.message) for each in recwarn) == (reach > 2)
+    found = lite.dataset("proof")
+    assert (found.proof == "proven").all()
+    assert found.error_bound.max() < 1e-7
+    for name in ("orbits", "index_sum", "nu_g", "rho_g_best", "rho_g_mean", "rho_g_worst"):
+        np.testing.assert_allclose(found[name].sel(map="moved"), found[name].sel(map="henon"), rtol=1e-5)
+
+
+@slow
 def test_a_proof_resolves_orbits_that_the_search_warns_of(run, db):
     ricker = sw.Map("ricker", variables="x", equations="x*exp(6.5*(1 - x))", start=[0.5])
     with pytest.warns(
