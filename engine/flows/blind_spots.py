@@ -22,6 +22,8 @@ _LEAST_EXCESS, _EXCESS_IN_TAILS = 1e-12, 64.0
 _HIGH_DEGREE = 6
 # A power of degree n makes pulses of width 1/√n. Up to this root, no step can pass over one.
 _WIDE_PULSES = 6.0
+# A step moves a power's base by at most so many times its size, which lets it pass through 0.
+_BASE_REACH = 2.0
 # A step may miss the equations by this share of a variable, and by that share of the terms of its rate.
 _DEFECT, _ROUND_OFF = 2e-13, 2.0**-44
 
@@ -33,6 +35,7 @@ class BlindSpots:
         self._varying = [number for number in graph.needed_for(field.rates) if number in varying]
         self._degree = max(_degrees(graph, self._varying).values(), default=0)
         self._exponents = self._operands_of("pow", place=1)
+        self.bases = self._operands_of("sqrt", "pow")
         self.has_high_powers = self._degree >= _HIGH_DEGREE or bool(self._exponents)
         self.phases = self._operands_of("sin", "cos") if self.has_high_powers else []
         # For each rate, what its round-off is in proportion to.
@@ -48,10 +51,10 @@ class BlindSpots:
         degree = reduce(poly.larger, exponents, one.like(self._degree))
         return poly.smaller(_WIDE_PULSES / degree.call("sqrt"), one)
 
-    def leaves_a_zero(self, expansion: Expansion, length: Vector) -> list[Vector]:
-        """For the base of each power, whether it moves off 0, where the power has no series."""
-        bases = map(expansion.series, self._operands_of("pow"))
-        return [base[0].equals(0.0) & (poly.reach_of(base, length) > 0.0) for base in bases]
+    def outruns_a_base(self, expansion: Expansion, length: Vector) -> list[Vector]:
+        """One condition for each root and power, whose series cannot see a zero of the base from afar."""
+        bases = map(expansion.series, self.bases)
+        return [poly.reach_of(base, length) > abs(base[0]) * _BASE_REACH for base in bases]
 
     def passes_a_kink(self, expansion: Expansion, length: Vector) -> list[Vector]:
         """One condition for each function that could hide one."""
@@ -61,13 +64,21 @@ class BlindSpots:
             if op in ("sqrt", "pow"):
                 root, base = map(expansion.series, (number, operands[0]))
                 stays_positive = (base[0] > 0.0) & (poly.value_at(base, length) > 0.0)
-                found.append(stays_positive & (root[0] > 0.0) & (poly.value_at(root, length) < 0.0))
+                found.append(
+                    stays_positive
+                    & (root[0] > 0.0)
+                    & (poly.value_at(root, length) < -_error_of(root, length))
+                )
             elif op in _RANGES:
                 series, (middle, half) = expansion.series(number), _RANGES[op]
-                # The series need not converge where the rates hardly depend on it.
-                slack = poly.last_terms(series, length) * _EXCESS_IN_TAILS + _LEAST_EXCESS
+                slack = _error_of(series, length) + _LEAST_EXCESS
                 found.append(abs(poly.value_at(series, length) - middle) > slack + half)
         return found
+
+
+def _error_of(series: poly.Series, length: Vector) -> Vector:
+    """A series need not converge where the rates hardly depend on it."""
+    return poly.last_terms(series, length) * _EXCESS_IN_TAILS
 
 
 def misses(series: poly.Series, length: Vector, end: Vector, rate: Vector, terms: Vector) -> Vector:

@@ -247,7 +247,7 @@ class Integrator:
             longest *= share
             limits += [(expansion.series(phase), share * _PHASE_REACH) for phase in spots.phases]
         watched = [each for each in (level, *switches) if each]
-        if not (watched or limits or spots.has_high_powers):
+        if not (watched or limits or spots.bases or spots.has_high_powers):
             return longest
         length, doubts = self._code.variable(longest), list[Vector]()
 
@@ -255,15 +255,13 @@ class Integrator:
             is_long = length.value > longest * _SHORTEST
             reasons = [poly.may_hide_zeros(each, length.value) & is_long for each in watched]
             reasons += [poly.reach_of(each, length.value) > most for each, most in limits]
+            reasons += [each & is_long for each in spots.outruns_a_base(expansion, length.value)]
             if spots.has_high_powers:
                 is_off = self._misses_the_equations(expansion, length.value, unit) & is_long
                 # Shorter and shorter steps would creep over a hidden jump unnoticed.
                 for passes in spots.passes_a_kink(expansion, length.value):
                     is_off &= ~passes
-                reasons += [
-                    is_off,
-                    *(each & is_long for each in spots.leaves_a_zero(expansion, length.value)),
-                ]
+                reasons.append(is_off)
             doubts.append(reduce(Vector.__or__, reasons))
             return doubts[0].any()
 

@@ -150,7 +150,7 @@ def oscillator(force):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "force", ["-atan(1/x)", "-x*(x^2)^0.25", "-x - sqrt(1 - cos(x))/4", "-1 + sqrt(x - 1)/9"]
+    "force", ["-atan(1/x)", "-x - sqrt(4*x^2)/9", "-x - sqrt(1 - cos(x))/4", "-1 + sqrt(x - 1)/9"]
 )
 def test_a_kink_that_only_numbers_show_is_refused_before_any_work(force, run, lite):
     with pytest.raises(sw.InputError, match="undefined, or have a kink or jump that is not handled"):

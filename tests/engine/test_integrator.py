@@ -168,6 +168,7 @@ def test_derivatives_at_a_state_of_rest():
         ("sin(pi*u)^24", special.comb(24, 12) / 2**24),
         ("sin(3*pi*u)^1000", special.comb(1000, 500, exact=True) / 2**1000),
         ("sin(3*pi*u)^n", special.comb(300, 150, exact=True) / 2**300),
+        ("sqrt((u - 0.4)^2 + 1e-14)", 0.26),
         ("(u - 0.4)^33", (0.6**34 - 0.4**34) / 34),
         ("u^12*sin(u)^3", quad(lambda u: u**12 * math.sin(u) ** 3, 0, 1)[0]),
     ],
@@ -182,6 +183,17 @@ def test_a_power_with_a_parameter_may_begin_at_zero(power):
     flow = sw.Flow("hill", variables=["u", "y"], equations=["1", "u^n"], parameters={"n": power}, strobe=1)
     assert flow([0, 0])[1] == pytest.approx(1 / (power + 1), rel=1e-12)
     assert flow.jacobian([0, 0])[1, 0] == pytest.approx(1, rel=1e-12)
+
+
+@pytest.mark.parametrize("power", [2, 3, 5])
+def test_a_whole_power_may_be_a_parameter(power):
+    ours, theirs = (
+        sw.Flow("f", variables=["x", "v"], equations=["v", f"x - x^{n}"], parameters={"n": power}, strobe=1)
+        for n in ("n", power)
+    )
+    states = np.array([[x, v] for x in (0, 1e-12, -1e-9, 1e-4, 0.1) for v in (0.5, -0.5)])
+    np.testing.assert_allclose(ours(states), theirs(states), atol=1e-12, equal_nan=False)
+    np.testing.assert_allclose(ours.jacobian(states), theirs.jacobian(states), atol=1e-11, equal_nan=False)
 
 
 def test_a_kink_may_be_the_section():
@@ -217,6 +229,7 @@ def test_waves_and_relays_as_people_type_them(typed, plain):
     [
         "sqrt(4*u^2)",
         "(u^2)^1.5",
+        "u*(u^2)^0.25",
         "atan(1/u)",
         "asin(1 - u^2/8)",
         "acos(1 - u^2/8)",
