@@ -5,6 +5,7 @@ has all its weight in the orders that are left out.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from functools import reduce
 
 from stallwart._base import limits
@@ -13,7 +14,9 @@ from stallwart.engine.flows.expansion import Expansion
 from stallwart.engine.flows.field import Field
 from stallwart.engine.formulas.derivatives import slope_of
 from stallwart.engine.formulas.graph import Graph
-from stallwart.engine.native.vector import Vector
+from stallwart.engine.native.vector import Vector, where
+
+Values = Callable[[Sequence[int]], list[Vector]]
 
 # Past a kink or jump, the series of these functions leaves their range: its middle, and half its width.
 _RANGES = {"asin": (0.0, math.pi / 2), "acos": (math.pi / 2, math.pi / 2), "atan": (0.0, math.pi / 2)}
@@ -33,6 +36,7 @@ class BlindSpots:
         self._graph = graph = field.graph
         varying = graph.depending_on(field.rates, "state", "time")
         self._varying = [number for number in graph.needed_for(field.rates) if number in varying]
+        self._in_use = _uses(graph, self._varying, field.rates)
         self._degree = max(_degrees(graph, self._varying).values(), default=0)
         self._exponents = self._operands_of("pow", place=1)
         self.bases = self._operands_of("sqrt", "pow")
@@ -56,24 +60,46 @@ class BlindSpots:
         bases = map(expansion.series, self.bases)
         return [poly.reach_of(base, length) > abs(base[0]) * _BASE_REACH for base in bases]
 
-    def passes_a_kink(self, expansion: Expansion, length: Vector) -> list[Vector]:
-        """One condition for each function that could hide one."""
+    def passes_a_kink(self, expansion: Expansion, length: Vector, value_of: Values) -> list[Vector]:
+        """One condition for each function that could hide a kink, a jump or a 0/0."""
         found = []
         for number in self._varying:
             op, operands, _ = self._graph.nodes[number]
             if op in ("sqrt", "pow"):
                 root, base = map(expansion.series, (number, operands[0]))
-                stays_positive = (base[0] > 0.0) & (poly.value_at(base, length) > 0.0)
-                found.append(
-                    stays_positive
-                    & (root[0] > 0.0)
-                    & (poly.value_at(root, length) < -_error_of(root, length))
-                )
+                passes = (base[0] > 0.0) & (poly.value_at(base, length) > 0.0) & (root[0] > 0.0)
+                passes &= poly.value_at(root, length) < -_error_of(root, length)
             elif op in _RANGES:
                 series, (middle, half) = expansion.series(number), _RANGES[op]
                 slack = _error_of(series, length) + _LEAST_EXCESS
-                found.append(abs(poly.value_at(series, length) - middle) > slack + half)
+                passes = abs(poly.value_at(series, length) - middle) > slack + half
+            elif op == "div" and operands[1] in self._in_use:
+                # Round-off makes a pole even of sin(x)/x, which ruins the derivatives.
+                below = expansion.series(operands[1])
+                end = poly.value_at(below, length)
+                passes = where(below[0] < 0.0, end, -end) > _error_of(below, length)
+            else:
+                continue
+            found.append(passes & (value_of([self._in_use[number]])[0] > 0.0))
         return found
+
+
+def _uses(graph: Graph, varying: list[int], rates: list[int]) -> dict[int, int]:
+    """For each varying node, one that is 0 while only cases that are not taken need it."""
+    do, one, known = graph.apply, graph.constant(1.0), set(varying)
+    in_use = {rate: one for rate in rates if rate in known}
+    for number in reversed(varying):
+        op, operands, _ = graph.nodes[number]
+        for place, operand in enumerate(operands):
+            if operand in known:
+                use = in_use[number]
+                if op == "choose":
+                    use = do("mul", use, operands[0] if place == 1 else do("opposite", operands[0]))
+                before = in_use.get(operand, use)
+                in_use[operand] = (
+                    use if use == before else one if one in (use, before) else do("max", use, before)
+                )
+    return in_use
 
 
 def _error_of(series: poly.Series, length: Vector) -> Vector:

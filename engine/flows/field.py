@@ -2,17 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial, reduce
 from typing import NamedTuple
 
 from stallwart._base.arithmetic import whole_power
 from stallwart._base.errors import InputError
+from stallwart.engine.flows import idioms
 from stallwart.engine.formulas.derivatives import differentiate
 from stallwart.engine.formulas.graph import Graph, Node, Program
 
 # Raise this when the bits of a return change. It enters every flow's key.
 _REVISION = 1
-_MOST_FACTORS = 8
 _SMOOTHER = "write a steep but smooth step instead, such as tanh(v/0.01)"
 
 
@@ -172,10 +171,12 @@ class Field:
                 return do("choose", side, upper, lower)
             case "sqrt" if graph.nodes[a].op == "mul" and len(set(graph.nodes[a].operands)) == 1:
                 return self._piece("abs", [graph.nodes[a].operands[0]], last_is_constant)
-            case "asin" | "acos" | "atan" if (angle := self._unfolded(op, a)) is not None:
+            case "asin" | "acos" | "atan" if (angle := idioms.wave(graph, self._side, op, a)) is not None:
                 return angle
-            case "div" if (signed := self._with_a_sign(a, b)) is not None:
-                return signed
+            case "div" if not last_is_constant:
+                for idiom in (idioms.relay, idioms.gate):
+                    if (quotient := idiom(graph, self._side, a, b)) is not None:
+                        return quotient
             case "pow" if graph.nodes[b].op == "constant" and graph.nodes[b].value % 1 == 0:
                 # The recurrence of a power divides by its base, which may pass through 0.
                 return whole_power(a, int(graph.nodes[b].value), graph.constant(1.0), do)
@@ -187,38 +188,6 @@ class Field:
                     "sign or where, as in sign(sin(w*t)), and declare an angle under `modulo`"
                 )
         return do(op, *operands)
-
-    def _unfolded(self, op: str, argument: int) -> int | None:
-        """A triangle wave such as asin(sin(u)), or the sawtooth atan(tan(u)), in smooth pieces."""
-        graph, do, (inner, operands, _) = self.graph, self.graph.apply, self.graph.nodes[argument]
-        if inner not in (("tan",) if op == "atan" else ("sin", "cos")):
-            return None
-        y, x = (do(name, *operands) for name in (("cos", "sin") if inner == "cos" else ("sin", "cos")))
-        side = self._side(x, jumps=op == "atan")
-        beyond = do("atan2", do("neg", y) if op == "atan" else y, do("neg", x))
-        angle = do("choose", side, do("atan2", y, x), beyond)
-        return do("sub", graph.constant(math.pi / 2), angle) if op == "acos" else angle
-
-    def _with_a_sign(self, above: int, below: int) -> int | None:
-        """A quotient such as k*u/abs(u) or abs(u)/u, which is 0/0 just where a step ends."""
-        graph, do, factors = self.graph, self.graph.apply, [above]
-        while (
-            product := next((f for f in factors if graph.nodes[f].op in ("mul", "neg")), None)
-        ) is not None:
-            op, operands, _ = graph.nodes[product]
-            factors.remove(product)
-            factors += [*operands, *[graph.constant(-1.0)] * (op == "neg")]
-            if len(factors) > _MOST_FACTORS:
-                return None
-        for factor in factors:
-            for plain, size in ((factor, below), (below, factor)):
-                operands = graph.nodes[size].operands
-                if operands[1:] == (plain, do("neg", plain)) and graph.nodes[operands[0]].op == "side":
-                    factors.remove(factor)
-                    self._jumps.add(operands[0])
-                    sign = do("choose", operands[0], graph.constant(1.0), graph.constant(-1.0))
-                    return reduce(partial(do, "mul"), factors, sign)
-        return None
 
     def _side(self, switch: int, *, jumps: bool = False) -> int:
         if not self._jumps.isdisjoint(self.graph.needed_for([switch])):

@@ -187,7 +187,7 @@ class Integrator:
             ends = (height < 0.0) & (next_level >= 0.0)
         sizes = (abs(each[0] + change) for each, change in zip(series[: field.size], changes, strict=False))
         is_sound = (sum(sizes, error) < math.inf) & (self.steps.value < field.max_steps)
-        for passes in equations.blind_spots.passes_a_kink(expansion, length):
+        for passes in equations.blind_spots.passes_a_kink(expansion, length, self.values):
             is_sound &= ~passes
         return _Step(
             series, changes, length, next_unit, sides, level, next_level, ends & is_sound, ~ends & is_sound
@@ -259,7 +259,7 @@ class Integrator:
             if spots.has_high_powers:
                 is_off = self._misses_the_equations(expansion, length.value, unit) & is_long
                 # Shorter and shorter steps would creep over a hidden jump unnoticed.
-                for passes in spots.passes_a_kink(expansion, length.value):
+                for passes in spots.passes_a_kink(expansion, length.value, self.values):
                     is_off &= ~passes
                 reasons.append(is_off)
             doubts.append(reduce(Vector.__or__, reasons))

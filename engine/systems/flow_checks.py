@@ -11,7 +11,8 @@ import numpy as np
 from stallwart._base.errors import Caution, InputError
 from stallwart.engine.native.blocks import Floats
 from stallwart.engine.systems.maps import with_moduli_at
-from stallwart.engine.systems.returns import ends_of, velocities
+from stallwart.engine.systems.returns import curves, ends_of, velocities
+from stallwart.engine.systems.stepping import images
 
 if TYPE_CHECKING:
     from stallwart.engine.systems.flows import Flow
@@ -20,6 +21,8 @@ _DIVISORS = range(2, 8)
 _SAMPLES, _SETS_AT_ONCE = 16, 1024
 # States are tried this far from the start, in its size, since a term may be 0 near it.
 _SPREADS = (1 / 8, 4.0, 64.0, 1024.0)
+# Along a trajectory, states are taken from so many returns, which are that many apart.
+_STRETCHES, _RETURNS_BETWEEN = 8, 25
 # After a period, a rate may differ by this share of how much it varies, and by that share of its size.
 _MISMATCH, _ROUND_OFF = 1e-9, 1e-12
 
@@ -55,45 +58,90 @@ def check_settings(flow: Flow, sets: Floats, *, is_default: bool = False) -> Non
             flow, sets, ~is_period, "strobe", "it is not a positive number", 'give a period, such as "2*pi/w"'
         )
 
-    each_set = len(_SPREADS) * _SAMPLES
-    shares = (np.random.Philox(0).random_raw((each_set, size + 1)) >> 11) * 2.0**-53
-    start, values = np.array(flow._given_start), np.repeat(sets, each_set, axis=0)
-    offsets = (2 * shares[:, 1:] - 1) * np.repeat(_SPREADS, _SAMPLES)[:, None]
-    states = np.tile(start + offsets * np.where(start != 0, start, 1.0), (count, 1))
-    periods, shares = np.repeat(ends[:, 0], each_set), np.tile(shares[:, 0], count)
+    start = np.array(flow._given_start)
+    offsets = (2 * _shares(len(_SPREADS) * _SAMPLES, size + 1)[:, 1:] - 1) * np.where(start != 0, start, 1.0)
+    states = start + offsets * np.repeat(_SPREADS, _SAMPLES)[:, None]
+    trial = _Trial(flow, sets, np.tile(states, (count, 1, 1)), ends[:, 0])
+    trial.refuse_false_periods()
+    if is_default and flow.strobe is not None and (repeats := trial.repeats_in_a_strobe()) > 1:
+        text = f"{flow.name}: the drive repeats {repeats} times in a strobe, and periods count strobes"
+        warnings.warn(text, Caution, stacklevel=2)
 
-    def differs(moves: Floats) -> np.ndarray:
-        """By set, whether a move of the variables and the time changes the rates, beside what a part of it does."""
-        points = np.column_stack([states, shares * periods])
-        here, part, there = (
-            velocities(flow, values, moved[:, :-1], moved[:, -1]).reshape(-1, _SAMPLES, size)
-            for moved in (points + moves * (shares[:, None] + k) for k in (0.0, 0.382, 1.0))
-        )
-        allowed = np.fmax.reduce(_MISMATCH * np.abs(part - here) + _ROUND_OFF * np.abs(here), axis=1)
-        return np.asarray((np.abs(there - here) > allowed[:, None]).reshape(count, -1).any(axis=1))
 
-    axes = np.eye(size + 1)
-    if flow.strobe is not None:
-        cause, advice = (
-            "the drive does not repeat after this time",
-            "give its exact period, as a formula such as 2*pi/w",
-        )
-        _refuse(flow, sets, differs(periods[:, None] * axes[size]), "strobe", cause, advice)
-        shorter = [
-            k for k in _DIVISORS if is_default and not differs(periods[:, None] / k * axes[size]).any()
-        ]
-        # With no drive at all, every divisor would do.
-        if 0 < len(shorter) < len(_DIVISORS):
-            text = (
-                f"{flow.name}: the drive repeats {max(shorter)} times in a strobe, and periods count strobes"
-            )
-            warnings.warn(text, Caution, stacklevel=2)
-    if flow.modulo:
-        moduli = np.repeat([with_moduli_at(flow, each).moduli for each in sets.tolist()], each_set, axis=0)
+@np.errstate(all="ignore")
+def check_on_the_way(flow: Flow, sets: Floats) -> None:
+    """The strobe again, at states that the flow passes. A comparator's carrier matters only in a narrow band."""
+    if flow.strobe is None:
+        return
+    count, starts = len(sets), np.tile(flow._given_start, (len(sets), 1))
+    periods, states = ends_of(flow, sets, starts)[:, 0], []
+    for _ in range(_STRETCHES):
+        starts = images(flow, sets, starts, _RETURNS_BETWEEN)
+        times = np.sort(_shares(_SAMPLES, 1)[:, 0]) * periods[:, None]
+        states.append(curves(flow, sets, starts, times))
+    _Trial(
+        flow, sets, np.concatenate(states, axis=1).reshape(count, -1, flow.dimension), periods
+    ).refuse_false_strobe()
+
+
+def _shares(*shape: int) -> Floats:
+    return np.asarray((np.random.Philox(0).random_raw(shape) >> 11) * 2.0**-53)
+
+
+class _Trial:
+    """The rates at some states for each set, each at a time of its own. States of like size come in groups."""
+
+    def __init__(self, flow: Flow, sets: Floats, states: Floats, periods: Floats) -> None:
+        count, each_set, size = states.shape
+        self._flow, self._sets, self._each_set = flow, sets, each_set
+        self._values, periods = np.repeat(sets, each_set, axis=0), np.repeat(periods, each_set)
+        self._shares = np.tile(_shares(each_set, size + 1)[:, 0], count)
+        self._points = np.column_stack([states.reshape(-1, size), self._shares * periods])
+        self._strobe = periods[:, None] * np.eye(size + 1)[size]
+
+    def refuse_false_strobe(self) -> None:
+        cause = "the drive does not repeat after this time"
+        advice = "give its exact period, as a formula such as 2*pi/w"
+        _refuse(self._flow, self._sets, self._differs(self._strobe), "strobe", cause, advice)
+
+    def refuse_false_periods(self) -> None:
+        flow, sets = self._flow, self._sets
+        if flow.strobe is not None:
+            self.refuse_false_strobe()
         for name in flow.modulo:
             i, cause = flow.variables.index(name), f"the equations do not repeat after such a turn of {name}"
-            advice = "give the exact length of the circle, or remove it"
-            _refuse(flow, sets, differs(moduli[:, i, None] * axes[i]), f"modulo.{name}", cause, advice)
+            turns = np.repeat(
+                [with_moduli_at(flow, each).moduli[i] for each in sets.tolist()], self._each_set
+            )
+            is_bad = self._differs(turns[:, None] * np.eye(flow.dimension + 1)[i])
+            _refuse(
+                flow,
+                sets,
+                is_bad,
+                f"modulo.{name}",
+                cause,
+                "give the exact length of the circle, or remove it",
+            )
+
+    def repeats_in_a_strobe(self) -> int:
+        """1, unless the drive shows at so many states that a repeat is no chance."""
+        here, part, _ = self._rates(self._strobe)
+        if (np.abs(part - here) > _MISMATCH * np.abs(here)).any(axis=2).sum() < _SAMPLES:
+            return 1
+        shorter = [k for k in _DIVISORS if not self._differs(self._strobe / k).any()]
+        return max(shorter, default=1)
+
+    def _rates(self, moves: Floats) -> list[Floats]:
+        """By group and state: before a move of the variables and the time, after a part of it, and after all."""
+        moved = (self._points + moves * (self._shares[:, None] + k) for k in (0.0, 0.382, 1.0))
+        shape = -1, _SAMPLES, self._flow.dimension
+        return [velocities(self._flow, self._values, at[:, :-1], at[:, -1]).reshape(shape) for at in moved]
+
+    def _differs(self, moves: Floats) -> np.ndarray:
+        """By set, whether the move changes the rates, beside what a part of it does."""
+        here, part, there = self._rates(moves)
+        allowed = np.fmax.reduce(_MISMATCH * np.abs(part - here) + _ROUND_OFF * np.abs(here), axis=1)
+        return np.asarray((np.abs(there - here) > allowed[:, None]).reshape(len(self._sets), -1).any(axis=1))
 
 
 def _refuse(flow: Flow, sets: Floats, is_bad: np.ndarray, key: str, cause: str, advice: str) -> None:

@@ -27,8 +27,8 @@ _GROWTH = 1.5
 # It surely does if it gets this large, or if its rate grows so much at the very end.
 _HUGE, _SURGE, _VERY_END = 1e30, 1e4, 1 - 1e-9
 _LEAST_TURNS = 4
-# The derivatives are tried on a return that takes this share of the steps allowed.
-_LONG_RETURN = 1 / 32
+# Derivatives are tried on so many returns. They may run out of steps if the state alone takes that share of them.
+_TRIED, _LONG_RETURN = 32, 1 / 32
 
 
 class Loss(NamedTuple):
@@ -44,7 +44,7 @@ def losses(flow: Flow, sets: Sequence[tuple[float, ...]]) -> list[Loss | None]:
     first = onto_section(flow, values, starts)
     states, found = np.where(np.isfinite(first), first, starts), list[Loss | None]([None] * len(sets))
     going, (swing, last_swing, most_steps) = np.arange(len(sets)), np.zeros((3, len(sets)))
-    hardest = states.copy()
+    tried = np.empty((len(sets), _TRIED, flow.dimension))
     for count in itertools.count(1):
         way = arrivals(flow, values[going], states[going])
         swing[going] = np.fmax(swing[going], way.farthest)
@@ -54,23 +54,23 @@ def losses(flow: Flow, sets: Sequence[tuple[float, ...]]) -> list[Loss | None]:
             found[row] = (
                 _REST if has_faded[k] else _loss(flow, values[row], states[row], way.time[k], way.steps[k])
             )
-        if count > _RETURNS // 2:
-            harder = going[way.steps > most_steps[going]]
-            hardest[harder], most_steps[going] = states[harder], np.fmax(most_steps[going], way.steps)
+        if 0 <= (last := _RETURNS - count) < _TRIED:
+            tried[going, last], most_steps[going] = states[going], np.fmax(most_steps[going], way.steps)
         goes_on = (count < _RETURNS) | (way.farthest < _FADING * last_swing[going])
         states[going], last_swing[going] = way.states, way.farthest
         if not len(going := going[~is_lost & ~has_faded & goes_on]):
             break
-    for row in np.flatnonzero(most_steps >= _LONG_RETURN * _most_steps(flow)).tolist():
-        found[row] = found[row] or _loss_of_derivatives(flow, values[row], hardest[row])
+    for row in (row for row, loss in enumerate(found) if loss is None):
+        found[row] = _loss_of_derivatives(flow, values[row], tried[row], most_steps[row])
     return found
 
 
 _REST = Loss("rests", "comes to rest, and so stops returning")
 _UNDEFINED = Loss(
     "is undefined",
-    "reaches a point where its formulas are undefined, or have a kink or jump that is not handled. "
-    "Write each kink or jump with abs, min, max, sign, where or atan2, and start where the formulas hold",
+    "reaches a point where its formulas are undefined, or have a kink or jump that is not handled. Write each "
+    "kink or jump with abs, min, max, sign, where or atan2; round off a root or divisor that reaches 0, as in "
+    "(x^2 + 1e-6)^0.75; and start where the formulas hold",
 )
 
 
@@ -82,11 +82,14 @@ def _more_steps(flow: Flow) -> str:
     return f"give it more, as with max_steps = {10 * _most_steps(flow)}"
 
 
-def _loss_of_derivatives(flow: Flow, values: Floats, state: Floats) -> Loss | None:
-    """They can need several times the steps of the state alone."""
-    frame = np.vstack([state, first_frame(flow)])[None]
-    if np.isfinite(followed_frames(flow, values, 1.0, frame, 1)[0][0, 0]).all():
+def _loss_of_derivatives(flow: Flow, values: Floats, states: Floats, steps: float) -> Loss | None:
+    """They can need several times the steps of the state alone, or be infinite where the rates are not."""
+    frames = np.concatenate([states[:, None], np.tile(first_frame(flow), (len(states), 1, 1))], axis=1)
+    ends, sums = followed_frames(flow, values, 1.0, frames, 1)
+    if not (np.isnan(ends[:, 0]).any() or np.isnan(sums).any()):
         return None
+    if steps < _LONG_RETURN * _most_steps(flow):
+        return _UNDEFINED
     cause = f"returns, but its derivatives need over {_most_steps(flow):,} steps of the integrator"
     return Loss("is stiff", f"{cause}; {_more_steps(flow)}")
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from stallwart._base.errors import InputError
 from stallwart.engine.systems.crossings import Profile, turns_of
+from stallwart.engine.systems.flow_checks import check_on_the_way
 from stallwart.engine.systems.flows import Flow
 from stallwart.engine.systems.losses import losses
 from stallwart.engine.systems.maps import Map
@@ -51,6 +52,7 @@ def doubts_about(map: Map, sets: Sequence[tuple[float, ...]]) -> list[str]:
     if not isinstance(map, Flow):
         return []
     chosen = _spread(sets, _SETS_FOLLOWED)
+    check_on_the_way(map, np.array(chosen, dtype=float).reshape(len(chosen), -1))
     lost = [(values, loss) for values, loss in zip(chosen, losses(map, chosen), strict=True) if loss]
     if sum(loss.kind == "misses" for _, loss in lost) == len(chosen):
         advice = "move the section"

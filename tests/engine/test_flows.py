@@ -144,6 +144,28 @@ def test_a_section_that_is_never_crossed_is_refused(keys, run, lite):
         sw.lyapunov(flow)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [[0, 0], [12, 0.55]])
+def test_a_carrier_is_checked_where_the_flow_goes(start, recwarn):
+    switch = "0.5 - 0.5*tanh(50*(8.4*(v - 11.3) - 6 - 2.2*sin(2*pi*t/4e-4)))"
+    buck = {
+        "variables": ["v", "i"],
+        "equations": ["(i - v/22)/47e-6", f"(24*({switch}) - v)/0.02"],
+        "start": start,
+    }
+    assert sw.lyapunov(sw.Flow("buck", **buck, strobe=4e-4)).regime != "escapes"
+    assert not recwarn
+    with pytest.raises(sw.InputError, match="does not repeat"):
+        sw.lyapunov(sw.Flow("buck", **buck, strobe=5.2e-4))
+
+
+@pytest.mark.slow
+def test_a_flow_whose_derivatives_are_lost_is_refused():
+    force = "cos(1.3*t) - 0.1*v - x - where(x > 0.5, 1000*(x - 0.5)^1.5, 0)"
+    with pytest.raises(sw.InputError, match="round off a root"):
+        sw.lyapunov(sw.Flow("impact", variables=["x", "v"], equations=["v", force], strobe="2*pi/1.3"))
+
+
 def oscillator(force):
     return sw.Flow("mine", variables=["x", "v"], equations=["v", force], start=[2, 0], section="x")
 

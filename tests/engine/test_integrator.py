@@ -196,6 +196,28 @@ def test_a_whole_power_may_be_a_parameter(power):
     np.testing.assert_allclose(ours.jacobian(states), theirs.jacobian(states), atol=1e-11, equal_nan=False)
 
 
+@pytest.mark.parametrize(
+    ("rate", "plain"),
+    [
+        ("0.1*(u + 40)/(1 - exp(-(u + 40)/10))", lambda u: 1 / special.exprel(-(u + 40) / 10)),
+        ("(0.3 + 0.01*u)/(3*(exp(-3 - 0.1*u) - 1))", lambda u: -0.1 / 3 / special.exprel(-3 - 0.1 * u)),
+        (
+            "cos(u)*(u - half)/(-1 + exp((u - half)/7))",
+            lambda u: 7 * math.cos(u) / special.exprel((u + 33.3) / 7),
+        ),
+        ("(u + 40)/(1 - exp(-u/10))", lambda u: (u + 40) / (1 - math.exp(-u / 10))),
+        ("where(u < -45, 1/(u + 35), -0.1)", lambda u: 1 / (u + 35) if u < -45 else -0.1),
+    ],
+)
+def test_a_gate_s_rate_passes_its_zero_over_zero(rate, plain):
+    flow = sw.Flow("gate", variables=["u", "y"], equations=["1", rate], parameters={"half": -33.3}, strobe=30)
+    starts = np.c_[[-40, *np.random.default_rng(0).uniform(-58, -41, 60)], np.zeros(61)]
+    for (u, _), end, slopes in zip(starts, flow(starts), flow.jacobian(starts), strict=True):
+        kinks = [-45] if u < -45 else None
+        assert end[1] == pytest.approx(quad(plain, u, u + 30, points=kinks, epsabs=1e-11)[0], abs=1e-10)
+        assert slopes[1, 0] == pytest.approx(plain(u + 30) - plain(u), abs=1e-11)
+
+
 def test_a_kink_may_be_the_section():
     flow = flows.chua(section="x - 1")
     for state in on_attractor(flow, 3):
@@ -234,6 +256,8 @@ def test_waves_and_relays_as_people_type_them(typed, plain):
         "asin(1 - u^2/8)",
         "acos(1 - u^2/8)",
         "sin(u)/abs(u)",
+        "sin(u)/u",
+        "(exp(u) - 1)/u",
         "u^6 + atan(1/u)",
     ],
 )
