@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from functools import partial
+from functools import cache, partial
 from importlib.metadata import version
 from typing import Any
 
@@ -69,7 +69,8 @@ class Runner:
         self._overtaken: set[str] = set()
         self._doubts: list[str] = []
         for sweep in self._study.sweeps:
-            with stopwatch.watching(partial(say, sweep.name, COMPILING, shown=progress)):
+            say_once = cache(partial(say, sweep.name, COMPILING, shown=progress))
+            with stopwatch.watching(say_once):
                 self._check_some_map_stays(sweep, self._plans[sweep.name].first.grid)
             companions = (*KINDS[sweep.kind].companions(sweep.name), *self._plans[sweep.name].companions)
             for name in (name for name in companions if name in self._plans):
