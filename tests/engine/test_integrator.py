@@ -257,6 +257,7 @@ def test_waves_and_relays_as_people_type_them(typed, plain):
         "acos(1 - u^2/8)",
         "sin(u)/abs(u)",
         "sin(u)/u",
+        "(1 - cos(u))/(2*u^2)",
         "(exp(u) - 1)/u",
         "u^6 + atan(1/u)",
     ],
