@@ -234,6 +234,15 @@ def test_a_proof_gives_the_right_statistics_where_the_search_is_blurred(change, 
 
 
 @slow
+def test_the_prover_counts_where_the_search_sees_a_continuum(run, lite):
+    ricker = sw.Map("ricker", variables="x", equations="x*exp(6.5*(1 - x))", box=[(-1, 50)])
+    assert not run(proof(map=ricker, period=6), lite).failed
+    found = census(lite).iloc[0]
+    assert (found.status, found.orbits) == ("done", rows(lite, "orbits WHERE proven"))
+    assert found.orbits > 0
+
+
+@slow
 def test_a_proof_resolves_orbits_that_the_search_warns_of(run, db):
     ricker = sw.Map("ricker", variables="x", equations="x*exp(6.5*(1 - x))", start=[0.5])
     with pytest.warns(
