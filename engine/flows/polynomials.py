@@ -83,7 +83,7 @@ def reach_of(series: Series, time: Vector) -> Vector:
 
 def may_hide_zeros(series: Series, time: Vector) -> Vector:
     """False if it is monotone until then, or stays clear of 0. Its signs at both ends then tell all."""
-    bend = change_in([abs(term) * float(k) for k, term in enumerate(series)][1:], time)
+    bend = change_in(slopes_of([abs(term) for term in series]), time)
     half = time * 0.5
     is_clear = abs(fma(series[1], half, series[0])) > (abs(series[1]) + bend) * half
     return (abs(series[1]) < bend) & ~is_clear

@@ -19,7 +19,7 @@ from stallwart.engine.orbits.integration import (
 )
 from stallwart.engine.orbits.matching import Register, entered_at_least_point, least_periods
 from stallwart.engine.orbits.newton import LEAST_RADIUS, Polished, converge, polish, wrapped
-from stallwart.engine.orbits.seeds import SeedSources, Tracks, make_seeds, uniform
+from stallwart.engine.orbits.seeds import SeedSources, Tracks, make_seeds
 from stallwart.engine.orbits.shooting import Shooting
 from stallwart.engine.systems.attractor import attractor_paths, measure_dynamics
 from stallwart.engine.systems.flows import Flow
@@ -27,6 +27,7 @@ from stallwart.engine.systems.maps import Map
 from stallwart.engine.systems.returns import is_at_rest, projected
 from stallwart.engine.systems.stepping import trajectories
 from stallwart.engine.systems.system import PERIOD_TOLERANCE
+from stallwart.engine.systems.uniform import uniform
 
 _TRAJECTORIES, _TRAJECTORY_STEPS = 96, 512
 _TRANSIENTS, _TRANSIENT_STEPS = 384, 12

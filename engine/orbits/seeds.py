@@ -51,11 +51,6 @@ def make_seeds(domain: Domain, sources: SeedSources, length: int, count: int, ke
     return seeds
 
 
-def uniform(random: np.random.Philox, *shape: int) -> Floats:
-    """Numbers in [0, 1) from the raw stream, which no release of NumPy changes."""
-    return np.asarray((random.random_raw(shape) >> 11) * 2.0**-53)
-
-
 @kernel
 def _fill(domain: Domain, sources: SeedSources, seeds: Floats, stream: Stream) -> None:
     for number in range(len(seeds)):

@@ -8,8 +8,9 @@ from stallwart.engine.native.blocks import Floats, Integers
 from stallwart.engine.orbits.jumps import apart, rough_points
 from stallwart.engine.orbits.newton import wrapped
 from stallwart.engine.orbits.search_space import Finds, SearchSpace
-from stallwart.engine.orbits.seeds import SeedSources, Tracks, make_seeds, uniform
+from stallwart.engine.orbits.seeds import SeedSources, Tracks, make_seeds
 from stallwart.engine.systems.stepping import jacobians, trajectories
+from stallwart.engine.systems.uniform import uniform
 
 _SEGMENTS = 64
 # How many halvings of a unit the starts come to a known orbit, and to a singularity.

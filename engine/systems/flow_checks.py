@@ -13,6 +13,7 @@ from stallwart.engine.native.blocks import Floats
 from stallwart.engine.systems.maps import with_moduli_at
 from stallwart.engine.systems.returns import curves, ends_of, velocities
 from stallwart.engine.systems.stepping import images
+from stallwart.engine.systems.uniform import uniform
 
 if TYPE_CHECKING:
     from stallwart.engine.systems.flows import Flow
@@ -59,7 +60,9 @@ def check_settings(flow: Flow, sets: Floats, *, is_default: bool = False) -> Non
         )
 
     start = np.array(flow._given_start)
-    offsets = (2 * _shares(len(_SPREADS) * _SAMPLES, size + 1)[:, 1:] - 1) * np.where(start != 0, start, 1.0)
+    offsets = (2 * uniform(np.random.Philox(0), len(_SPREADS) * _SAMPLES, size + 1)[:, 1:] - 1) * np.where(
+        start != 0, start, 1.0
+    )
     states = start + offsets * np.repeat(_SPREADS, _SAMPLES)[:, None]
     trial = _Trial(flow, sets, np.tile(states, (count, 1, 1)), ends[:, 0])
     trial.refuse_false_periods()
@@ -77,15 +80,11 @@ def check_on_the_way(flow: Flow, sets: Floats) -> None:
     periods, states = ends_of(flow, sets, starts)[:, 0], []
     for _ in range(_STRETCHES):
         starts = images(flow, sets, starts, _RETURNS_BETWEEN)
-        times = np.sort(_shares(_SAMPLES, 1)[:, 0]) * periods[:, None]
+        times = np.sort(uniform(np.random.Philox(0), _SAMPLES, 1)[:, 0]) * periods[:, None]
         states.append(curves(flow, sets, starts, times))
     _Trial(
         flow, sets, np.concatenate(states, axis=1).reshape(count, -1, flow.dimension), periods
     ).refuse_false_strobe()
-
-
-def _shares(*shape: int) -> Floats:
-    return np.asarray((np.random.Philox(0).random_raw(shape) >> 11) * 2.0**-53)
 
 
 class _Trial:
@@ -95,7 +94,7 @@ class _Trial:
         count, each_set, size = states.shape
         self._flow, self._sets, self._each_set = flow, sets, each_set
         self._values, periods = np.repeat(sets, each_set, axis=0), np.repeat(periods, each_set)
-        self._shares = np.tile(_shares(each_set, size + 1)[:, 0], count)
+        self._shares = np.tile(uniform(np.random.Philox(0), each_set, size + 1)[:, 0], count)
         self._points = np.column_stack([states.reshape(-1, size), self._shares * periods])
         self._strobe = periods[:, None] * np.eye(size + 1)[size]
 

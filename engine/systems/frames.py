@@ -14,6 +14,7 @@ from stallwart.engine.systems.flows import Flow
 from stallwart.engine.systems.maps import Map
 from stallwart.engine.systems.returns import followed_frames
 from stallwart.engine.systems.system import address_of, run_steps
+from stallwart.engine.systems.uniform import uniform
 
 _MOST_UNROLLED = 2
 # A whole frame costs the cube of the dimension, so a map with more variables gets its leading exponents only.
@@ -24,7 +25,7 @@ def first_frame(map: Map) -> Floats:
     """The vectors to begin with, one a row. If they are few, each has a part in every direction."""
     if (size := map.dimension) <= _MOST_FOR_WHOLE_FRAME:
         return np.asarray(np.eye(size)[np.arange(size) != map._pivot])
-    return np.asarray((np.random.Philox(key=0).random_raw((_LEADING, size)) >> 11) * 2.0**-53 - 0.5)
+    return uniform(np.random.Philox(key=0), _LEADING, size) - 0.5
 
 
 def sums_of(map: Map) -> int:

@@ -15,6 +15,7 @@ from stallwart._base.errors import InputError
 from stallwart.engine.native.blocks import LANES, Floats
 from stallwart.engine.systems.maps import with_moduli_at
 from stallwart.engine.systems.returns import Arrivals, arrivals, velocities
+from stallwart.engine.systems.uniform import uniform
 
 if TYPE_CHECKING:
     from stallwart.engine.systems.flows import Flow
@@ -75,7 +76,7 @@ class _Walk:
         self._moduli, self._random = np.array(with_moduli_at(timed, parameters).moduli), np.random.Philox(0)
         start = np.array(timed._given_start)
         # Off any symmetry, but with every sign kept.
-        self._states = start * (1 + 1e-10 * (self._shares(LANES, len(start)) - 0.5))
+        self._states = start * (1 + 1e-10 * (uniform(self._random, LANES, len(start)) - 0.5))
         # Of all that each lane has seen.
         self._low, self._high = self._states, self._states
         self._times, self._failures = np.full(LANES, _FIRST_TIME), np.zeros(LANES)
@@ -143,7 +144,7 @@ class _Walk:
         seen: list[Floats] = []
         while len(seen) < _LEAPS:
             # Uneven times, which cannot keep in step with a cycle.
-            way = self._after(self._states, self._times * (0.5 + self._shares(LANES)))
+            way = self._after(self._states, self._times * (0.5 + uniform(self._random, LANES)))
             failed, is_alive = np.isnan(way.states[:, 0]), ~np.isnan(self._states[:, 0])
             self._failures += failed
             retries = failed & (self._failures < _MOST_FAILURES)
@@ -190,6 +191,3 @@ class _Walk:
     def _after(self, states: Floats, times: Floats) -> Arrivals:
         self._values[:, self._clock] = times
         return arrivals(self._flow, self._values, states)
-
-    def _shares(self, *shape: int) -> Floats:
-        return np.asarray((self._random.random_raw(shape) >> 11) * 2.0**-53)
