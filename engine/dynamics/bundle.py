@@ -1,12 +1,13 @@
 """A bundle of uncontrolled trajectories of one system, each with its own parameters and units."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
-from stallwart.engine.compiler.native.blocks import Floats
+from stallwart.engine.compiler.native.blocks import Floats, Integers
 from stallwart.engine.dynamics.units import Survey
 from stallwart.engine.dynamics.windows import Window, watch
 from stallwart.engine.systems.stepping import images, jacobians, trajectories
@@ -56,8 +57,16 @@ class Bundle:
         return cls(system, values, units, units, units, moduli, states)
 
     def __getitem__(self, index: Any) -> Self:
-        arrays = self.values, self.scale, self.reach, self.sizes, self.moduli, self.states
-        return type(self)(self.system, *(array[index] for array in arrays))
+        arrays, shape = (
+            (self.values, self.scale, self.reach, self.sizes, self.moduli, self.states),
+            self.states.shape,
+        )
+        # Taking rows by their numbers is several times as quick as indexing each array.
+        count = math.prod(shape[:-1])
+        rows = np.arange(count).reshape(shape[:-1])[index]
+        return type(self)(
+            self.system, *(each.reshape(count, each.shape[-1]).take(rows, axis=0) for each in arrays)
+        )
 
     @property
     def is_bounded(self) -> np.ndarray:
@@ -69,11 +78,11 @@ class Bundle:
     def paths(self, length: int, starts: Floats | None = None) -> Floats:
         return trajectories(self.system, self.values, self.states if starts is None else starts, length)
 
-    def misses(self, points: Floats, period: int) -> Floats:
+    def misses(self, points: Floats, period: int | Integers) -> Floats:
         """The vector from each row's point to its image after `period` steps, in units of scale."""
         return self.gaps(points, images(self.system, self.values, points, period)[:, None], self.scale)[:, 0]
 
-    def slopes(self, points: Floats, period: int) -> Floats:
+    def slopes(self, points: Floats, period: int | Integers) -> Floats:
         """The Jacobian of that many steps at each row's point, in units of scale."""
         return (
             jacobians(self.system, self.values, points, period) * self.scale[:, None] / self.scale[:, :, None]

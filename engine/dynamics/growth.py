@@ -11,7 +11,7 @@ import numpy as np
 from stallwart.engine.compiler.native.blocks import Floats, Integers
 from stallwart.engine.dynamics.bundle import Bundle
 from stallwart.engine.dynamics.frames import first_frame
-from stallwart.engine.dynamics.lyapunov import growth_of_frames
+from stallwart.engine.dynamics.lyapunov import growth_in_stages, growth_of_frames
 
 BLOCKS = 8
 # A growth of this much is significant, since the fluctuations of a regular motion give less.
@@ -40,19 +40,17 @@ class Growth:
         shape, size = bundle.states.shape[:2], bundle.system.dimension
         self._frames = np.full((*shape, 1 + self.vectors, size), np.nan)
         # For each block, `sums` has each vector's growth and then a flow's time. `block_ends` has its last state.
-        self.sums = np.full((*shape, BLOCKS, vectors + bundle.system.has_own_time), np.nan)
+        # NumPy is slow where the innermost axis is short, so in memory the sets come innermost.
+        self.sums = np.full((*shape, BLOCKS, vectors + bundle.system.has_own_time), np.nan, order="F")
         self.block_ends = np.full((*shape, BLOCKS, size), np.nan)
         self.measure(bundle.is_bounded)
 
     def measure(self, chosen: np.ndarray) -> None:
         """Measure the chosen trajectories from their present states, with new frames."""
-        bundle, follow = self._bundle, self._follower(chosen)
+        bundle, aligning = self._bundle, max(_LEAST_ALIGNING, int(self.steps * _ALIGNING_SHARE))
         frames = np.concatenate([bundle.states[chosen, None], self._first * self._unit[chosen, None]], axis=1)
-        follow(frames, max(_LEAST_ALIGNING, int(self.steps * _ALIGNING_SHARE)))
-        sums, block_ends = zip(
-            *((follow(frames, self._block), frames[:, 0].copy()) for _ in range(BLOCKS)), strict=True
-        )
-        self.sums[chosen], self.block_ends[chosen] = np.stack(sums, axis=1), np.stack(block_ends, axis=1)
+        sums, ends = self._follow(chosen, frames, [aligning, *[self._block] * BLOCKS])
+        self.sums[chosen], self.block_ends[chosen] = sums[:, 1:], ends[:, 1:]
         self._frames[chosen], bundle.states[chosen] = frames, frames[:, 0]
         self.sums[chosen & ~bundle.is_bounded] = np.nan
         self.totals = ordered_sum(self.sums, 2)
@@ -68,8 +66,8 @@ class Growth:
         further = -self.steps % np.maximum(periods, 1)
         for steps in np.unique(further[further > 0]).tolist():
             some = further == steps
-            more = self._follower(some)(self._frames[some], steps)
-            self.rates[some] = (self.totals[some] + more) / (self.steps + steps)
+            more, _ = self._follow(some, self._frames[some], [steps])
+            self.rates[some] = (self.totals[some] + more[:, 0]) / (self.steps + steps)
 
     @property
     def rise(self) -> Floats:
@@ -134,20 +132,20 @@ class Growth:
             ends += _SOLVER_ERROR * np.abs(mean)
         return mean, 3 * np.sqrt(np.maximum(among, within)) + trend + ends
 
-    def _follower(self, chosen: np.ndarray) -> Callable[[Floats, int], Floats]:
-        """A function that advances the frames of the chosen trajectories in place, and returns their sums."""
+    def _follow(self, chosen: np.ndarray, frames: Floats, stages: list[int]) -> tuple[Floats, Floats]:
+        """Advance the chosen trajectories' frames in place, and return the sums and the last state of each stage."""
         system, values, unit = self._bundle.system, self._bundle.values[chosen], self._unit[chosen]
-
-        def follow(frames: Floats, steps: int) -> Floats:
-            if self._refill is None:
-                return growth_of_frames(system, values, unit, frames, steps)
-            sums = np.zeros((len(frames), self.sums.shape[-1]))
+        if self._refill is None:
+            return growth_in_stages(system, values, unit, frames, stages)
+        sums = np.zeros((len(frames), len(stages), self.sums.shape[-1]))
+        ends = np.empty((len(frames), len(stages), system.dimension))
+        for k, steps in enumerate(stages):
             for done in range(0, steps, _STEPS_UNREFILLED):
                 frames[:, 0], self._taken = self._refill(frames[:, 0], self._taken), self._taken + 1
-                sums += growth_of_frames(system, values, unit, frames, min(_STEPS_UNREFILLED, steps - done))
-            return sums
-
-        return follow
+                length = min(_STEPS_UNREFILLED, steps - done)
+                sums[:, k] += growth_of_frames(system, values, unit, frames, length)
+            ends[:, k] = frames[:, 0]
+        return sums, ends
 
 
 def mean_over(values: Floats, group: np.ndarray) -> Floats:

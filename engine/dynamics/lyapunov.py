@@ -5,7 +5,7 @@ the square roots, divisions and logarithms.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
 from typing import NamedTuple
@@ -36,30 +36,45 @@ def growth_of_frames(
     All arrays have a row for each trajectory. A row of `frames` is the state, and then each vector.
     A flow's result ends with the time.
     """
+    return growth_in_stages(system, parameters, scales, frames, [steps])[0][:, 0]
+
+
+def growth_in_stages(
+    system: System, parameters: Floats, scales: Floats, frames: Floats, stages: Sequence[int]
+) -> tuple[Floats, Floats]:
+    """The same over consecutive stages of so many steps, and the last state of each, by trajectory and stage."""
+    sums = np.empty((len(frames), len(stages), frames.shape[1] - 1 + system.has_own_time))
+    ends = np.empty((len(frames), len(stages), system.dimension))
     if system.solver:
-        frames[:], sums = system.solver.followed_frames(parameters, scales, frames, steps)
-        return sums
+        for k, steps in enumerate(stages):
+            frames[:], sums[:, k] = system.solver.followed_frames(parameters, scales, frames, steps)
+            ends[:, k] = frames[:, 0]
+        return sums, ends
     # Weights of 1 change no bit, so leaving them out only saves time.
-    found, is_weighted = np.empty((len(frames), frames.shape[1] - 1)), (scales != 1).any(axis=1)
+    is_weighted = (scales != 1).any(axis=1)
     for rows in (np.flatnonzero(is_weighted), np.flatnonzero(~is_weighted)):
         if len(rows):
             values, units, own = (each.take(rows, axis=0) for each in (parameters, scales, frames))
-            frames[rows], found[rows] = _followed(system, values, units, own, steps)
-    return found
+            frames[rows], sums[rows], ends[rows] = _followed(system, values, units, own, stages)
+    return sums, ends
 
 
 def _followed(
-    system: System, parameters: Floats, scales: Floats, frames: Floats, steps: int
-) -> tuple[Floats, Floats]:
+    system: System, parameters: Floats, scales: Floats, frames: Floats, stages: Sequence[int]
+) -> tuple[Floats, Floats, Floats]:
     count, vectors, size = len(frames), frames.shape[1] - 1, system.dimension
     address = system.routine(1, None if vectors == size else vectors).address
-    state, weights = as_blocks(frames), as_blocks(1 / scales)
+    state, values, weights = as_blocks(frames), as_blocks(parameters), as_blocks(1 / scales)
     rows = lane_rows(len(state), 3, size)
     rows[:, 1] = weights
+    sums, ends = lane_rows(len(state), len(stages), vectors), lane_rows(len(state), len(stages), size)
     work = (work_of_a_step(system) + LANES * size * vectors) * vectors
     routine = compiled(_benettin, size, vectors, bool((weights != 1).any()))
-    routine(address, work, steps, count, parameters.shape[1], state, as_blocks(parameters), rows)
-    return as_table(state, count), as_table(rows[:, 0, :vectors], count)
+    for k, steps in enumerate(stages):
+        rows[:, 0] = 0.0
+        routine(address, work, steps, count, parameters.shape[1], state, values, rows)
+        sums[:, k], ends[:, k] = rows[:, 0, :vectors], state[:, 0]
+    return as_table(state, count), as_table(sums, count), as_table(ends, count)
 
 
 def _benettin(size: int, vectors: int, is_weighted: bool) -> Code:

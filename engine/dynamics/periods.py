@@ -5,6 +5,7 @@ import numpy as np
 from stallwart.engine.compiler.native.blocks import Floats, Integers
 from stallwart.engine.dynamics.bundle import Bundle, lengths
 from stallwart.engine.dynamics.newton import fixed_points
+from stallwart.engine.dynamics.recurrence import distances_from_start
 from stallwart.engine.systems.units import PERIOD_TOLERANCE
 
 LONGEST_PERIOD = 128
@@ -65,13 +66,12 @@ def _approached(rows: Bundle, returns: Floats, seen: Integers, exponents: Floats
     near = _NEAR * (rows.sizes / rows.scale).max(axis=1, keepdims=True)
     possible = (closest[:, None] % _PERIODS == 0) & (returns < near) & (exponents < _GROWING)[:, None]
     periods, points = np.zeros(len(seen), dtype=np.int64), rows.states.copy()
-    for period in _PERIODS[possible.any(axis=0)].tolist():
-        if len(some := np.flatnonzero(possible[:, period - 1] & (periods == 0))):
-            periods[some], points[some], is_centre = _attracting_orbit(
-                rows[some], period, is_seen=seen[some] > 0
-            )
-            # Around a neutral centre the motion is so slow that Newton's method takes any point for an orbit.
-            possible[some[is_centre]] = False
+    while len(some := np.flatnonzero(possible.any(axis=1) & (periods == 0))):
+        tried = _first(possible[some])
+        periods[some], points[some], is_centre = _attracting_orbit(rows[some], tried, is_seen=seen[some] > 0)
+        possible[some, tried - 1] = False
+        # Around a neutral centre the motion is so slow that Newton's method takes any point for an orbit.
+        possible[some[is_centre]] = False
     # An orbit that does not attract, as a rational rotation's, must return without any drift.
     exact = (seen > 0) & (returns[np.arange(len(seen)), seen - 1] <= _EXACT)
     points[periods == 0] = rows.states[periods == 0]
@@ -79,7 +79,7 @@ def _approached(rows: Bundle, returns: Floats, seen: Integers, exponents: Floats
 
 
 def _attracting_orbit(
-    rows: Bundle, period: int, *, is_seen: np.ndarray
+    rows: Bundle, period: Integers, *, is_seen: np.ndarray
 ) -> tuple[Integers, Floats, np.ndarray]:
     """Find a nearby orbit by Newton's method.
 
@@ -106,7 +106,7 @@ def _attracting_orbit(
 
 def _returns(rows: Bundle, states: Floats) -> Floats:
     """How far each state is from itself after each possible period, in units of scale."""
-    return lengths(rows.gaps(states, rows.paths(LONGEST_PERIOD + 1, states)[:, 1:], rows.scale))
+    return distances_from_start(rows, states, LONGEST_PERIOD)
 
 
 def _first(returned: np.ndarray) -> Integers:

@@ -31,7 +31,7 @@ class AttractorStatistics(NamedTuple):
     @classmethod
     def of(cls, bundle: Bundle, growth: Growth, chosen: np.ndarray, steps: int) -> Self:
         """Take the statistics of the `chosen` trajectories over `steps` steps from the end of each block."""
-        found = np.full((*chosen.shape, BLOCKS, 1 + 2 * bundle.system.dimension), np.nan)
+        found = np.full((*chosen.shape, BLOCKS, 1 + 2 * bundle.system.dimension), np.nan, order="F")
         found[..., 0], rows = growth.leading * BLOCKS / growth.steps, bundle[chosen]
         seen = rows.watch(growth.block_ends[chosen], steps)
         # An angle may lie on both sides of 0, so its means are taken relative to the first, and its steps are ignored.

@@ -90,7 +90,7 @@ def trajectories(system: Steppable, parameters: ArrayLike, starts: Floats, lengt
     return paths
 
 
-def jacobians(system: Steppable, parameters: ArrayLike, points: ArrayLike, steps: int = 1) -> Floats:
+def jacobians(system: Steppable, parameters: ArrayLike, points: ArrayLike, steps: ArrayLike = 1) -> Floats:
     """The Jacobian of f applied `steps` times, at each row of `points`."""
     x, size = np.array(points, dtype=float, ndmin=2), system.dimension
     identity = np.tile(np.eye(size).ravel(), (len(x), 1))
@@ -115,7 +115,7 @@ def _apply(system: Steppable, order: int, parameters: ArrayLike, states: Floats,
 
 
 def _step_rows() -> Code:
-    """Step the rows in the order of `queue`, which sorts them by length, so that a block's lanes finish in turn."""
+    """Step the rows in the order of `queue`, which sorts them by length, so that a block's last lanes finish first."""
     code = Code(11)
     routine, work, states_at, count, size, values, width, lengths, queue, block, parameters = code.arguments
     states = Rows(states_at, size)
@@ -123,15 +123,15 @@ def _step_rows() -> Code:
         for first in lookout.range(0, count, LANES, work=work):
             live = (count - first).at_most(LANES)
             for lane in code.range(0, live):
-                row = Wholes(queue)[first + lane]
+                row = Wholes(queue)[first + live - 1 - lane]
                 to_lane(code, states, row, Rows(block, LANES), lane, size)
                 to_lane(code, Rows(values, width), row, Rows(parameters, LANES), lane, width)
             done = code.variable(code.whole(0))
-            for lane in code.range(0, live):
-                row = Wholes(queue)[first + lane]
+            for lane in code.range(live - 1, -1, -1):
+                row = Wholes(queue)[first + live - 1 - lane]
                 length = Wholes(lengths)[row]
                 with code.when(length > done.value):
-                    code.call(routine, block, block, parameters, length - done.value, live)
+                    code.call(routine, block, block, parameters, length - done.value, lane + 1)
                 done.value = length
                 from_lane(code, Rows(block, LANES), lane, states, row, size)
     return code
