@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Collection, Iterable, Mapping
+from itertools import count, islice
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
@@ -9,7 +10,7 @@ import sqlalchemy as sa
 from stallwart._base import limits
 from stallwart._base.errors import InputError, StallwartError, brief
 from stallwart.storage.database import schema
-from stallwart.storage.database.bulk import batches, insert_rows, next_id, select_among
+from stallwart.storage.database.bulk import batches, insert_columns, insert_rows, next_id, select_among
 from stallwart.storage.database.claims import Claims
 from stallwart.storage.database.store import Store, retried
 
@@ -32,6 +33,28 @@ class PointEntry(NamedTuple):
     # A sweep that chooses its points says where each lies in the whole grid, and how many runs it has.
     number: int | None = None
     runs: int | None = None
+
+
+class _Page:
+    """Some points of a grid, as columns. Objects for each point would keep Python's garbage collector busy."""
+
+    def __init__(self, points: Iterable[tuple[int, PointEntry]]) -> None:
+        # These have an entry for each point.
+        self.numbers: list[int] = []
+        self.cell_keys: list[bytes] = []
+        self.labels: list[tuple[str | None, ...]] = []
+        self.runs: list[int | None] = []
+        # These go by the key of a cell, and the last by that of a parameter set.
+        self.settings: dict[bytes, Mapping[str, Any]] = {}
+        self.system_keys: dict[bytes, bytes] = {}
+        self.parameters: dict[bytes, Mapping[str, float]] = {}
+        for place, (cell_key, (system_key, parameters), settings, labels, number, runs) in points:
+            self.numbers.append(place if number is None else number)
+            self.cell_keys.append(cell_key)
+            self.labels.append(labels)
+            self.runs.append(runs)
+            self.settings[cell_key], self.system_keys[cell_key] = settings, system_key
+            self.parameters[system_key] = parameters
 
 
 class Provenance(NamedTuple):
@@ -117,8 +140,9 @@ def register_grid(
     claims = claims or Claims()
     grid, is_whole = store.write(_open_grid, key, description, claims)
     if not is_whole:
-        for batch in batches(enumerate(points), POINTS_AT_ONCE):
-            store.write(_store_points, grid, batch, claims)
+        numbered = enumerate(points)
+        while (page := _Page(islice(numbered, POINTS_AT_ONCE))).numbers:
+            store.write(_store_points, grid, page, claims)
         _close_grid(store, grid, earlier)
     return int(grid)
 
@@ -148,11 +172,9 @@ def _open_grid(connection: sa.Connection, key: bytes, description: str, claims: 
     return grid, known is not None and known.cells is not None
 
 
-def _store_points(
-    connection: sa.Connection, grid: int, batch: list[tuple[int, PointEntry]], claims: Claims
-) -> None:
+def _store_points(connection: sa.Connection, grid: int, page: _Page, claims: Claims) -> None:
     require_grid(connection, grid)
-    _add_points(connection, grid, batch)
+    _add_points(connection, grid, page, _add_cells(connection, page, _add_systems(connection, page)))
     claims.renew(connection, grid)
 
 
@@ -163,9 +185,9 @@ def _close_grid(store: Store, grid: int, earlier: bytes | None) -> None:
         if earlier:
             _carry_over(connection, grid, earlier)
         query = sa.select(sa.func.count(schema.points.c.cell.distinct())).where(schema.points.c.grid == grid)
-        count = connection.execute(query).scalar_one()
-        connection.execute(schema.grids.update().where(schema.grids.c.id == grid).values(cells=count))
-        if count > POINTS_AT_ONCE and not store.location.is_sqlite:
+        cells = connection.execute(query).scalar_one()
+        connection.execute(schema.grids.update().where(schema.grids.c.id == grid).values(cells=cells))
+        if cells > POINTS_AT_ONCE and not store.location.is_sqlite:
             # Otherwise PostgreSQL plans the next queries for tables that it believes to be empty.
             connection.exec_driver_sql("ANALYZE sw_points, sw_cells, sw_settings")
 
@@ -275,47 +297,51 @@ def _ids_by_key(connection: sa.Connection, table: sa.Table, keys: Iterable[bytes
     return dict(select_among(connection, f"SELECT key, id FROM {table.name} WHERE key", sorted(keys)))
 
 
-def _add_points(connection: sa.Connection, grid: int, batch: list[tuple[int, PointEntry]]) -> None:
-    systems = {point.parameter_set.key: point.parameter_set for _, point in batch}
-    system_ids, new = _number(connection, schema.systems, systems)
-    insert_rows(connection, schema.systems, ("id", "key"), [(system_ids[key], key) for key in new])
-    values = [(system_ids[key], *entry) for key in new for entry in systems[key].parameters.items()]
-    insert_rows(connection, schema.parameters, ("system", "name", "value"), values)
+def _add_systems(connection: sa.Connection, page: _Page) -> dict[bytes, int]:
+    """Store the parameter sets that are new, and return the ids of all."""
+    ids, new = _number(connection, schema.systems, page.parameters)
+    insert_columns(connection, schema.systems, {"id": [ids[key] for key in new], "key": new})
+    sets = [page.parameters[key] for key in new]
+    columns: dict[str, list[Any]] = {
+        "system": [ids[key] for key, each in zip(new, sets, strict=True) for _ in each],
+        "name": [name for each in sets for name in each],
+        "value": [value for each in sets for value in each.values()],
+    }
+    insert_columns(connection, schema.parameters, columns)
+    return ids
 
-    cells = {point.cell_key: point for _, point in batch}
-    ids, new = _number(connection, schema.cells, cells)
-    used = {name for key in new for name in cells[key].settings}
-    columns, others = (
-        [name for name in schema.SETTING_COLUMNS if name in used],
-        used.difference(schema.SETTING_COLUMNS),
-    )
-    rows = [
-        (ids[key], key, system_ids[cells[key].parameter_set.key], *map(cells[key].settings.get, columns))
-        for key in new
-    ]
-    insert_rows(connection, schema.cells, ("id", "key", "system", *columns), rows)
-    rows = [
-        (ids[key], axis, *((None, value) if isinstance(value, str) else (value, None)))
-        for key in (new if others else ())
-        for axis, value in cells[key].settings.items()
-        if axis in others
-    ]
-    insert_rows(connection, schema.settings, ("cell", "axis", "value", "text"), rows)
 
-    # A batch is stored whole or not at all, so its first point tells whether it has been.
-    rows = [
-        (
-            grid,
-            ids[point.cell_key],
-            number if point.number is None else point.number,
-            *point.labels,
-            point.runs,
-        )
-        for number, point in batch
-    ]
-    first = dict(zip(("grid", "cell", "point"), rows[0], strict=False))
-    if connection.execute(schema.points.select().filter_by(**first)).first() is None:
-        insert_rows(connection, schema.points, schema.points.c.keys(), rows)
+def _add_cells(connection: sa.Connection, page: _Page, system_ids: Mapping[bytes, int]) -> dict[bytes, int]:
+    """Store the cells that are new, and return the ids of all."""
+    ids, new = _number(connection, schema.cells, page.settings)
+    settings = [page.settings[key] for key in new]
+    used = set[str]().union(*settings)
+    columns: dict[str, list[Any]] = {
+        "id": [ids[key] for key in new],
+        "key": new,
+        "system": [system_ids[page.system_keys[key]] for key in new],
+        **{name: [each.get(name) for each in settings] for name in schema.SETTING_COLUMNS if name in used},
+    }
+    insert_columns(connection, schema.cells, columns)
+    if others := used.difference(schema.SETTING_COLUMNS):
+        rows = [
+            (ids[key], axis, *((None, value) if isinstance(value, str) else (value, None)))
+            for key in new
+            for axis, value in page.settings[key].items()
+            if axis in others
+        ]
+        insert_rows(connection, schema.settings, ("cell", "axis", "value", "text"), rows)
+    return ids
+
+
+def _add_points(connection: sa.Connection, grid: int, page: _Page, ids: Mapping[bytes, int]) -> None:
+    cells = [ids[key] for key in page.cell_keys]
+    # A page is stored whole or not at all, so its first point tells whether it has been.
+    first = schema.points.select().filter_by(grid=grid, cell=cells[0], point=page.numbers[0])
+    if connection.execute(first).first() is None:
+        labels = {name: [each[k] for each in page.labels] for k, name in enumerate(schema.POINT_LABELS)}
+        keys = {"grid": [grid] * len(cells), "cell": cells, "point": page.numbers}
+        insert_columns(connection, schema.points, {**keys, **labels, "runs": page.runs})
 
 
 def _number(
@@ -324,5 +350,5 @@ def _number(
     """Give each key an id, and list the keys that the table does not have yet."""
     ids = _ids_by_key(connection, table, keys)
     new = [key for key in keys if key not in ids]
-    ids.update((key, number) for number, key in enumerate(new, next_id(connection, table)))
+    ids.update(zip(new, count(next_id(connection, table))))
     return ids, new

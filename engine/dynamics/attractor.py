@@ -9,7 +9,7 @@ import numpy as np
 from stallwart._base.dynamics import Dynamics
 from stallwart.engine.compiler.native.blocks import Floats
 from stallwart.engine.dynamics.frames import frame_size
-from stallwart.engine.dynamics.regimes import RegimeVerdict, judge
+from stallwart.engine.dynamics.regimes import RegimeVerdicts, judge
 from stallwart.engine.dynamics.scatter import SCATTER
 from stallwart.engine.dynamics.units import in_unit_size, survey_of, units_of
 from stallwart.engine.systems.stepping import gaps, images, is_bounded, trajectories
@@ -84,7 +84,7 @@ def measure_dynamics(system: System, parameters: tuple[float, ...], exponents: i
 
 def loses_bits(system: System, parameters: tuple[float, ...]) -> bool:
     """Whether doubles run out of bits, so that free trajectories collapse exactly onto an unstable orbit."""
-    return _verdict(system, parameters, frame_size(system)).has_collapsed
+    return bool(_verdict(system, parameters, frame_size(system)).has_collapsed[0])
 
 
 def some_stay(system: System, parameter_sets: Sequence[tuple[float, ...]]) -> bool:
@@ -107,24 +107,24 @@ def some_stay(system: System, parameter_sets: Sequence[tuple[float, ...]]) -> bo
 
 
 @lru_cache(maxsize=4096)
-def _verdict(system: System, parameters: tuple[float, ...], vectors: int) -> RegimeVerdict:
+def _verdict(system: System, parameters: tuple[float, ...], vectors: int) -> RegimeVerdicts:
     survey = survey_of(system, parameters)
-    return judge(system, [parameters], survey, _MEASURING_STEPS, vectors, precision=_PRECISION)[0]
+    return judge(system, [parameters], survey, _MEASURING_STEPS, vectors, precision=_PRECISION)
 
 
 @lru_cache(maxsize=4096)
 def _dynamics(system: System, parameters: tuple[float, ...], vectors: int) -> Dynamics:
     """The verdict's dynamics, or those with refilled bits if round-off has spoilt it."""
     verdict = _verdict(system, parameters, vectors)
-    if not verdict.has_collapsed:
-        return verdict.dynamics
-    starts = draw_starts(system, parameters, 0, 0, len(verdict.ends))
+    if not verdict.has_collapsed[0]:
+        return verdict.dynamics[0]
+    starts = draw_starts(system, parameters, 0, 0, len(verdict.ends[0]))
     survey = survey_of(system, parameters)._replace(states=starts[None])
 
     def refill(states: Floats, t: int) -> Floats:
         return _refill(states, (0, 0, len(states)), _FIRST_REFILLED_STEPS + t)
 
-    return judge(system, [parameters], survey, _REFILLED_STEPS, vectors, refill=refill)[0].dynamics
+    return judge(system, [parameters], survey, _REFILLED_STEPS, vectors, refill=refill).dynamics[0]
 
 
 class _Attractor:
@@ -132,10 +132,12 @@ class _Attractor:
 
     def __init__(self, system: System, parameters: tuple[float, ...], units: Units) -> None:
         self._has_given_transient = bool(system.transient)
-        self._verdict = _verdict(system, parameters, frame_size(system))
+        verdict = _verdict(system, parameters, frame_size(system))
+        self._exists, self._has_waited = verdict.dynamics[0].has_attractor, verdict.has_waited[0]
+        self._ends = verdict.ends[np.isfinite(verdict.ends).all(axis=2)]
         self._system, self._parameters, self._factors = in_unit_size(system, parameters, units)
         self._units = units_of(self._system, self._parameters) if units.scale else units
-        self._is_refilled = self._verdict.has_collapsed
+        self._is_refilled = verdict.has_collapsed[0]
 
     def starts(self, numbers: StartRange) -> Floats:
         return self._draw(numbers) * self._factors
@@ -159,13 +161,13 @@ class _Attractor:
         size = np.abs(anchor)
         size = np.where((size > 0) & (size < 1), size, 1.0) if units.reach else np.maximum(1.0, size)
         size = np.minimum(size, units.scatter or np.inf)
-        ends = self._verdict.ends[np.isfinite(self._verdict.ends).all(axis=1)]
+        ends = self._ends
         # If the attractor was reached late, transients begin on it, so that they need not repeat the long approach.
-        if self._verdict.has_waited and len(ends) and not (self._is_refilled or self._has_given_transient):
+        if self._has_waited and len(ends) and not (self._is_refilled or self._has_given_transient):
             anchor, size = ends[np.arange(*numbers[1:]) % len(ends)] / self._factors, _CLOSER * size
         starts = np.full((numbers[2] - numbers[1], system.dimension), np.nan)
         missing = np.arange(len(starts))
-        for attempt in range(_ATTEMPTS if self._verdict.dynamics.has_attractor else 0):
+        for attempt in range(_ATTEMPTS if self._exists else 0):
             points, shares = _origins(anchor, size, numbers, attempt)
             for t in range(_FIRST_REFILLED_STEPS if self._is_refilled else 0):
                 points = _refill(images(system, parameters, points), numbers, t)

@@ -1,13 +1,14 @@
 """The regime, period and sample states of a system at many parameter sets, which are computed together."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from stallwart._base.dynamics import Dynamics
-from stallwart.engine.compiler.native.blocks import Floats
+from stallwart._base.dynamics_table import DynamicsTable
+from stallwart.engine.compiler.native.blocks import Floats, Integers
 from stallwart.engine.dynamics.attractor import attractor_paths, measure_dynamics
 from stallwart.engine.dynamics.frames import exponents_wanted, frame_size
 from stallwart.engine.dynamics.regimes import judge
@@ -26,6 +27,29 @@ class Overview(NamedTuple):
     samples: Floats
 
 
+@dataclass(frozen=True, eq=False)
+class Overviews:
+    """The overviews of many parameter sets, as columns. NaN stands for a sample that is missing."""
+
+    dynamics: DynamicsTable
+    periods: Integers
+    samples: Floats
+
+    def __getitem__(self, row: int) -> Overview:
+        states = self.samples[row]
+        return Overview(self.dynamics[row], int(self.periods[row]), states[~np.isnan(states[:, 0])])
+
+    def replaced(self, rows: Mapping[int, Overview]) -> "Overviews":
+        """A copy with other overviews in the rows of these numbers."""
+        periods, samples = self.periods.copy(), self.samples.copy()
+        for row, each in rows.items():
+            periods[row], samples[row] = each.period, np.nan
+            samples[row, : len(each.samples)] = each.samples
+        return Overviews(
+            self.dynamics.replaced({row: each.dynamics for row, each in rows.items()}), periods, samples
+        )
+
+
 def overviews(
     system: System,
     sets: Sequence[tuple[float, ...]],
@@ -33,28 +57,26 @@ def overviews(
     samples: int,
     seed: int,
     exponents: int | None = None,
-) -> list[Overview]:
+) -> Overviews:
     """An overview of each parameter set, independent of the other sets. Its trajectories share the `steps`."""
     wanted = exponents_wanted(system, exponents)
+    paths = np.full((len(sets), samples, system.dimension), np.nan)
     if solver := system.delay_solver:
-        return [Overview(*solver.overview(values, steps, samples, seed, wanted)) for values in sets]
+        blank = Overviews(DynamicsTable.blank(len(sets), 0, 0), np.zeros(len(sets), dtype=np.int64), paths)
+        rows = (Overview(*solver.overview(values, steps, samples, seed, wanted)) for values in sets)
+        return blank.replaced(dict(enumerate(rows)))
     survey = settle(system, sets, TRAJECTORIES, seed)
     verdicts = judge(system, sets, survey, steps // TRAJECTORIES, frame_size(system, wanted))
-    paths = np.empty((len(sets), 0, system.dimension))
     if samples:
-        shown = np.array([verdict.ends[verdict.leader] for verdict in verdicts])
-        paths = trajectories(system, np.reshape(sets, (len(sets), -1)), shown, samples)
-    found = []
-    for values, units, verdict, path in zip(sets, survey.units, verdicts, paths, strict=True):
-        if verdict.has_collapsed:
-            found.append(_with_refilled_bits(system, values, samples, wanted))
-        else:
+        paths = trajectories(system, np.reshape(sets, (len(sets), -1)), verdicts.leaders_ends, samples)
+        for path, units in zip(paths, survey.units, strict=True):
             # The samples end where their trajectory escapes, should it still do so.
-            kept = path[np.logical_and.accumulate(is_bounded(path, units))] if samples else path
-            found.append(Overview(verdict.dynamics, verdict.period, kept))
-    if exponents:
-        return [each._replace(dynamics=each.dynamics.leading(exponents)) for each in found]
-    return found
+            path[~np.logical_and.accumulate(is_bounded(path, units))] = np.nan
+    collapsed = np.flatnonzero(verdicts.has_collapsed).tolist()
+    found = Overviews(verdicts.dynamics, verdicts.period, paths).replaced(
+        {row: _with_refilled_bits(system, sets[row], samples, wanted) for row in collapsed}
+    )
+    return replace(found, dynamics=found.dynamics.leading(exponents)) if exponents else found
 
 
 def _with_refilled_bits(system: System, values: tuple[float, ...], samples: int, exponents: int) -> Overview:
@@ -65,16 +87,13 @@ def _with_refilled_bits(system: System, values: tuple[float, ...], samples: int,
     )
 
 
-def positive_exponents(system: System, dynamics: Dynamics) -> tuple[int | None, int | None]:
-    """How many of the system's exponents exceed their errors, and a lower bound on that. None stands for unknown.
+def positive_exponents(system: System, dynamics: DynamicsTable) -> tuple[Floats, Floats]:
+    """For each row, how many exponents exceed their errors, and a lower bound on that. NaN stands for unknown.
 
     Only the bound is known if exponents that were not measured may be positive too.
     """
-    exponents, errors = dynamics.exponents, dynamics.errors
-    if not exponents or math.inf in errors:
-        return None, None
-    if dynamics.regime in ("regular", "rests"):
-        return 0, 0
-    count = sum(value > error for value, error in zip(exponents, errors, strict=True))
-    is_whole = len(exponents) >= system.degrees_of_freedom or exponents[-1] <= 0
-    return count if is_whole else None, count
+    is_regular = np.isin(dynamics.regime, ("regular", "rests"))
+    is_unknown = (dynamics.counts == 0) | (dynamics.errors == np.inf).any(axis=1)
+    low = np.select([is_unknown, is_regular], [np.nan, 0], (dynamics.exponents > dynamics.errors).sum(axis=1))
+    is_whole = (dynamics.counts >= system.degrees_of_freedom) | (dynamics.exponents <= 0).any(axis=1)
+    return np.where(is_regular | is_whole, low, np.nan), low

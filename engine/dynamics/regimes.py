@@ -5,13 +5,13 @@ Trajectories are measured in rounds of increasing length. A set is finished as s
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
-from itertools import compress
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from stallwart._base.activity import doing
-from stallwart._base.dynamics import Dynamics, Regime
+from stallwart._base.dynamics import Regime
+from stallwart._base.dynamics_table import DynamicsTable
 from stallwart.engine.compiler.native.blocks import LANES, Floats, Integers
 from stallwart.engine.dynamics.bundle import Bundle
 from stallwart.engine.dynamics.effort import LAST_ROUND, USUAL_STEPS, last_rounds, steps_of_round
@@ -31,18 +31,24 @@ _RISE = 2.0
 _FADED = 0.01
 
 
-class RegimeVerdict(NamedTuple):
-    dynamics: Dynamics
+class RegimeVerdicts(NamedTuple):
+    """Each field has a row for each parameter set."""
+
+    dynamics: DynamicsTable
     # This is 0 unless the regime is regular and the attractor is periodic.
-    period: int
+    period: Integers
     # These are the last states of the trajectories, with NaN for those that escaped.
     ends: Floats
     # This is the index of the trajectory that lies on the attractor which the exponents describe.
-    leader: int
+    leader: Integers
     # This says whether the attractor may have been reached only after the survey's transient.
-    has_waited: bool
+    has_waited: np.ndarray
     # Round-off has put trajectories on an unstable orbit, so they must be judged again with their bits refilled.
-    has_collapsed: bool
+    has_collapsed: np.ndarray
+
+    @property
+    def leaders_ends(self) -> Floats:
+        return self.ends[np.arange(len(self.leader)), self.leader]
 
 
 def judge(
@@ -54,26 +60,18 @@ def judge(
     *,
     precision: float = 0.5,
     refill: Refill | None = None,
-) -> list[RegimeVerdict]:
+) -> RegimeVerdicts:
     """The verdict at each parameter set, which does not depend on the other sets.
 
     Each of the survey's trajectories is first measured for `steps`, with a frame of so many `vectors`. While the budget
     lasts, a positive exponent is measured until its relative error is below `precision`.
     """
     with np.errstate(all="ignore"), doing("measuring the exponents"):
-        verdicts = _Rounds(Bundle.of(system, sets, survey), survey, vectors, precision, refill).verdicts(
-            steps
-        )
-        ends = np.array([each.ends[each.leader] for each in verdicts])
-        found = system.corrected_dynamics(
-            sets, [each.dynamics for each in verdicts], [each.period for each in verdicts], ends
-        )
-    return [
-        verdict
-        if dynamics is verdict.dynamics
-        else verdict._replace(dynamics=dynamics, period=0, ends=np.full_like(verdict.ends, np.nan))
-        for verdict, dynamics in zip(verdicts, found, strict=True)
-    ]
+        rounds = _Rounds(Bundle.of(system, sets, survey), survey, vectors, precision, refill)
+        found = rounds.verdicts(steps)
+        changed = system.corrected_dynamics(sets, found.dynamics, found.period.tolist(), found.leaders_ends)
+    found.period[list(changed)], found.ends[list(changed)] = 0, np.nan
+    return found._replace(dynamics=found.dynamics.replaced(changed))
 
 
 @dataclass
@@ -239,15 +237,21 @@ class _Rounds:
     def __init__(
         self, bundle: Bundle, survey: Survey, vectors: int, precision: float, refill: Refill | None
     ) -> None:
-        self._bundle, self._units, self._precision, self._refill = bundle, survey.units, precision, refill
-        self._vectors = vectors
+        self._bundle, self._vectors, self._precision, self._refill = bundle, vectors, precision, refill
+        self._transients = np.array([each.transient for each in survey.units])
+        self._was_settled = np.array([each.is_settled for each in survey.units])
         # Refilling bits is too slow for further rounds.
         self._past = _History.blank(bundle, vectors, 0 if refill else 1)
-        self._waited = np.zeros(len(self._units), dtype=np.int64)
-        self._verdicts: dict[int, RegimeVerdict] = {}
+        count = len(bundle.states)
+        self._waited, periods, leaders = np.zeros((3, count), dtype=np.int64)
+        # Each round overwrites the rows of its sets, and leaves the regime empty where it needs another.
+        dynamics = DynamicsTable.blank(count, vectors, bundle.system.dimension)
+        self._found = RegimeVerdicts(
+            dynamics, periods, bundle.states, leaders, *np.zeros((2, count), dtype=bool)
+        )
 
-    def verdicts(self, steps: int) -> list[RegimeVerdict]:
-        going, lengths = np.arange(len(self._units)), np.full(len(self._units), steps)
+    def verdicts(self, steps: int) -> RegimeVerdicts:
+        going, lengths = np.arange(len(self._waited)), np.full(len(self._waited), steps)
         # A measurement that is shorter than the usual one is an extra round before it.
         first = -1 if steps < USUAL_STEPS and not self._refill else 0
         for number in range(first, LAST_ROUND + 1):
@@ -264,8 +268,8 @@ class _Rounds:
                 self._bundle.states[chosen], self._past[chosen] = seen.bundle.states, evidence.history()
                 self._waited[chosen] += length
                 lengths[chosen[evidence.needs_longer_round()]] = max(length, steps_of_round(number + 1))
-            going = going[[k not in self._verdicts for k in going.tolist()]]
-        return [self._verdicts[k] for k in range(len(self._units))]
+            going = np.flatnonzero(self._found.dynamics.regime == "")
+        return self._found
 
     def _wait(self, chosen: Integers, number: int) -> None:
         going = np.zeros_like(self._past.stayed)
@@ -286,31 +290,23 @@ class _Rounds:
         errors[is_stuck] = np.inf
         regimes, vectors = np.where(is_stuck, "undecided", regimes), seen.growth.vectors
         order = np.argsort(-means[:, :vectors], axis=1, kind="stable")
-        exponents, bounds = (np.take_along_axis(each, order, axis=1) for each in (means, errors))
-        units, waited = [self._units[k] for k in chosen.tolist()], self._waited[chosen]
-        given = self._bundle.system.transient
-        # These are the fields of `Dynamics`. After the growth of each vector comes a flow's time.
-        found = _rows(
-            regimes,
-            exponents,
-            bounds,
-            seen.bundle.scale[:, 0],
-            np.full(len(units), given) if given else waited + [each.transient for each in units],
-            ~evidence.drifts & ~seen.motion.is_endless,
-            *means.T[vectors:],
-            *errors.T[vectors:],
+        found, table, escapes = self._found, self._found.dynamics, regimes == "escapes"
+        table.regime[chosen], table.counts[chosen] = regimes, np.where(escapes, 0, vectors)
+        table.exponents[chosen] = np.take_along_axis(means, order, axis=1)
+        table.errors[chosen] = np.take_along_axis(errors, order, axis=1)
+        if seen.bundle.system.has_own_time:
+            # After the growth of each vector comes a flow's time.
+            table.return_time[chosen] = means[:, vectors]
+            table.return_time_error[chosen] = np.where(escapes, 0.0, errors[:, vectors])
+        table.scale[chosen] = seen.bundle.scale[:, 0]
+        table.transient[chosen] = (
+            seen.bundle.system.transient or self._waited[chosen] + self._transients[chosen]
         )
-        others = _rows(
-            seen.of_leader(seen.periods)[:, 0] * (regimes == "regular"),
-            seen.leaders,
-            (waited > 0) | [not each.is_settled for each in units],
-            seen.collapsed.any(axis=(1, 2)),
-        )
-        for k, row, (period, *rest), ends in compress(
-            zip(chosen.tolist(), found, others, seen.bundle.states, strict=True), regimes.tolist()
-        ):
-            dynamics = Dynamics("escapes", (), (), *row[3:6]) if row[0] == "escapes" else Dynamics(*row)
-            self._verdicts[k] = RegimeVerdict(dynamics, period, ends, *rest)
+        table.is_settled[chosen] = ~evidence.drifts & ~seen.motion.is_endless
+        found.period[chosen] = seen.of_leader(seen.periods)[:, 0] * (regimes == "regular")
+        found.leader[chosen] = seen.leaders
+        found.has_waited[chosen] = (self._waited[chosen] > 0) | ~self._was_settled[chosen]
+        found.has_collapsed[chosen] = seen.collapsed.any(axis=(1, 2))
 
 
 def _batches(sets: Integers, lengths: Integers, most: int) -> Iterator[tuple[int, Integers]]:
@@ -318,9 +314,3 @@ def _batches(sets: Integers, lengths: Integers, most: int) -> Iterator[tuple[int
     for length in np.unique(lengths).tolist():
         alike = sets[lengths == length]
         yield from ((length, alike[first : first + most]) for first in range(0, len(alike), most))
-
-
-def _rows(*columns: Any) -> Iterator[tuple[Any, ...]]:
-    """A tuple of plain values for each set. An array with two axes gives a tuple within it."""
-    lists = (zip(*each.T.tolist(), strict=True) if each.ndim > 1 else each.tolist() for each in columns)
-    return zip(*lists, strict=True)

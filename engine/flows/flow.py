@@ -210,9 +210,15 @@ class Flow(FlowEquations):
         return doubts_about(self, sets)
 
     def corrected_dynamics(
-        self, sets: Sequence[tuple[float, ...]], found: list[Dynamics], periods: Sequence[int], ends: Floats
-    ) -> list[Dynamics]:
-        return with_endings(self, sets, found, periods, ends)
+        self,
+        sets: Sequence[tuple[float, ...]],
+        found: Sequence[Dynamics],
+        periods: Sequence[int],
+        ends: Floats,
+    ) -> dict[int, Dynamics]:
+        before = list(found)
+        after = with_endings(self, sets, before, periods, ends)
+        return {k: each for k, each in enumerate(after) if each is not before[k]}
 
     def why_no_attractor(self, parameters: tuple[float, ...]) -> NoAttractor | None:
         (loss,) = losses(self, [parameters])

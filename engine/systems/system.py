@@ -293,13 +293,17 @@ class System(SystemKeys, Steppable):
         return []
 
     def corrected_dynamics(
-        self, sets: Sequence[tuple[float, ...]], found: list[Dynamics], periods: Sequence[int], ends: Floats
-    ) -> list[Dynamics]:
-        """The dynamics `found` at each parameter set, corrected for what happens between steps.
+        self,
+        sets: Sequence[tuple[float, ...]],
+        found: Sequence[Dynamics],
+        periods: Sequence[int],
+        ends: Floats,
+    ) -> dict[int, Dynamics]:
+        """By the number of its parameter set, each of the dynamics `found` that what happens between steps changes.
 
         `ends` has the last state of a trajectory at each set.
         """
-        return found
+        return {}
 
     def why_no_attractor(self, parameters: tuple[float, ...]) -> NoAttractor | None:
         """What becomes of a trajectory that does not stay on an attractor, if more is known than that it escapes."""

@@ -36,31 +36,52 @@ def next_id(connection: sa.Connection, table: sa.Table) -> int:
 
 def select_among(connection: sa.Connection, query: str, values: Iterable[Any]) -> list[Any]:
     """The rows of a query that ends in `WHERE column`, for any number of values of that column."""
-    if connection.dialect.name != "sqlite":
-        return list(connection.exec_driver_sql(f"{query} = ANY(%s)", (list(values),)))
-    return [
-        row
-        for batch in batches(values)
-        for row in connection.exec_driver_sql(
-            f"{query} IN ({','.join('?' * len(batch))})", tuple(batch)
-        ).all()
-    ]
+    with _cursor(connection) as cursor:
+        if connection.dialect.name != "sqlite":
+            return list(cursor.execute(f"{query} = ANY(%s)", (list(values),)))
+        return [
+            row
+            for batch in batches(values)
+            for row in cursor.execute(f"{query} IN ({','.join('?' * len(batch))})", batch)
+        ]
+
+
+def update_among(
+    connection: sa.Connection, table: sa.Table, values: Mapping[str, Any], ids: Sequence[int]
+) -> None:
+    """Give the same values to all rows with these ids."""
+    mark = "?" if connection.dialect.name == "sqlite" else "%s"
+    update = f"UPDATE {table.name} SET {', '.join(f'{name} = {mark}' for name in values)} WHERE id IN"
+    for batch in batches(ids, _ROWS_AT_ONCE):
+        connection.exec_driver_sql(f"{update} ({','.join(map(str, batch))})", tuple(values.values()))
 
 
 def insert_rows(
     connection: sa.Connection, table: sa.Table, columns: Sequence[str], rows: Sequence[Sequence[Any]]
 ) -> None:
     """Insert rows of plain Python values."""
-    if not rows:
+    if rows:
+        insert_columns(connection, table, dict(zip(columns, zip(*rows, strict=True), strict=True)))
+
+
+def insert_columns(connection: sa.Connection, table: sa.Table, columns: Mapping[str, Sequence[Any]]) -> None:
+    """Insert columns of plain Python values."""
+    # No column has a default, and SQLite's driver takes longer over None than over any value.
+    filled = {name: values for name, values in columns.items() if any(each is not None for each in values)}
+    if not filled:
         return
+    rows = zip(*filled.values(), strict=True)
     with _cursor(connection) as cursor:
         if connection.dialect.name == "sqlite":
             # Each statement lets go of the GIL, and must then win it back from the local workers.
-            for batch in batches(rows, _VARIABLES // len(columns)):
-                values = list(itertools.chain.from_iterable(batch))
-                cursor.execute(_insert_statement(table.name, columns, len(batch)), values)
+            for values in batches(
+                itertools.chain.from_iterable(rows), _VARIABLES // len(filled) * len(filled)
+            ):
+                cursor.execute(
+                    _insert_statement(table.name, list(filled), len(values) // len(filled)), values
+                )
             return
-        with cursor.copy(f"COPY {table.name} ({', '.join(columns)}) FROM STDIN") as copy:
+        with cursor.copy(f"COPY {table.name} ({', '.join(filled)}) FROM STDIN") as copy:
             for row in rows:
                 copy.write_row(row)
 
@@ -106,7 +127,8 @@ def _cursor(connection: sa.Connection) -> Any:
 
 def _insert_statement(table: str, columns: Sequence[str], rows: int) -> str:
     row = f"({','.join('?' * len(columns))})"
-    return f"INSERT INTO {table} ({', '.join(columns)}) VALUES {','.join([row] * rows)}"
+    # Any failure rolls the whole transaction back, so SQLite need not keep a journal for each statement.
+    return f"INSERT OR FAIL INTO {table} ({', '.join(columns)}) VALUES {','.join([row] * rows)}"
 
 
 def _insert_many_a_statement(cursor: Any, table: str, columns: Sequence[str], matrix: NDArray[Any]) -> None:

@@ -15,6 +15,7 @@ from stallwart.storage.database import schema
 from stallwart.storage.database.bulk import select_among
 from stallwart.storage.results.cell_rows import store_cells
 from stallwart.storage.results.censuses import read_points
+from stallwart.storage.results.dynamics import store_dynamics
 
 # By the name of a table, its columns by name.
 BranchRows = dict[str, dict[str, NDArray[Any]]]
@@ -113,9 +114,8 @@ def store_branches(
     dynamics: Mapping[int, Dynamics],
 ) -> None:
     for rows in cells:
-        store_cells(
-            connection, sweep, {schema.metadata.tables[name]: each for name, each in rows.items()}, dynamics
-        )
+        store_cells(connection, sweep, {schema.metadata.tables[name]: each for name, each in rows.items()})
+    store_dynamics(connection, dynamics)
 
 
 def count_doubts(connection: sa.Connection, grid: int) -> list[int]:

@@ -8,23 +8,19 @@ import numpy as np
 import sqlalchemy as sa
 from numpy.typing import NDArray
 
-from stallwart._base.dynamics import Dynamics
 from stallwart.storage.catalogue import Definition, require_grid
 from stallwart.storage.database.bulk import insert_numbers
 from stallwart.storage.database.schema import GrowingColumn
-from stallwart.storage.results.dynamics import clear_failures, store_dynamics
+from stallwart.storage.results.dynamics import clear_failures
 from stallwart.storage.results.pending import finished_cells
 
 # By table, its columns of numbers by name. Each table has a column `cell`.
 Rows = Mapping[sa.Table, Mapping[str, NDArray[Any]]]
 
 
-def store_cells(
-    connection: sa.Connection, sweep: Definition, rows: Rows, dynamics: Mapping[int, Dynamics]
-) -> None:
+def store_cells(connection: sa.Connection, sweep: Definition, rows: Rows) -> None:
     """Store the results of cells that are computed in one go, leaving out those that are finished already."""
     require_grid(connection, sweep.grid)
-    store_dynamics(connection, dynamics)
     cells = rows[sweep.tables.summary]["cell"].tolist()
     finished = list(finished_cells(connection, sweep, cells))
     for table, columns in rows.items():

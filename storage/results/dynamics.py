@@ -3,55 +3,61 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import zip_longest
-from typing import Any
 
+import numpy as np
 import sqlalchemy as sa
+from numpy.typing import NDArray
 
 from stallwart._base.dynamics import Dynamics
+from stallwart._base.dynamics_table import DynamicsTable
 from stallwart.storage.database import schema
-from stallwart.storage.database.bulk import batches, insert_rows, select_among
+from stallwart.storage.database.bulk import batches, insert_numbers, select_among, update_among
 from stallwart.storage.database.store import Store, retried
 
 
 def store_dynamics(connection: sa.Connection, dynamics: Mapping[int, Dynamics]) -> None:
     """Give each parameter set that has none yet its regime, exponents, units and return time."""
-    if not dynamics:
-        return
-    unknown = [
-        row[0]
-        for row in select_among(connection, "SELECT id FROM sw_systems WHERE regime IS NULL AND id", dynamics)
-    ]
-    alike: dict[tuple[Any, ...], list[int]] = defaultdict(list)
-    rows = []
-    for system in unknown:
-        found = dynamics[system]
-        alike[found.regime, found.transient, found.is_settled].append(system)
-        errors = map(_known, found.errors)
-        rows += [
-            (system, rank, *row)
-            for rank, row in enumerate(
-                zip_longest(found.exponents, errors, found.scale if found.exponents else ()), 1
-            )
-        ]
-    for values, systems in alike.items():
-        update = schema.systems.update().values(
-            dict(zip(("regime", "transient", "is_settled"), values, strict=True))
-        )
-        for batch in batches(systems, 900):
-            connection.execute(update.where(schema.systems.c.id.in_(batch)))
+    if dynamics:
+        store_dynamics_table(connection, np.array(list(dynamics)), DynamicsTable.of(list(dynamics.values())))
+
+
+def store_dynamics_table(connection: sa.Connection, systems: NDArray[np.int64], table: DynamicsTable) -> None:
+    """The same, from a table with a row for each of the `systems`."""
+    query = "SELECT id FROM sw_systems WHERE regime IS NOT NULL AND id"
+    is_new = ~np.isin(systems, [system for (system,) in select_among(connection, query, systems.tolist())])
+    systems, table = systems[is_new], table.rows(is_new)
+    _store_regimes(connection, systems, table)
+    _store_return_times(connection, systems, table)
+    # A parameter set with exponents has a row for each of them, and for each of its scales.
+    lengths = np.maximum(table.counts, (~np.isnan(table.scale)).sum(axis=1)) * (table.counts > 0)
+    width = int(lengths.max(initial=0))
+    places, table = np.nonzero(np.arange(width) < lengths[:, None]), table.widened(width, width)
+    columns = {"value": table.exponents[places], "error": table.errors[places], "scale": table.scale[places]}
+    insert_numbers(
+        connection, schema.exponents, {"system": systems[places[0]], "rank": places[1] + 1} | columns
+    )
+
+
+def _store_regimes(connection: sa.Connection, systems: NDArray[np.int64], table: DynamicsTable) -> None:
+    """Most parameter sets agree in their regime and transient, so one statement serves many."""
+    alike, numbers = defaultdict(list), np.nan_to_num([table.transient, table.is_settled], nan=-1)
+    for row, key in enumerate(zip(table.regime.tolist(), *numbers.tolist(), strict=True)):
+        alike[key].append(row)
+    for rows in alike.values():
+        found = table[rows[0]]
+        values = {"regime": found.regime, "transient": found.transient, "is_settled": found.is_settled}
+        update_among(connection, schema.systems, values, systems[rows].tolist())
+
+
+def _store_return_times(connection: sa.Connection, systems: NDArray[np.int64], table: DynamicsTable) -> None:
+    columns = systems.tolist(), table.return_time.tolist(), table.return_time_error.tolist()
     if timed := [
-        {"system": system, "time": found.return_time, "error": _known(found.return_time_error)}
-        for system in unknown
-        if (found := dynamics[system]).return_time is not None
+        {"system": system, "time": time, "error": None if math.isnan(error) else error}
+        for system, time, error in zip(*columns, strict=True)
+        if not math.isnan(time)
     ]:
         query = "UPDATE sw_systems SET return_time = :time, return_time_error = :error WHERE id = :system"
         connection.execute(sa.text(query), timed)
-    insert_rows(connection, schema.exponents, ("system", "rank", "value", "error", "scale"), rows)
-
-
-def _known(error: float | None) -> float | None:
-    return None if error is None or math.isnan(error) else error
 
 
 def read_dynamics(connection: sa.Connection, systems: Iterable[int]) -> dict[int, Dynamics]:

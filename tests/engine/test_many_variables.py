@@ -5,6 +5,7 @@ import pytest
 
 import stallwart as sw
 from stallwart._base.dynamics import Dynamics
+from stallwart._base.dynamics_table import DynamicsTable
 from stallwart.engine.compiler.native.code import Code
 from stallwart.engine.compiler.native.routines import compiled
 from stallwart.engine.control.kernel.linear_system import LinearSystem, column_length
@@ -97,7 +98,8 @@ def test_a_partial_frame_still_tells_whether_volume_is_kept(b, keeps):
 )
 def test_exponents_count_as_positive_by_evidence(regime, exponents, error, expected):
     dynamics = Dynamics(regime, exponents, (error,) * len(exponents))
-    assert positive_exponents(logistic_ring(3), dynamics) == expected
+    found = positive_exponents(logistic_ring(3), DynamicsTable.of([dynamics]))
+    np.testing.assert_array_equal(np.ravel(found), np.array(expected, dtype=float))
 
 
 @pytest.mark.slow

@@ -35,7 +35,9 @@ def mixed(name="look", **keys):
 
 
 def looks(map, sets, steps=20_000, samples=0):
-    return overviews(map, [tuple(values) for values in np.reshape(sets, (len(sets), -1))], steps, samples, 0)
+    return list(
+        overviews(map, [tuple(values) for values in np.reshape(sets, (len(sets), -1))], steps, samples, 0)
+    )
 
 
 def logistic_exponent(r):
@@ -242,7 +244,7 @@ def test_cells_are_reused_unless_they_could_differ(lite, run, submitted):
     wider = dynamics("wider", map="logistic", parameters={"r": [3.9, 3.5, 3.2]})
     assert run(wider, lite, dry_run=True).computed == 1
     assert run(wider, lite).reused == 2
-    assert [piece.parameters for shard in submitted for piece in shard.pieces] == [(3.5,)]
+    assert [shard.parameters.tolist() for shard in submitted] == [[[3.5]]]
     for change in ({}, {"name": "other"}):
         assert (
             run(

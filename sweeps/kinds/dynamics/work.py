@@ -2,26 +2,24 @@
 
 import hashlib
 import struct
-from bisect import bisect_right
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import groupby, islice, product
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from stallwart._base.dynamics import Dynamics
+from stallwart._base.dynamics_table import DynamicsTable
+from stallwart.engine.compiler.native.blocks import Floats, Integers
 from stallwart.engine.compiler.native.stopwatch import without_compiling
 from stallwart.engine.dynamics.frames import MOST_BY_DEFAULT, exponents_wanted
-from stallwart.engine.dynamics.overview import Overview, overviews, positive_exponents
+from stallwart.engine.dynamics.overview import Overviews, overviews, positive_exponents
 from stallwart.engine.systems.system import System
 from stallwart.storage.catalogue import Definition, ParameterSet, PointEntry
 from stallwart.storage.database import schema
-from stallwart.storage.database.bulk import batches
-from stallwart.storage.database.store import Store
+from stallwart.storage.database.store import Connection, Store
 from stallwart.storage.results.cell_rows import store_cells
-from stallwart.storage.results.dynamics import store_failure
+from stallwart.storage.results.dynamics import store_dynamics_table, store_failure
 from stallwart.storage.results.pending import count_pending, pending_pages
 from stallwart.sweeps import identity
 from stallwart.sweeps.cluster.forecast import Load
@@ -29,13 +27,16 @@ from stallwart.sweeps.cluster.work import SHARD_SECONDS, Pace, Size
 from stallwart.sweeps.grid import Axes, ParameterSets, SweepGrid
 from stallwart.sweeps.kinds.dynamics.keys import DynamicsKeys
 
-# Whole blocks of lanes. A shard looks at the time after each lot.
-_FEWEST_SETS, _SETS_A_LOT = 24, 960
+# Whole blocks of lanes.
+_FEWEST_SETS = 24
 # With more exponents than any map gets by default, even one pack of lanes takes long.
 _FEWEST_COSTLY_SETS = 2
-# Steps times the square of the dimension, which bounds a lot's memory too.
-_WORK_A_LOT = 80_000_000
-_MOST_SETS, _MOST_NUMBERS = 6_000, 1_000_000
+# A shard looks at the time after each lot. A lot's work is its steps times the square of the dimension, which bounds
+# its memory too, since fewer steps than the least count as that many.
+_WORK_A_LOT, _LEAST_STEPS = 240_000_000, 1000
+_MOST_SETS, _MOST_NUMBERS = 2880, 1_000_000
+# These are the columns of an array of cells.
+_CELL, _POINT, _SYSTEM = range(3)
 
 _Columns = dict[str, np.ndarray]
 
@@ -77,17 +78,21 @@ class DynamicsGrid(SweepGrid):
     def entries(self) -> Iterator[PointEntry]:
         return (each.entry(values) for each in self._shared.values() for values in product(*each.axes))
 
-    def cell(self, number: int) -> tuple[System, tuple[float, ...]]:
-        block = bisect_right(self._firsts, number) - 1
-        sets = self.parameter_sets[block]
-        number, values = number - self._firsts[block], []
-        for axis in reversed(self._shared[sets.map.name].axes):
-            number, place = divmod(number, len(axis))
-            values.append(axis[place])
-        return sets.map, tuple(reversed(values))
+    def maps_at(self, points: Integers) -> Integers:
+        """The number of each grid point's map."""
+        return np.searchsorted(self._firsts, points, side="right") - 1
+
+    def values_at(self, map: int, points: Integers) -> Floats:
+        """A row of parameter values for each of these grid points, which belong to the map of that number."""
+        axes, rest = self._shared[self.keys.map[map].name].axes, points - self._firsts[map]
+        values = np.empty((len(points), len(axes)))
+        for k in reversed(range(len(axes))):
+            rest, places = np.divmod(rest, len(axes[k]))
+            values[:, k] = [axes[k][place] for place in places.tolist()]
+        return values
 
     def load(self, number: int) -> Load:
-        return Load.of(self.cell(number)[0], 0.0)
+        return Load.of(self._values_at(number)[0].map, 0.0)
 
     def _blocks_of(self, sets: ParameterSets) -> list[Axes]:
         return [[[sets], range(len(sets))]]
@@ -105,65 +110,57 @@ class DynamicsGrid(SweepGrid):
         }
 
 
-class DynamicsCell(NamedTuple):
-    cell: int
-    system: int
-    map: System
-    parameters: tuple[float, ...]
-
-
 class DynamicsResults(NamedTuple):
-    """What some cells have to store. Columns travel far faster than an array for each cell."""
+    """What a lot of cells has to store."""
 
-    dynamics: list[Dynamics]
+    systems: Integers
+    dynamics: DynamicsTable
     summaries: _Columns
     samples: _Columns
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class DynamicsShard:
-    pieces: list[DynamicsCell]
+    """Cells of one map. They travel as arrays, since an object for each would cost as much as its computing."""
+
+    map: System
+    # Both have a row for each cell.
+    cells: Integers
+    parameters: Floats
     steps: int
     samples: int
     seed: int
     exponents: int | None
     seconds: float
 
-    def __call__(self) -> tuple[DynamicsResults, float]:
-        """The results of the pieces that it had time for, in order, and the seconds that they took."""
-        found, seconds = self._overviews()
-        return _results_of(self.pieces[: len(found)], found), seconds
-
-    def _overviews(self) -> tuple[list[Overview], float]:
-        found: list[Overview] = []
-        began = without_compiling()
-        for _, group in groupby(self.pieces, lambda piece: piece.map.name):
-            alike = list(group)
-            work = self.steps * alike[0].map.dimension ** 2 * alike[0].map.passes
-            for lot in batches(
-                alike, max(_fewest_sets(alike[0].map, self.exponents), min(_SETS_A_LOT, _WORK_A_LOT // work))
-            ):
-                sets = [piece.parameters for piece in lot]
-                found += overviews(lot[0].map, sets, self.steps, self.samples, self.seed, self.exponents)
-                if (seconds := without_compiling() - began) > 2 * self.seconds:
-                    return found, seconds
+    def __call__(self) -> tuple[list[DynamicsResults], float]:
+        """The results of the cells that it had time for, in order, and the seconds that they took."""
+        found, began = [], without_compiling()
+        work = max(self.steps, _LEAST_STEPS) * self.map.dimension**2 * self.map.passes
+        size = max(_fewest_sets(self.map, self.exponents), _WORK_A_LOT // work)
+        for first in range(0, len(self.cells), size):
+            sets = list(map(tuple, self.parameters[first : first + size].tolist()))
+            lot = overviews(self.map, sets, self.steps, self.samples, self.seed, self.exponents)
+            found.append(_results_of(self.map, self.cells[first : first + size], lot))
+            if (seconds := without_compiling() - began) > 2 * self.seconds:
+                break
         return found, seconds
 
 
 class DynamicsWork:
     def __init__(self, store: Store, sweep: Definition, grid: DynamicsGrid) -> None:
-        self._store, self._sweep, self._keys = store, sweep, grid.keys
+        self._store, self._sweep, self._grid, self._keys = store, sweep, grid, grid.keys
         self.unfinished = self.unbegun = self.count_unfinished()
         self.failed: set[int] = set()
-        self._planned = (
-            DynamicsCell(cell.cell, cell.system, *grid.cell(cell.point))
+        self._pages = (
+            np.array([[each.cell, each.point, each.system] for each in page])
             for page in pending_pages(store, sweep)
-            for cell in page
         )
-        self._returned: deque[DynamicsCell] = deque()
+        # These cells have been read from the database, and are in no shard.
+        self._waiting = np.empty((0, 3), dtype=np.int64)
         self._pace = Pace(growth=16.0)
         self._fewest = min(_fewest_sets(map, grid.keys.exponents) for map in grid.keys.map)
-        self._found: list[tuple[list[DynamicsCell], DynamicsResults]] = []
+        self._found: list[DynamicsResults] = []
         self.to_store_less = "fewer samples would help" if grid.keys.samples else None
         self._most = max(
             1, min(_MOST_SETS, _MOST_NUMBERS // (1 + grid.keys.samples * max(grid.keys.dimensions)))
@@ -175,71 +172,78 @@ class DynamicsWork:
     def next_shard(self, size: Size) -> DynamicsShard | None:
         blocks = max(1, round(self._pace.work_for(size, least=self._fewest) / self._fewest))
         count = min(blocks * self._fewest, self._most, size.cells)
-        pieces = [self._returned.popleft() for _ in range(min(count, len(self._returned)))]
-        pieces += islice(self._planned, count - len(pieces))
-        self.unbegun -= len(pieces)
-        return self._shard(pieces, size.seconds) if pieces else None
+        while len(self._waiting) < count and (page := next(self._pages, None)) is not None:
+            self._waiting = np.vstack([self._waiting, page])
+        if not len(self._waiting):
+            return None
+        maps = self._grid.maps_at(self._waiting[:, _POINT])
+        taken = np.flatnonzero(maps == maps[0])[:count]
+        cells, self._waiting = self._waiting[taken], np.delete(self._waiting, taken, axis=0)
+        self.unbegun -= len(cells)
+        return self._shard(cells, size.seconds)
 
-    def accept(self, shard: DynamicsShard, result: tuple[DynamicsResults, float]) -> None:
+    def accept(self, shard: DynamicsShard, result: tuple[list[DynamicsResults], float]) -> None:
         found, seconds = result
-        count = len(found.dynamics)
-        self._returned.extend(shard.pieces[count:])
-        self.unbegun += len(shard.pieces) - count
+        count = sum(len(lot.systems) for lot in found)
+        self._waiting = np.vstack([shard.cells[count:], self._waiting])
+        self.unbegun += len(shard.cells) - count
         self._pace.note(count, seconds)
-        self._found.append((shard.pieces[:count], found))
+        self._found += found
 
     def commit(self) -> int:
         found, self._found = self._found, []
         if found:
-            dynamics = {
-                piece.system: each
-                for pieces, results in found
-                for piece, each in zip(pieces, results.dynamics, strict=True)
-            }
-            rows = {schema.dynamics: _joined([results.summaries for _, results in found])}
-            if samples := [results.samples for _, results in found if results.samples]:
-                rows[schema.samples] = _joined(samples)
-            self._store.write(store_cells, self._sweep, rows, dynamics)
-        return sum(len(pieces) for pieces, _ in found)
+            self._store.write(_store, self._sweep, found)
+        return sum(len(lot.systems) for lot in found)
 
     def by_cell(self, shard: DynamicsShard) -> list[Any]:
-        return [self._shard([piece]) for piece in shard.pieces if piece.cell not in self.failed]
+        return [self._shard(row[None]) for row in shard.cells if row[_CELL] not in self.failed]
 
     def fail(self, shard: DynamicsShard, error: str) -> None:
-        self.failed.add(shard.pieces[0].cell)
-        store_failure(self._store, shard.pieces[0].cell, error)
+        self.failed.add(cell := int(shard.cells[0, _CELL]))
+        store_failure(self._store, cell, error)
 
-    def _shard(self, pieces: list[DynamicsCell], seconds: float = SHARD_SECONDS) -> DynamicsShard:
-        keys = self._keys
-        return DynamicsShard(pieces, keys.steps, keys.samples, keys.seed, keys.exponents, seconds)
+    def _shard(self, cells: Integers, seconds: float = SHARD_SECONDS) -> DynamicsShard:
+        keys, points = self._keys, cells[:, _POINT]
+        number = int(self._grid.maps_at(points)[0])
+        values = self._grid.values_at(number, points)
+        return DynamicsShard(
+            keys.map[number], cells, values, keys.steps, keys.samples, keys.seed, keys.exponents, seconds
+        )
 
 
 def _fewest_sets(map: System, exponents: int | None) -> int:
     return _FEWEST_COSTLY_SETS if exponents_wanted(map, exponents) > MOST_BY_DEFAULT else _FEWEST_SETS
 
 
+def _store(connection: Connection, sweep: Definition, lots: list[DynamicsResults]) -> None:
+    rows = {
+        schema.dynamics: _joined([lot.summaries for lot in lots]),
+        schema.samples: _joined([lot.samples for lot in lots]),
+    }
+    store_cells(connection, sweep, rows)
+    systems, dynamics = np.concatenate([lot.systems for lot in lots]), [lot.dynamics for lot in lots]
+    store_dynamics_table(connection, systems, DynamicsTable.joined(dynamics))
+
+
 def _joined(parts: list[_Columns]) -> _Columns:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def _results_of(pieces: list[DynamicsCell], found: list[Overview]) -> DynamicsResults:
-    cells, dynamics = np.array([piece.cell for piece in pieces]), [overview.dynamics for overview in found]
-    counts = np.array(list(map(positive_exponents, (piece.map for piece in pieces), dynamics)), dtype=float)
+def _results_of(map: System, cells: Integers, found: Overviews) -> DynamicsResults:
+    positive, at_least = positive_exponents(map, found.dynamics)
     summaries = {
-        "cell": cells,
-        "attractor_period": np.array([overview.period or np.nan for overview in found]),
-        "positive_exponents": counts[:, 0],
-        "positive_exponents_low": counts[:, 1],
+        "cell": cells[:, _CELL],
+        "attractor_period": np.where(found.periods > 0, found.periods, np.nan),
+        "positive_exponents": positive,
+        "positive_exponents_low": at_least,
     }
-    samples = [overview.samples for overview in found]
-    if not (sampled := [states for states in samples if states.size]):
-        return DynamicsResults(dynamics, summaries, {})
-    sample, coordinate = np.hstack([np.indices(states.shape).reshape(2, -1) for states in sampled])
-    columns = {
-        "cell": np.repeat(cells, [states.size for states in samples]),
+    row, sample, coordinate = np.nonzero(~np.isnan(found.samples))
+    samples = {
+        "cell": cells[row, _CELL],
         "sample": sample,
         "coordinate": coordinate + 1,
         # Adding zero turns -0.0 into 0.0, which SQLite would do and PostgreSQL would not.
-        "value": np.concatenate([states.ravel() for states in sampled]) + 0.0,
+        "value": found.samples[row, sample, coordinate] + 0.0,
     }
-    return DynamicsResults(dynamics, summaries, columns)
+    return DynamicsResults(cells[:, _SYSTEM], found.dynamics, summaries, samples)
