@@ -410,3 +410,10 @@ BRANCHES = KindTables(
 
 KIND_TABLES = {kind.name: kind for kind in (CONTROL, ORBITS, DYNAMICS, BRANCHES)}
 RESULTS = results_of(*metadata.tables.values())
+
+# SQLite keeps these in the order of their keys, which spares it a second copy of each key.
+for _each in (
+    *(points, parameters, exponents, settings, tallies, runs, further_coordinates),
+    *(multipliers, orbit_points, links, linked, samples),
+):
+    _each.dialect_kwargs["sqlite_with_rowid"] = False

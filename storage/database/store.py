@@ -212,7 +212,9 @@ class Store:
             connection = transaction.enter_context(self._locked())
             with self._translating():
                 # A rival may have got there first.
-                if (found := version.stored_revision(connection, self.location)) != version.REVISIONS[-1]:
+                if (found := version.stored_revision(connection, self.location)) is None:
+                    version.create(connection)
+                elif found != version.REVISIONS[-1]:
                     version.upgrade(connection)
         except DatabaseError as error:
             raise InputError(f"cannot set up {error.advising('it needs to be writable this once')}") from None

@@ -9,6 +9,8 @@ import sqlalchemy as sa
 
 from stallwart._base.errors import InputError
 from stallwart.storage.database.location import Location
+from stallwart.storage.database.schema import metadata
+from stallwart.storage.database.views import create_views
 
 if TYPE_CHECKING:
     from alembic.config import Config
@@ -16,6 +18,12 @@ if TYPE_CHECKING:
 # Read off the file names, since importing Alembic would slow down every query.
 REVISIONS = sorted(
     file.name[1:5] for file in (Path(__file__).parent.parent / "migrations/versions").glob("v*.py")
+)
+_REVISION_TABLE = sa.Table(
+    "alembic_version",
+    sa.MetaData(),
+    sa.Column("version_num", sa.String(32), nullable=False),
+    sa.PrimaryKeyConstraint("version_num", name="alembic_version_pkc"),
 )
 # Alembic keeps the connection that it migrates in globals.
 _ALEMBIC = threading.Lock()
@@ -58,6 +66,14 @@ def _tables_and_views(connection: sa.Connection) -> set[str]:
         return set(connection.scalars(sa.text(_NAMES_IN_SCHEMA)))
     inspector = sa.inspect(connection)
     return {*inspector.get_table_names(), *inspector.get_view_names()}
+
+
+def create(connection: sa.Connection) -> None:
+    """Give an empty database what all migrations would, in a tenth of the time that loading and running them takes."""
+    _REVISION_TABLE.create(connection, checkfirst=True)
+    connection.execute(_REVISION_TABLE.insert().values(version_num=REVISIONS[-1]))
+    metadata.create_all(connection, checkfirst=False)
+    create_views(connection)
 
 
 def upgrade(connection: sa.Connection, revision: str = "head") -> None:

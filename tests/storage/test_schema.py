@@ -48,6 +48,32 @@ def test_alembic_builds_the_tables_that_the_code_expects(address):
         assert compare_metadata(context, schema.metadata) == []
 
 
+def layout(connection):
+    """All that the database says of its tables and views, but for the order of a table's columns."""
+    inspector = sa.inspect(connection)
+    asked = ("columns", "pk_constraint", "unique_constraints", "check_constraints", "indexes", "foreign_keys")
+    tables = {
+        (name, what): sorted(map(repr, found)) if isinstance(found, list) else found
+        for what in asked
+        for name, found in getattr(inspector, f"get_multi_{what}")().items()
+    }
+    if connection.dialect.name == "sqlite":
+        tables |= dict(connection.exec_driver_sql("SELECT name, wr FROM pragma_table_list").all())
+    views = {name: inspector.get_view_definition(name) for name in inspector.get_view_names()}
+    return tables, views, connection.exec_driver_sql("SELECT * FROM alembic_version").all()
+
+
+def test_a_new_database_is_what_the_migrations_would_build(address):
+    layouts = []
+    with closing(Store(Location.parse(address))) as store:
+        for build in (version.create, version.upgrade):
+            with store.writing() as connection, connection.begin_nested() as attempt:
+                build(connection)
+                layouts.append(layout(connection))
+                attempt.rollback()
+    assert layouts[0] == layouts[1]
+
+
 @pytest.mark.parametrize(
     "statements",
     [
