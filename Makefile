@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+INSTALL := $(BIN)/python .ci/install.py --quiet
+# Each module is compiled when a test first imports it, and must be kept. Idle threads of BLAS would spin.
+PYTEST := PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 .PHONY: run test test-slow lint docs pictures bench
 
@@ -14,7 +16,7 @@ run: .venv/has-core
 	@echo
 	@$(BIN)/stallwart report neuromodule
 
-test: .venv/has-dev
+test: .venv/has-test
 	$(PYTEST) -m "not slow"
 
 test-slow: .venv/has-dev
@@ -41,9 +43,13 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/has-core: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/has-test: pyproject.toml | $(BIN)/python
+	$(INSTALL) --no-compile --editable '.[postgres,test]'
 	touch $@
 
 .venv/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[postgres,$*]'
+	$(INSTALL) --editable '.[postgres,$*]'
 	touch $@ .venv/has-core

@@ -1,3 +1,4 @@
+import gc
 import math
 import os
 import pickle
@@ -24,6 +25,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+gc.set_threshold(20_000)
+
+
+def pytest_collection_finish():
+    # The imports have made a million lasting objects, which Python would search for garbage again and again.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
@@ -40,12 +47,23 @@ def postgres_server():
         yield server
 
 
+@pytest.fixture(scope="session")
+def postgres_template(postgres_server):
+    """The name of a database with the tables and no rows. Copying it is quicker than making them."""
+    address = postgres_server.new_database()
+    sw.connect(address).close()
+    return address.rpartition("/")[2]
+
+
 @pytest.fixture(params=["sqlite", "postgresql"])
 def address(request, tmp_path):
     """An empty database of each kind."""
     if request.param == "sqlite":
         return str(tmp_path / "results.db")
-    return request.getfixturevalue("postgres_server").new_database()
+    options = (
+        f"TEMPLATE {request.getfixturevalue('postgres_template')}" if "db" in request.fixturenames else ""
+    )
+    return request.getfixturevalue("postgres_server").new_database(options)
 
 
 @pytest.fixture

@@ -7,7 +7,6 @@ from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
-from playwright.sync_api import sync_playwright
 
 WIDTHS = (1200, 360)
 # Or Chromium calls its makers at every start.
@@ -39,6 +38,9 @@ FAULTS = """() => {
 
 @contextmanager
 def browser():
+    # Only slow tests open a page, so `make test` does not install this.
+    from playwright.sync_api import sync_playwright
+
     program = shutil.which("chromium") or shutil.which("chromium-browser")
     if program is None:
         give_up = pytest.fail if os.environ.get("STALLWART_NO_SKIPS") else pytest.skip
