@@ -1,16 +1,18 @@
-"""The processor time of a first result, from the command to its exit, with an empty cache unless it says otherwise.
+"""How long a user waits for a first result, from the command to its exit, with an empty cache unless it says so.
 
 If $EARLIER names the folder of another checkout, each time is given as a fraction of that checkout's.
 """
 
+import compileall
 import os
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-from benchmarks.measure import Result
+from benchmarks.measure import Result, Stopwatch
 
 ORBITS = '[sweeps.orbits]\nkind = "orbits"\nmap = "{}"\nperiod = {}\n'
 LIMIT_CYCLE = """
@@ -49,29 +51,46 @@ WORK = {
 }
 
 
+class _Times(NamedTuple):
+    """Seconds on the clock, and those of the processors for a command and its children."""
+
+    elapsed: float
+    computed: float
+
+    def __str__(self) -> str:
+        return f"{self.elapsed:.1f} s ({self.computed:.1f} processor seconds)"
+
+
 def measure() -> Iterator[Result]:
+    earlier = [Path(folder).resolve()] if (folder := os.environ.get("EARLIER")) else []
+    for checkout in (HERE, *earlier):
+        # An installed package comes with its bytecode.
+        for package in ("stallwart", "analysis", "engine", "storage", "sweeps"):
+            compileall.compile_dir(checkout / package, quiet=1)
     for what, (target, commands) in WORK.items():
-        seconds = _seconds(HERE, commands)
-        if earlier := os.environ.get("EARLIER"):
-            before = _seconds(Path(earlier).resolve(), commands)
-            detail = f"{seconds:.1f} and {before:.1f} processor seconds"
-            yield Result(f"{what} / the earlier checkout", seconds / before, target, detail, at_most=True)
+        times = _times(HERE, commands)
+        if earlier:
+            yield _ratio(f"{what} / the earlier checkout", times, _times(*earlier, commands), target)
         else:
-            yield Result(what, seconds, None, "processor seconds")
+            yield Result(what, times.elapsed, None, str(times))
     studies = LIMIT_CYCLE + ORBITS.format("gene", 1), ORBITS.format("rossler", 1)
-    cycle, rossler = (_seconds(HERE, [_run(study)]) for study in studies)
-    detail = f"{cycle:.0f} and {rossler:.0f} processor seconds"
-    yield Result("the orbit of a limit cycle / Rössler's period 1", cycle / rossler, 1, detail, at_most=True)
+    cycle, rossler = (_times(HERE, [_run(study)]) for study in studies)
+    yield _ratio("the orbit of a limit cycle / Rössler's period 1", cycle, rossler, 1)
 
 
-def _seconds(checkout: Path, commands: Sequence[Command]) -> float:
-    """The processor time of the last command and its children. The commands share only their cache."""
+def _ratio(what: str, ours: _Times, other: _Times, target: float) -> Result:
+    return Result(what, ours.elapsed / other.elapsed, target, f"{ours} and {other}", at_most=True)
+
+
+def _times(checkout: Path, commands: Sequence[Command]) -> _Times:
+    """Those of the last command. The commands share only their cache."""
     with tempfile.TemporaryDirectory() as cache:
         settings = os.environ | {"STALLWART_CACHE": cache, "PYTHONPATH": str(checkout)}
         for command in commands:
             before = os.times()
-            with tempfile.TemporaryDirectory() as folder:
+            with tempfile.TemporaryDirectory() as folder, Stopwatch() as watch:
                 line = [sys.executable, *command]
                 subprocess.run(line, cwd=folder, env=settings, check=True, capture_output=True)
     after = os.times()
-    return after.children_user + after.children_system - before.children_user - before.children_system
+    computed = after.children_user + after.children_system - before.children_user - before.children_system
+    return _Times(watch.seconds, computed)
