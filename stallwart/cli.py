@@ -34,6 +34,8 @@ if TYPE_CHECKING:
 
 _RESUMABLE = ("run", "look", "paper", "target", "copy")
 _OBJECTS_BETWEEN_COLLECTIONS = 20_000
+# A first look is too small to leave much garbage, and most of its objects come from imports.
+_OBJECTS_OF_A_LOOK = 1_000_000
 
 _database = click.option(
     "--db", metavar="D", help="A SQLite file or PostgreSQL URL.  [default: $STALLWART_DB, else stallwart.db]"
@@ -285,9 +287,10 @@ def code(sweep: str, cell: int, db: str | None, out: Path, floats: bool) -> None
 )
 def report(sweeps: tuple[str, ...], db: str | None, out: Path) -> None:
     """Write a web page of plots, tables and provenance for some sweeps, or all."""
+    from stallwart.analysis.pages.rendering import rendering_aside
     from stallwart.report import write_report
 
-    with _open(db) as database:
+    with _open(db) as database, rendering_aside():
         click.echo(f"The report is {write_report(database, sweeps, out).absolute()}")
 
 
@@ -328,6 +331,7 @@ def look(
     MAP is the name of a map or a flow, a study file that has just one, or a measured record such as
     record.csv, to which a map is fitted. A part that is not done within its budget is left out, and the page says so.
     """
+    gc.set_threshold(_OBJECTS_OF_A_LOOK)
     from stallwart.look import chosen_map, write_look
 
     chosen = chosen_map(map, study, settings, budget, variables=variables, input=inputs)

@@ -5,7 +5,6 @@ It never decides what is in one, and the page shows no cell that is unfinished.
 """
 
 import math
-import sys
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -18,7 +17,9 @@ from stallwart._base.errors import Caution, InputError, StallwartError, located
 from stallwart._base.inputs import as_number
 from stallwart._base.toml_text import definition_table, toml_table
 from stallwart.analysis.pages.content import Caveat, Chapter, Content, Listing
-from stallwart.analysis.pages.page import check_folder, write_page
+from stallwart.analysis.pages.growing_page import GrowingPage
+from stallwart.analysis.pages.page import check_folder
+from stallwart.analysis.pages.rendering import rendering_aside
 from stallwart.database import connect, store_of
 from stallwart.engine.compiler.native.time_limit import TimeLimit
 from stallwart.engine.dynamics.attractor import measure_dynamics
@@ -146,7 +147,9 @@ def write_look(
 ) -> Path:
     """Returns the path of the page. The study is saved beside it, and a warning names whatever is left out."""
     check_folder(folder)
-    return _Look(map, address or folder / DATABASE_FILE, folder, budget, cluster).write()
+    with rendering_aside() as renderer:
+        page = GrowingPage(folder, f"A first look at {map.name}", renderer)
+        return _Look(map, address or folder / DATABASE_FILE, page, budget, cluster).write()
 
 
 class _Look:
@@ -154,11 +157,11 @@ class _Look:
         self,
         map: System,
         database: str | Path,
-        folder: Path,
+        page: GrowingPage,
         budget: float | None,
         cluster: Mapping[str, Any],
     ) -> None:
-        self._map, self._database, self._folder, self._cluster = map, database, folder, cluster
+        self._map, self._database, self._page, self._cluster = map, database, page, cluster
         self._is_local = all(value is None for key, value in cluster.items() if key != "workers")
         usual = _MAP_SECONDS if map.has_cheap_steps and not map.fit else _FLOW_SECONDS
         # The workers of another cluster may have to be waited for, and their compiling cannot be told from work.
@@ -172,10 +175,9 @@ class _Look:
         self._failures: list[str] = []
         self._study_chapter: list[Chapter] = []
         self._record_chapter = [Chapter("The record", list(record_of(map.fit)))] if map.fit else []
-        self._is_announced = False
 
     def write(self) -> Path:
-        self._folder.mkdir(parents=True, exist_ok=True)
+        self._page.folder.mkdir(parents=True, exist_ok=True)
         dynamics = self._test_the_regime() if self._add_the_attractor() else None
         parts = _parts_for(self._map, dynamics)
         self._chapters = {part: content for part, content in self._chapters.items() if part in parts}
@@ -184,9 +186,9 @@ class _Look:
             if dynamics is None:
                 self._chapters[part] = ["This is left out, since it needs the regime."]
             else:
-                self._write_an_early_page()
+                self._page.write_soon(self._all_chapters())
                 self._add_periods(part)
-        page = self._write_page()
+        page = self._page.write(self._all_chapters())
         if self._omissions:
             warnings.warn(self._summary(), Caution, stacklevel=4)
         if self._failures:
@@ -199,7 +201,7 @@ class _Look:
         if not is_done and not self._map.delay_solver:
             self._chapters[_ATTRACTOR] = self._glimpse()
         if not is_done and self._seconds > _BRIEF_SECONDS:
-            self._write_an_early_page()
+            self._page.write_soon(self._all_chapters())
             is_done = self._run(_ATTRACTOR, [], self._seconds)
         if is_done:
             self._chapters[_ATTRACTOR] = self._drawn(_ATTRACTOR, has_table=False)
@@ -211,7 +213,7 @@ class _Look:
     def _test_the_regime(self) -> Dynamics | None:
         """The verdict of `sw.lyapunov`, on which the other parts rely, if there is time for it."""
         map = self._map
-        self._write_an_early_page()
+        self._page.write_soon(self._all_chapters())
         with doing(map.name), TimeLimit(self._seconds).enforced():
             dynamics = measure_dynamics(
                 map, map.parameter_values(), exponents_wanted(map, None) if map.delay_solver else 1
@@ -227,7 +229,7 @@ class _Look:
 
     def _add_the_study(self, parts: Sequence[_Part]) -> None:
         text = _study_text(self._map, parts, self._periods)
-        name = _save(text, self._folder).name
+        name = _save(text, self._page.folder).name
         advice = f"This page comes from the study below, which is saved as {name}. Change it and run it."
         listing = Listing(name, text, folded=len(text) > _LONGEST_UNFOLDED)
         self._study_chapter = [Chapter("A study to start from", [advice, listing])]
@@ -310,23 +312,14 @@ class _Look:
             "Or give the study beside the page to the command stallwart run, which has no limit."
         )
 
-    def _write_an_early_page(self) -> None:
-        page = self._write_page()
-        if not self._is_announced:
-            with doing(shown=False):
-                print(f"You can open {page.absolute()} now; the rest is still to come", file=sys.stderr)
-        self._is_announced = True
-
-    def _write_page(self) -> Path:
+    def _all_chapters(self) -> list[Chapter]:
         map, summary = self._map, [Caveat(self._summary())] if self._omissions else []
-        chapters = [
+        return [
             *self._record_chapter,
             Chapter(f"The {map.noun}", [*summary, *definition_of(map), *self._verdict]),
             *(Chapter(part.title, content) for part, content in self._chapters.items()),
             *self._study_chapter,
         ]
-        with doing("drawing the page"):
-            return write_page(self._folder, f"A first look at {map.name}", chapters)
 
 
 def _more_time(seconds: float) -> str:

@@ -17,6 +17,7 @@ from stallwart.analysis import paper
 from stallwart.analysis.pages.content import Chapter, Listing, Table
 from stallwart.analysis.pages.page import check_folder, write_page
 from stallwart.analysis.pages.proof_notes import proof_notes
+from stallwart.analysis.pages.rendering import rendering_aside
 from stallwart.analysis.paper import figures, open_problem
 from stallwart.analysis.paper.claims import Claim, judge, proof_of
 from stallwart.analysis.paper.results import PaperResults
@@ -37,7 +38,7 @@ def reproduce(address: Address, folder: Path, *, quick: bool, **cluster: Any) ->
         print(f"--quick cuts {cut}", file=sys.stderr)
     _run(study, address, **cluster)
     _run_beside_the_orbits(study, address, **cluster)
-    with doing("judging the claims and drawing the figures"), connect(address) as db:
+    with doing("judging the claims and drawing the figures"), rendering_aside(), connect(address) as db:
         results = PaperResults(db.dataset, partial(api.replay, db))
         claims = judge(results)
         sections = _sections(results, _open_problem(db), claims, study, cuts)

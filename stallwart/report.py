@@ -106,6 +106,7 @@ class SweepPage:
     def __init__(self, store: Store, name: str, number: int) -> None:
         self._store, self._path, self._name, self._number = store, store.location.path, name, number
         self._pictures = 0
+        self._fuller_datasets: dict[str, xr.Dataset] = {}
 
     @cached_property
     def _results(self) -> SweepResults:
@@ -217,8 +218,11 @@ class SweepPage:
         """Select from each dataset that has such cells, and give the keywords of `db.dataset` that read it."""
         for choice, dataset in self._datasets:
             if all(where.get(axis, name) == name for axis, name in choice.items()):
-                whole = self._results.dataset(choice, **options) if options else dataset
-                yield {**choice, **options}, whole.sel(where)
+                keywords = {**choice, **options}
+                if options and repr(keywords) not in self._fuller_datasets:
+                    # A table and a figure in a row often need the same. Only the latest is kept, as it may be large.
+                    self._fuller_datasets = {repr(keywords): self._results.dataset(choice, **options)}
+                yield keywords, self._fuller_datasets.get(repr(keywords), dataset).sel(where)
 
     def _derived(self, data: xr.Dataset, drawing: Drawing) -> Any:
         if drawing.source in ("replay", "returns"):

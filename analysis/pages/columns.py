@@ -250,11 +250,17 @@ def _texts(frame: pd.DataFrame, name: str, heading: Heading, most_rows: int | No
         values = frame[name].iloc[:most_rows]
         labels = value_labels(values.dropna().unique().tolist())
         return [labels.get(value, "") for value in values.tolist()]
-    needed = frame[:most_rows].reindex(columns=[name, *heading.uses]).astype(object)
-    rows = needed.where(needed.notna(), np.nan).to_numpy().tolist()
+    rows = zip(*(_values(frame, each, most_rows) for each in (name, *heading.uses)), strict=True)
     write = heading.write or _any_value
     # Only NaN differs from itself.
     return [write(*row) if row[0] == row[0] else "" for row in rows]
+
+
+def _values(frame: pd.DataFrame, name: str, most_rows: int | None) -> list[Any]:
+    """Give a column's first values, with NaN for whatever is missing."""
+    if name not in frame:
+        return [np.nan] * len(frame.index[:most_rows])
+    return [np.nan if pd.isna(value) is True else value for value in frame[name].iloc[:most_rows].tolist()]
 
 
 def _any_value(value: Any) -> str:

@@ -1,6 +1,5 @@
 """What a page can show. Every string in it is text, and never markup."""
 
-import io
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -8,7 +7,8 @@ from dataclasses import dataclass
 import pandas as pd
 from matplotlib.figure import Figure
 
-_DPI = 150
+from stallwart.analysis.pages.rendering import Rendering
+
 _CSS_PIXELS_PER_INCH = 100
 
 
@@ -44,7 +44,7 @@ class Table:
 
 
 class Picture:
-    """A figure for print. It is rendered once, here, so a page can be written again at little cost.
+    """A figure for print. It is rendered once, so a page can be written again at little cost.
 
     `name` is the stem of its files. It has letters, digits, - and _, and is unique on the page.
     """
@@ -61,15 +61,7 @@ class Picture:
             raise ValueError(f"{name!r} is not a safe name for a file")
         self.name, self.caption, self.table, self.code = name, caption, table, code
         self.width, self.height = (round(side * _CSS_PIXELS_PER_INCH) for side in figure.get_size_inches())
-        png, pdf = io.BytesIO(), io.BytesIO()
-        # A figure that has a layout engine is laid out and drawn once more for each file.
-        if engine := figure.get_layout_engine():
-            figure.set_dpi(_DPI)
-            engine.execute(figure)
-            figure.set_layout_engine(None)
-        figure.savefig(png, format="png", dpi=_DPI)
-        figure.savefig(pdf, format="pdf", dpi=_DPI, metadata={"CreationDate": None})
-        self.files = {"png": png.getvalue(), "pdf": pdf.getvalue()}
+        self.rendering = Rendering(figure)
 
 
 @dataclass(frozen=True)

@@ -52,6 +52,7 @@ def write_page(folder: Path, title: str, chapters: Iterable[Chapter]) -> Path:
             library = _plotly() if draft.has_explorer else None
             html = _template().render(title=title, chapters=shown, library=library, source=_source)
             draft.file(_INDEX).write_text(html, encoding="utf-8", errors="replace")
+            draft.write_figures()
             draft.move_to(folder)
     except OSError as error:
         raise StallwartError(f"{folder}: cannot write the page: {error.strerror or error}") from None
@@ -64,6 +65,7 @@ class _Draft:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._files: list[str] = []
+        self._figures: list[tuple[Picture, str, Path]] = []
         self._tables = 0
         self.has_explorer = False
 
@@ -72,9 +74,9 @@ class _Draft:
             return {"kind": "Paragraph", "text": part}
         shown = {"kind": type(part).__name__, **vars(part)}
         if isinstance(part, Picture):
-            for suffix, content in part.files.items():
+            for suffix in ("png", "pdf"):
                 shown[suffix] = f"{_FIGURES}/{part.name}.{suffix}"
-                self.file(shown[suffix]).write_bytes(content)
+                self._figures.append((part, suffix, self.file(shown[suffix])))
             if part.table is not None:
                 shown["table"] = self._table(Table(part.caption, part.table), part.name)
         elif isinstance(part, Table):
@@ -93,6 +95,11 @@ class _Draft:
         self._files.append(name)
         (self._folder / name).parent.mkdir(exist_ok=True)
         return self._folder / name
+
+    def write_figures(self) -> None:
+        # A second process may be rendering them from the first on, so this one begins at the other end.
+        for picture, suffix, file in reversed(self._figures):
+            file.write_bytes(picture.rendering.files()[suffix])
 
     def move_to(self, folder: Path) -> None:
         for name in self._files:

@@ -1,8 +1,12 @@
 import math
+import signal
 import threading
 import time
+from contextlib import suppress
+from itertools import count
 from unittest.mock import Mock
 
+import psutil
 import pytest
 from click.testing import CliRunner
 
@@ -20,7 +24,7 @@ from stallwart.look import chosen_map, write_look
 from stallwart.look_chapters import verdict_on
 from stallwart.sweeps.kinds.dynamics.work import DynamicsShard
 from stallwart.sweeps.kinds.orbits.shard import RoundsShard
-from tests.support.processes import wait_until
+from tests.support.processes import Site, wait_until
 
 MAPS = """
 [maps."<b>ricker"]
@@ -122,6 +126,13 @@ def clock(monkeypatch):
     return clock
 
 
+def early_page(folder, text):
+    """The first version of the page that has the text. It is written while the sweeps go on."""
+    page = folder / "index.html"
+    wait_until(lambda: page.exists() and text in page.read_text())
+    return page.read_text()
+
+
 def test_a_limit_does_not_count_what_another_thread_spends_compiling(clock):
     def compile_for_long():
         with stopwatch.watching(lambda: None), stopwatch.compiling():
@@ -154,7 +165,7 @@ def test_an_unfinished_period_is_named_and_not_shown_until_it_is_whole(clock, cl
     def stall_at_period_six(shard):
         if shard.state.census.period < 6:
             return usual(shard)
-        meanwhile.append((tmp_path / "index.html").read_text())
+        meanwhile.append(early_page(tmp_path, "is chaotic"))
         with sw.connect(tmp_path / "look.db") as db:
             wait_until(lambda: db.status().set_index("sweep").pending["henon-orbits"] == 1)
         return clock.overrun()
@@ -202,12 +213,12 @@ def test_without_time_for_the_regime_a_page_has_one_trajectory(clock, monkeypatc
 @pytest.mark.slow
 def test_a_trajectory_stands_in_for_a_slow_attractor_until_that_is_known(clock, monkeypatch, tmp_path):
     def slow_at_first(shard):
-        if not (page := tmp_path / "index.html").exists():
+        if next(attempts) == 1:
             clock.overrun()
-        meanwhile.append(page.read_text())
+        meanwhile.append(early_page(tmp_path, "trajectory.png"))
         return usual(shard)
 
-    usual, meanwhile = DynamicsShard.__call__, []
+    usual, meanwhile, attempts = DynamicsShard.__call__, [], count(1)
     monkeypatch.setattr(DynamicsShard, "__call__", slow_at_first)
     page = write_look(chosen_map("logistic", None, []), None, tmp_path, math.inf).read_text()
     assert all(text in meanwhile[0] for text in ("trajectory.png", "not measured yet"))
@@ -248,3 +259,21 @@ def test_a_section_that_takes_too_long_to_choose_is_asked_for(clock, monkeypatch
     monkeypatch.setattr(look, "_found", clock.overrun)
     with pytest.raises(sw.StallwartError, match=r"took over 60 s; give each flow .* `section`.*--budget 600"):
         chosen_map("flows.toml", None, [])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_look_that_is_stopped_leaves_no_process(tmp_path, number):
+    def has_ended(child):
+        with suppress(psutil.NoSuchProcess):
+            return child.status() == psutil.STATUS_ZOMBIE
+        return True
+
+    with Site(tmp_path) as site:
+        process = site.stallwart("look", "lorenz")
+        process.wait_for("You can open")
+        children = psutil.Process(process.pid).children()
+        assert any("figure_files" in " ".join(child.cmdline()) for child in children)
+        process.send_signal(number)
+        process.ends_with(-number if number == signal.SIGKILL else 128 + number)
+        wait_until(lambda: all(map(has_ended, children)))
