@@ -12,6 +12,7 @@ from stallwart.engine.compiler.native.blocks import Floats, Integers
 from stallwart.engine.dynamics.bundle import Bundle
 from stallwart.engine.dynamics.frames import first_frame
 from stallwart.engine.dynamics.lyapunov import growth_in_stages, growth_of_frames
+from stallwart.engine.dynamics.merging import distinct_rows
 
 BLOCKS = 8
 # A growth of this much is significant, since the fluctuations of a regular motion give less.
@@ -136,7 +137,11 @@ class Growth:
         """Advance the chosen trajectories' frames in place, and return the sums and the last state of each stage."""
         system, values, unit = self._bundle.system, self._bundle.values[chosen], self._unit[chosen]
         if self._refill is None:
-            return growth_in_stages(system, values, unit, frames, stages)
+            rows, places = distinct_rows(values, unit, frames)
+            values, unit, distinct = (each.take(rows, axis=0) for each in (values, unit, frames))
+            sums, ends = growth_in_stages(system, values, unit, distinct, stages)
+            frames[:] = distinct.take(places, axis=0)
+            return sums.take(places, axis=0), ends.take(places, axis=0)
         sums = np.zeros((len(frames), len(stages), self.sums.shape[-1]))
         ends = np.empty((len(frames), len(stages), system.dimension))
         for k, steps in enumerate(stages):

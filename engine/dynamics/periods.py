@@ -4,6 +4,7 @@ import numpy as np
 
 from stallwart.engine.compiler.native.blocks import Floats, Integers
 from stallwart.engine.dynamics.bundle import Bundle, lengths
+from stallwart.engine.dynamics.merging import distinct_rows
 from stallwart.engine.dynamics.newton import fixed_points
 from stallwart.engine.dynamics.recurrence import distances_from_start
 from stallwart.engine.systems.units import PERIOD_TOLERANCE
@@ -25,12 +26,14 @@ _PERTURBATION, _GROWN = 2.0**-44, 2.0**-24
 
 def periods_of(rows: Bundle, exponents: Floats) -> tuple[Integers, Floats]:
     """The least period of each row, or 0 if it has none, and a point of that orbit."""
+    distinct, places = distinct_rows(rows.values, rows.scale, rows.sizes, rows.states, exponents)
+    rows, exponents = rows[distinct], exponents[distinct]
     returns, points = _returns(rows, rows.states), rows.states.copy()
     periods = _first(returns <= PERIOD_TOLERANCE)
     has_arrived = (returns[np.arange(len(points)), periods - 1] <= _SOLVED) & (exponents < _SLOWEST)
     if (slow := (exponents > _SLOW) & ~has_arrived).any():
         periods[slow], points[slow] = _approached(rows[slow], returns[slow], periods[slow], exponents[slow])
-    return periods, points
+    return periods[places], points[places]
 
 
 def repeats(rows: Bundle) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from stallwart._base.activity import doing
 from stallwart.engine.compiler.native.blocks import Floats
+from stallwart.engine.dynamics.merging import distinct_rows
 from stallwart.engine.dynamics.scatter import scatter_bounds
 from stallwart.engine.dynamics.windows import ROUND_OFF, Window, watch
 from stallwart.engine.systems.stepping import images
@@ -68,9 +69,8 @@ def measure_units(system: System, parameter_sets: Sequence[Sequence[float]]) -> 
 
 def settle(system: System, parameter_sets: Sequence[Sequence[float]], probes: int, seed: int) -> Survey:
     """Follow `probes` trajectories from near the system's start, until their transient seems to be over."""
-    sets = np.array(parameter_sets, dtype=float).reshape(len(parameter_sets), len(system.parameters))
     with np.errstate(all="ignore"), doing("measuring the scales and the transient"):
-        return _Surveyor(system, sets, probes, seed).survey()
+        return _Surveyor(system, parameter_sets, probes, seed).survey()
 
 
 def in_unit_size(
@@ -93,9 +93,12 @@ def in_unit_size(
 class _Surveyor:
     """Makes a survey. Arrays are indexed by parameter set, then by probe if they have that axis, then by variable."""
 
-    def __init__(self, system: System, sets: Floats, probes: int, seed: int) -> None:
+    def __init__(
+        self, system: System, parameter_sets: Sequence[Sequence[float]], probes: int, seed: int
+    ) -> None:
+        sets = np.array(parameter_sets, dtype=float).reshape(len(parameter_sets), len(system.parameters))
         self._system, self._sets, self._probes = system, sets, probes
-        self._moduli = system.moduli_at(sets.tolist())
+        self._moduli = system.moduli_at(parameter_sets)
         self._anchor = np.array(system.anchor)
         # A variable that starts at 0 shows its size after a few steps, unless it stays there.
         early, seen = np.tile(self._anchor, (len(sets), 1)), np.zeros((len(sets), system.dimension))
@@ -193,13 +196,16 @@ class _Surveyor:
 
     def _watch(self, chosen: np.ndarray, steps: int) -> Window:
         states = self.states[chosen].reshape(-1, self._system.dimension)
+        values = self._sets[chosen].repeat(self._probes, axis=0)
+        rows, places = distinct_rows(values, states)
+        values, states = values.take(rows, axis=0), states.take(rows, axis=0)
         alive = np.flatnonzero(np.isfinite(states).all(axis=1))
         living, found = states[alive], np.full((4, *states.shape), np.nan)
-        found[:, alive] = watch(self._system, self._sets[chosen][alive // self._probes], living, steps)
+        found[:, alive] = watch(self._system, values[alive], living, steps)
         states[alive] = living
         found[:, ~np.isfinite(states).all(axis=1)] = np.nan
-        self.states[chosen] = states.reshape(len(chosen), self._probes, -1)
-        return Window._make(found.reshape(4, len(chosen), self._probes, -1))
+        self.states[chosen] = states.take(places, axis=0).reshape(len(chosen), self._probes, -1)
+        return Window._make(found.take(places, axis=1).reshape(4, len(chosen), self._probes, -1))
 
     def _judged(
         self, chosen: np.ndarray, approach: Window, windows: list[Window]

@@ -3,7 +3,9 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+import numpy as np
 import sqlalchemy as sa
+from numpy.typing import NDArray
 
 from stallwart.storage.catalogue import POINTS_AT_ONCE, Definition, cell_ids
 from stallwart.storage.database.bulk import batches
@@ -53,6 +55,26 @@ def pending_pages(
     while page:
         yield page
         page = store.read(page_after, page[-1].cell)
+
+
+def pending_arrays(store: Store, sweep: Definition) -> Iterator[NDArray[np.int64]]:
+    """The same for many quick cells: each page is an array, whose rows are the first three fields of `PendingCell`."""
+    query = sa.text(f"""
+        SELECT n.cell, n.point, c.system FROM (
+            SELECT p.cell, max(p.point) AS point FROM sw_points p
+            WHERE p.grid = :grid AND p.cell > :after AND NOT {_has_summary(sweep, sweep.tables.is_finished)}
+            GROUP BY p.cell ORDER BY p.cell LIMIT {_CELLS_AT_ONCE}
+        ) n JOIN sw_cells c ON c.id = n.cell ORDER BY n.cell
+    """)
+
+    def page_after(connection: sa.Connection, after: int) -> NDArray[np.int64]:
+        result = connection.execute(query, {**sweep._asdict(), "after": after})
+        return np.fromiter(result.cursor, dtype=np.dtype((np.int64, 3)))
+
+    after = 0
+    while len(page := store.read(page_after, after)):
+        yield page
+        after = int(page[-1, 0])
 
 
 def finished_cells(connection: sa.Connection, sweep: Definition, cells: Iterable[int]) -> set[int]:

@@ -20,7 +20,7 @@ from stallwart.storage.database import schema
 from stallwart.storage.database.store import Connection, Store
 from stallwart.storage.results.cell_rows import store_cells
 from stallwart.storage.results.dynamics import store_dynamics_table, store_failure
-from stallwart.storage.results.pending import count_pending, pending_pages
+from stallwart.storage.results.pending import count_pending, pending_arrays
 from stallwart.sweeps import identity
 from stallwart.sweeps.cluster.forecast import Load
 from stallwart.sweeps.cluster.work import SHARD_SECONDS, Pace, Size
@@ -33,8 +33,10 @@ _FEWEST_SETS = 24
 _FEWEST_COSTLY_SETS = 2
 # A shard looks at the time after each lot. A lot's work is its steps times the square of the dimension, which bounds
 # its memory too, since fewer steps than the least count as that many.
-_WORK_A_LOT, _LEAST_STEPS = 240_000_000, 1000
-_MOST_SETS, _MOST_NUMBERS = 2880, 1_000_000
+_WORK_A_LOT, _LEAST_STEPS = 400_000_000, 2000
+_MOST_SETS, _MOST_NUMBERS = 4800, 1_000_000
+# Towards the end, large shards shrink to a share of what is left, so that no thread waits long for the last.
+_LAST_SETS, _SHARE_OF_THE_REST = 960, 1 / 4
 # These are the columns of an array of cells.
 _CELL, _POINT, _SYSTEM = range(3)
 
@@ -139,7 +141,7 @@ class DynamicsShard:
         work = max(self.steps, _LEAST_STEPS) * self.map.dimension**2 * self.map.passes
         size = max(_fewest_sets(self.map, self.exponents), _WORK_A_LOT // work)
         for first in range(0, len(self.cells), size):
-            sets = list(map(tuple, self.parameters[first : first + size].tolist()))
+            sets = [tuple(row.tolist()) for row in self.parameters[first : first + size]]
             lot = overviews(self.map, sets, self.steps, self.samples, self.seed, self.exponents)
             found.append(_results_of(self.map, self.cells[first : first + size], lot))
             if (seconds := without_compiling() - began) > 2 * self.seconds:
@@ -152,10 +154,7 @@ class DynamicsWork:
         self._store, self._sweep, self._grid, self._keys = store, sweep, grid, grid.keys
         self.unfinished = self.unbegun = self.count_unfinished()
         self.failed: set[int] = set()
-        self._pages = (
-            np.array([[each.cell, each.point, each.system] for each in page])
-            for page in pending_pages(store, sweep)
-        )
+        self._pages = pending_arrays(store, sweep)
         # These cells have been read from the database, and are in no shard.
         self._waiting = np.empty((0, 3), dtype=np.int64)
         self._pace = Pace(growth=16.0)
@@ -171,7 +170,8 @@ class DynamicsWork:
 
     def next_shard(self, size: Size) -> DynamicsShard | None:
         blocks = max(1, round(self._pace.work_for(size, least=self._fewest) / self._fewest))
-        count = min(blocks * self._fewest, self._most, size.cells)
+        share = max(_LAST_SETS, int(self.unbegun * _SHARE_OF_THE_REST))
+        count = min(blocks * self._fewest, self._most, size.cells, share)
         while len(self._waiting) < count and (page := next(self._pages, None)) is not None:
             self._waiting = np.vstack([self._waiting, page])
         if not len(self._waiting):
