@@ -94,7 +94,8 @@ def insert_numbers(connection: sa.Connection, table: sa.Table, columns: Mapping[
         for first in range(0, count, _ROWS_AT_ONCE)
     )
     packed = (pack(table, lot, for_sqlite=for_sqlite).data for lot in lots)
-    insert_packed(connection, table.name, tuple(columns), packed)
+    if count:
+        insert_packed(connection, table.name, tuple(columns), packed)
 
 
 def insert_packed(

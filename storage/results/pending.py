@@ -1,7 +1,7 @@
 """Which cells of a sweep are finished and which are pending, for every kind of sweep."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sqlalchemy as sa
@@ -68,8 +68,8 @@ def pending_arrays(store: Store, sweep: Definition) -> Iterator[NDArray[np.int64
     """)
 
     def page_after(connection: sa.Connection, after: int) -> NDArray[np.int64]:
-        result = connection.execute(query, {**sweep._asdict(), "after": after})
-        return np.fromiter(result.cursor, dtype=np.dtype((np.int64, 3)))
+        cursor: Any = connection.execute(query, {**sweep._asdict(), "after": after}).cursor
+        return np.fromiter(cursor, dtype=np.dtype((np.int64, 3)))
 
     after = 0
     while len(page := store.read(page_after, after)):

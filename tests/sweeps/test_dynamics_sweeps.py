@@ -1,5 +1,6 @@
 """Sweeps of the uncontrolled dynamics, from the keys to the report."""
 
+import itertools
 import math
 import re
 
@@ -13,6 +14,7 @@ from stallwart.analysis.tables import dynamics_at_a_glance
 from stallwart.engine.dynamics.overview import overviews
 from stallwart.engine.registry import BUILTIN_SYSTEMS
 from stallwart.report import write_report
+from stallwart.storage.results import pending
 from stallwart.sweeps.kinds.dynamics import work
 
 HENON, LOGISTIC = BUILTIN_SYSTEMS["henon"], BUILTIN_SYSTEMS["logistic"]
@@ -255,6 +257,25 @@ def test_cells_are_reused_unless_they_could_differ(lite, run, submitted):
     own = [sw.Map(**LOGISTIC.definition() | change) for change in ({"transient": 50}, {"scale": {"x": 4}})]
     for change in ({"steps": 1000}, {"seed": 1}, {"samples": 2}, *({"map": map} for map in own)):
         assert run(dynamics(**keys | change), lite, dry_run=True).reused == 0
+
+
+def test_results_do_not_depend_on_pages_or_on_shards_that_run_out_of_time(db, lite, run, monkeypatch):
+    # Each of the logistic map's cells is at two points.
+    twin = sw.Map(**LOGISTIC.definition() | {"name": "twin"})
+    earlier = dynamics("earlier", map="henon", parameters={"b": [0.1]}, steps=400, samples=2)
+    parameters = {"r": [3.2, 3.5, 3.9, 4.5], "b": [0, 0.1, 0.2, 0.3]}
+    sweep = dynamics(map=["logistic", "henon", twin], parameters=parameters, steps=400, samples=2)
+    run(sweep, lite)
+    monkeypatch.setattr(pending, "_CELLS_AT_ONCE", 3)
+    monkeypatch.setattr(work, "_WORK_A_LOT", 0)
+    monkeypatch.setattr(work, "_fewest_sets", lambda *_: 1)
+    monkeypatch.setattr(work.Pace, "work_for", lambda *_, least: 5)
+    monkeypatch.setattr(work, "without_compiling", itertools.count(step=2).__next__)
+    run(earlier, db)
+    done = run(sweep, db)
+    assert (done.computed, done.reused) == (7, 1)
+    for name in ("regime", "exponents", "attractor_period", "state"):
+        np.testing.assert_array_equal(db.dataset("look")[name], lite.dataset("look")[name])
 
 
 @pytest.mark.slow
