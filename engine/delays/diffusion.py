@@ -17,7 +17,8 @@ from stallwart.engine.compiler.native.elementary import wrap
 from stallwart.engine.compiler.native.lookout import Lookout, looking_out
 from stallwart.engine.compiler.native.vector import Vector, Whole, fma, where
 from stallwart.engine.delays.field import DelayField
-from stallwart.engine.delays.runge_kutta import TIMES, RungeKuttaStep, normals_at
+from stallwart.engine.delays.runge_kutta import RungeKuttaStep, normals_at
+from stallwart.engine.flows.cash_karp import TIMES
 from stallwart.engine.flows.taylor.field import slopes_of
 
 # Increase this with any change to the bits of such returns. It enters their cells' keys.

@@ -21,8 +21,9 @@ from stallwart.engine.compiler.native.code import Code, Index, Rows
 from stallwart.engine.compiler.native.elementary import log
 from stallwart.engine.compiler.native.lookout import looking_out
 from stallwart.engine.compiler.native.vector import INT64, Vector, Whole, fma, where
-from stallwart.engine.delays.runge_kutta import TIMES, RungeKuttaStep, normals_at
+from stallwart.engine.delays.runge_kutta import RungeKuttaStep, normals_at
 from stallwart.engine.delays.scheme import RECENT, SHORTEST_DELAY, SPARE_STEPS, STENCIL, VARYING, Scheme
+from stallwart.engine.flows.cash_karp import TIMES
 
 _STAGES, _NEWTON_STEPS = len(TIMES), 3
 _TINY = 1e-300

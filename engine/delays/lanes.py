@@ -16,8 +16,8 @@ from stallwart.engine.compiler.formulas.sampling import values_at
 from stallwart.engine.compiler.native.blocks import WIDTH, Floats, Integers, lane_rows
 from stallwart.engine.compiler.native.routines import compiled
 from stallwart.engine.delays.kernel import advancing_routine
-from stallwart.engine.delays.runge_kutta import ORDER_OF_ESTIMATE, TIMES
 from stallwart.engine.delays.scheme import SPARE_STEPS, Scheme
+from stallwart.engine.flows.cash_karp import ORDER_OF_ESTIMATE, TIMES
 
 # A variable's error is relative to its variation, which counts as at least this share of its own size in each step,
 # and of the other variables' variations. Round-off would otherwise pass for the error of a variable that is at rest.

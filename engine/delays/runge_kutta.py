@@ -6,22 +6,8 @@ from stallwart.engine.compiler.formulas.graph import Graph, Node
 from stallwart.engine.compiler.native.elementary import OPERATIONS
 from stallwart.engine.compiler.native.normals import normal_pair, philox
 from stallwart.engine.compiler.native.vector import Vector, fma
+from stallwart.engine.flows.cash_karp import COUPLINGS, ERROR, FIFTH_ORDER
 
-# These are the times of the stages, as fractions of the step.
-TIMES = (0.0, 1 / 5, 3 / 10, 3 / 5, 1.0, 7 / 8)
-_COUPLINGS = (
-    (),
-    (1 / 5,),
-    (3 / 40, 9 / 40),
-    (3 / 10, -9 / 10, 6 / 5),
-    (-11 / 54, 5 / 2, -70 / 27, 35 / 27),
-    (1631 / 55296, 175 / 512, 575 / 13824, 44275 / 110592, 253 / 4096),
-)
-_FIFTH_ORDER = (37 / 378, 0.0, 250 / 621, 125 / 594, 0.0, 512 / 1771)
-_FOURTH_ORDER = (2825 / 27648, 0.0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4)
-_ERROR = tuple(fifth - fourth for fifth, fourth in zip(_FIFTH_ORDER, _FOURTH_ORDER, strict=True))
-# The estimated error over a given time falls with this power of the step.
-ORDER_OF_ESTIMATE = 4
 # The values of these nodes differ from stage to stage.
 _BY_STAGE = ("state", "time", "elapsed", "past", "aligned")
 # Adding this puts a whole number in a double's lowest bits.
@@ -44,7 +30,7 @@ class RungeKuttaStep:
         self._stage, self._point = 0, list(state)
 
     def stages(self) -> Iterator[int]:
-        for stage, couplings in enumerate(_COUPLINGS):
+        for stage, couplings in enumerate(COUPLINGS):
             self._stage = stage
             self._values = {node: each for node, each in self._values.items() if node not in self._by_stage}
             if stage:
@@ -71,14 +57,14 @@ class RungeKuttaStep:
 
     def integral(self, values: Sequence[Vector]) -> Vector:
         """The integral over the step of something that has these values at the stages."""
-        return self._step * _weighted(_FIFTH_ORDER, values)
+        return self._step * _weighted(FIFTH_ORDER, values)
 
     def changes(self) -> list[Vector]:
         return [self.integral(slopes) for slopes in self._slopes]
 
     def errors(self) -> list[Vector]:
         """For each variable, the size of the difference between the two orders."""
-        return [abs(self._step * _weighted(_ERROR, slopes)) for slopes in self._slopes]
+        return [abs(self._step * _weighted(ERROR, slopes)) for slopes in self._slopes]
 
 
 def normals_at(key: Vector, counter: Vector) -> tuple[Vector, Vector]:

@@ -121,7 +121,7 @@ class FlowEquations(ReturnKeys):
     """The part of a `Flow` that follows from its keys alone. The checks and the advice in this folder build on it."""
 
     # Increase this when the bits of a return change. It enters the keys of every flow's cells and grids.
-    revision = 2
+    revision = 3
     passes, rounding_error = ReturnMap.passes, 2.0**-48
     # The integrator's round-off fills the last bits at every step.
     can_lose_bits = False
@@ -163,6 +163,13 @@ class FlowEquations(ReturnKeys):
             return self
         known = {"anchor": self.anchor, "known_units": self.known_units}
         return self._derived(known, **self.definition() | {"max_steps": steps})
+
+    def roughly(self, tolerance: float) -> "FlowEquations | None":
+        # Across a jump, a method that does not locate it gets the derivatives wrong.
+        if Field(self.program).has_typed_jumps:
+            return None
+        known = {"anchor": self.anchor, "known_units": self.known_units, "rounding_error": tolerance}
+        return _RoughFlow._derived(known, **self.definition())
 
     @cached_property
     def anchor(self) -> tuple[float, ...]:
@@ -214,3 +221,11 @@ class FlowEquations(ReturnKeys):
         vars(self).update(modulo={**self.modulo, **angles})
         for stale in ("program", "moduli", "anchor"):
             vars(self).pop(stale, None)
+
+
+class _RoughFlow(FlowEquations):
+    """The same flow with the integrator of rough.py, whose tolerance is its `rounding_error`."""
+
+    @property
+    def solver(self) -> ReturnMap:
+        return ReturnMap(self.program, self.moduli, self.rounding_error)

@@ -12,8 +12,8 @@ from stallwart.engine.compiler.formulas.graph import Graph, Program
 from stallwart.engine.compiler.native.blocks import LANES, Floats, lane_rows
 from stallwart.engine.compiler.native.codegen import map_routine
 from stallwart.engine.compiler.native.routines import Routine, compiled
+from stallwart.engine.flows.routines import flow_routine
 from stallwart.engine.flows.taylor.field import ReturnCondition, flow_program, slopes_of
-from stallwart.engine.flows.taylor.routines import flow_routine
 from stallwart.engine.systems.solver import Arrivals, Purpose, Solver
 from stallwart.engine.systems.stepping import Steppable, gaps
 from stallwart.engine.systems.system import Plane
@@ -40,6 +40,8 @@ class ReturnMap(Solver, Steppable):
 
     program: Program
     moduli: tuple[float, ...] = ()
+    # If this is above 0, the integration is rough, and each of its steps may have this relative error.
+    tolerance: float = 0.0
 
     passes = 30
 
@@ -52,10 +54,10 @@ class ReturnMap(Solver, Steppable):
         return self._ending.max_steps
 
     def routine(self, order: int = 0, columns: int | None = None) -> Routine:
-        return compiled(flow_routine, self.program, "return", order, columns)
+        return compiled(flow_routine, self.program, "return", order, columns, self.tolerance)
 
     def routine_for(self, purpose: Purpose, order: int = 0) -> Routine:
-        return compiled(flow_routine, self.program, purpose, order, None)
+        return compiled(flow_routine, self.program, purpose, order, None, self.tolerance)
 
     def arrivals(self, parameters: ArrayLike, states: Floats) -> Arrivals:
         ends, further = _in_blocks(
@@ -92,7 +94,7 @@ class ReturnMap(Solver, Steppable):
         (count, rows, size), weights = frames.shape, 1 / np.asarray(scales)
         further = np.zeros((count, size + rows))
         further[:, :size] = weights
-        routine = compiled(flow_routine, self.program, "frame", 1, rows - 1)
+        routine = compiled(flow_routine, self.program, "frame", 1, rows - 1, self.tolerance)
         ends, further = _in_blocks(routine, parameters, frames.reshape(count, rows * size), further, steps)
         return ends.reshape(frames.shape), further[:, size:]
 

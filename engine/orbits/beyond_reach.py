@@ -29,11 +29,11 @@ _MOST_RAYS, _RAY_POINTS = 8, 2048
 
 def has_distant_orbits(space: SearchSpace, period: int) -> bool:
     """Whether there are orbits of the period far beyond a region that the user did not choose."""
-    domain, cycles = space.domain, space.cycles(period)
+    domain = space.domain
     if space.system.box is not None or domain.moduli.all():
         return False
     seeds = distant_seeds(space, period, _DISTANT_SEEDS, _WIDENING)
-    orbits = seeds[converge(cycles, seeds)]
+    orbits = seeds[space.converge(seeds)]
     orbits = orbits[~domain.holds(orbits, np.full(len(orbits), distance_in_units(space, *domain.bounds)))]
     if not len(orbits):
         return False

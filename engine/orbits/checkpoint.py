@@ -43,8 +43,10 @@ class Checkpoint:
         finally:
             _current.reset(token)
 
-    def solve(self, solver: Solver, seeds: Floats) -> np.ndarray:
-        key = blake2b(repr(seeds.shape).encode() + seeds.astype("<f8").tobytes(), digest_size=16).digest()
+    def solve(self, solver: Solver, seeds: Floats, work: float) -> np.ndarray:
+        # The work tells a rough solver's results from an exact one's.
+        label = repr((seeds.shape, work)).encode()
+        key = blake2b(label + seeds.astype("<f8").tobytes(), digest_size=16).digest()
         if (piece := self.pieces.get(key)) is None:
             self._check_time()
             converged = solver(seeds)
@@ -71,5 +73,5 @@ def in_pieces(solver: Solver, seeds: Floats, return_work: float) -> np.ndarray:
         return solver(seeds)
     step = WIDTH * max(1, int(_PIECE_WORK / work / WIDTH))
     return np.concatenate(
-        [checkpoint.solve(solver, seeds[first : first + step]) for first in range(0, count, step)]
+        [checkpoint.solve(solver, seeds[first : first + step], work) for first in range(0, count, step)]
     )

@@ -7,7 +7,10 @@ are in the domain's units.
 """
 
 import math
+import threading
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache
 from itertools import chain
 from typing import Generic, NamedTuple, TypeVar
 
@@ -22,6 +25,8 @@ from stallwart.engine.orbits.domain import Domain
 from stallwart.engine.systems.system import System
 
 EPSILON = 2.0**-52
+# This is the round-off factor of a rough flow. It is generous, so that seeds rest wherever an exact orbit may be near.
+ROUGH_FACTOR = 2.0**36
 _LEAST_PIVOT = 1e-15
 _LARGEST_DEFECT = 1e-5
 _DAMPING = 1e-12
@@ -86,6 +91,8 @@ class Cycles:
         self.unit, self.moduli = unit, np.array(system.moduli)
         # This is the round-off of a step, relative to the size of its terms.
         self.round_off = EPSILON * round_off_factor
+        # A seed that rests with a residual above this has found no orbit. A rough flow cannot tell, where it is steep.
+        self.greatest_residual = math.inf if round_off_factor >= ROUGH_FACTOR else 1e-3
         # This is the cost of one return of a flow, and 0 for a map.
         self.return_work = return_work
         self.parameters, constants = lane_rows(len(parameters)), lane_rows(5, size, lanes=WIDTH)
@@ -107,6 +114,28 @@ class Cycles:
             compiled(_stable_solver, size).address,
             *(array.ctypes.data for array in self._arrays),
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Workspaces:
+    """Gives each thread its own `Cycles` for each length of orbit."""
+
+    system: System
+    parameters: tuple[float, ...]
+    domain: Domain
+    round_off_factor: float
+    return_work: float
+    segments: Segments = WHOLE_STEPS
+
+    def __getitem__(self, length: int) -> Cycles:
+        return _cycles(self, length * max(1, self.segments.each), threading.get_ident())
+
+
+@lru_cache(maxsize=32)
+def _cycles(of: Workspaces, steps: int, _thread: int) -> Cycles:
+    return Cycles(
+        of.system, of.parameters, of.domain, steps, of.round_off_factor, of.return_work, of.segments
+    )
 
 
 class NewtonCode(Code):

@@ -11,7 +11,6 @@ from stallwart.engine.compiler.native.blocks import Floats
 from stallwart.engine.orbits.census import Census
 from stallwart.engine.orbits.jumps import image_of
 from stallwart.engine.orbits.matching import least_periods
-from stallwart.engine.orbits.newton import converge
 from stallwart.engine.orbits.search_space import SearchSpace
 from stallwart.engine.orbits.seeds import make_seeds
 from stallwart.engine.orbits.wide_seeds import singularities
@@ -82,7 +81,7 @@ def _has_orbits_outside(space: SearchSpace, period: int) -> bool:
     wider = domain._replace(core=around, bounds=2 * domain.bounds - domain.bounds[::-1])
     for length in (length for length in range(2, period + 1) if period % length == 0):
         seeds = make_seeds(wider, space.sources, length, _OUTSIDE_SEEDS, [period, length])
-        orbits = seeds[converge(space.cycles(length), seeds)]
+        orbits = seeds[space.converge(seeds)]
         orbits = orbits[~domain.holds(orbits, np.zeros(len(orbits)))]
         if len(orbits):
             points, radius, exists = space.polished(orbits)

@@ -22,8 +22,9 @@ _LEAST_FACTOR, _GREATEST_FACTOR = 4.0, 2.0**16
 
 
 def step_counts(flow: System, parameters: tuple[float, ...], points: Floats) -> Floats:
-    """The integrator's steps to the next return, for those points that have one."""
-    way = solver_of(flow).arrivals(parameters, flow.projected(parameters, points.reshape(-1, flow.dimension)))
+    """The integrator's steps to the next return, for those distinct points that have one."""
+    distinct = np.unique(points.reshape(-1, flow.dimension), axis=0)
+    way = solver_of(flow).arrivals(parameters, flow.projected(parameters, distinct))
     return np.asarray(way.steps[np.isfinite(way.states[:, 0])] + 1)
 
 

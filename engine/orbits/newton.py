@@ -31,7 +31,7 @@ class Polished(NamedTuple):
     exists: np.ndarray
 
 
-def converge(cycles: Cycles, seeds: Floats, improve: Callable[[Floats], None] | None = None) -> Integers:
+def converge(cycles: Cycles, seeds: Floats, improve: Callable[[Floats], object] | None = None) -> Integers:
     """Run `improve` and Newton's method on each seed, in place. Returns the indices of those that became orbits."""
 
     def solver(some: Floats) -> np.ndarray:
@@ -39,7 +39,7 @@ def converge(cycles: Cycles, seeds: Floats, improve: Callable[[Floats], None] | 
             improve(some)
         return run_newton(cycles, some)
 
-    return np.flatnonzero(in_pieces(solver, seeds, cycles.return_work))
+    return np.flatnonzero(in_pieces(solver, seeds, cycles.return_work) if len(seeds) else [])
 
 
 def run_newton(cycles: Cycles, seeds: Floats, times: Floats | None = None) -> np.ndarray:
@@ -50,7 +50,7 @@ def run_newton(cycles: Cycles, seeds: Floats, times: Floats | None = None) -> np
         *cycles.memory, len(seeds), points, timed, bool(cycles.return_work), residuals, idle
     )
     seeds[:] = points
-    return residuals < 1e-3
+    return residuals < cycles.greatest_residual
 
 
 def polish(cycles: Cycles, orbits: Floats, sizes_of: Callable[[Floats], Floats] | None = None) -> Polished:

@@ -1,7 +1,6 @@
 """What a search knows of a map before it looks for any one period."""
 
 import math
-import threading
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from stallwart.engine.compiler.native.blocks import Floats, Integers
 from stallwart.engine.dynamics.attractor import attractor_paths, measure_dynamics
-from stallwart.engine.orbits.cyclic import WHOLE_STEPS, Cycles
+from stallwart.engine.orbits.cyclic import Cycles, Workspaces
 from stallwart.engine.orbits.domain import Domain
 from stallwart.engine.orbits.integration import (
     mean_steps,
@@ -22,6 +21,7 @@ from stallwart.engine.orbits.matching import OrbitIndex, least_periods, shifted_
 from stallwart.engine.orbits.newton import LEAST_RADIUS, Polished, converge, polish, wrapped
 from stallwart.engine.orbits.own_units import resolved
 from stallwart.engine.orbits.region import domain_of
+from stallwart.engine.orbits.screening import Screen, faithful_copy
 from stallwart.engine.orbits.seeds import Loops, SeedSources, make_seeds
 from stallwart.engine.orbits.shooting import Shooting
 from stallwart.engine.systems.stepping import trajectories
@@ -93,8 +93,11 @@ class SearchSpace:
         return round_off_factor_of(self.system, self.parameters, self._few_points, self.domain.unit)
 
     @cached_property
-    def shooting(self) -> Shooting:
-        return Shooting(self.system, self.parameters, self.domain, self._few_points, self._steps)
+    def cheap_system(self) -> System:
+        """The system for making seeds, which is a flow's rough copy if that is faithful."""
+        if not self.system.solver:
+            return self.system
+        return faithful_copy(self.system, self.parameters, self._few_points, self.domain.unit) or self.system
 
     @property
     def blurred_radius(self) -> float:
@@ -130,9 +133,8 @@ class SearchSpace:
 
     def refine(self, seeds: Floats, length: int, known: OrbitIndex) -> Finds:
         """The distinct new orbits from the seeds, each repeated to `length`, a multiple of the seeds' length."""
-        domain, cycles = self.domain, self.cycles(seeds.shape[1])
-        seeds = self.on_section(seeds)
-        numbers = converge(cycles, seeds, self._improve if self.return_work else None)
+        domain, seeds = self.domain, self.on_section(seeds)
+        numbers = self.converge(seeds, in_segments=bool(self.return_work))
         # Most seeds lead to known orbits, and are dropped before the costlier steps.
         orbits, tight = repeated(seeds[numbers], length), np.full(len(numbers), LEAST_RADIUS)
         fresh = np.flatnonzero(known.lacks(orbits, tight))
@@ -145,6 +147,13 @@ class SearchSpace:
         finds = Finds.join([nothing, *self._reduce(seeds[numbers[fresh]], numbers[fresh], length)])
         finds = finds.where(np.argsort(finds.found_at))
         return finds.where(known.lacks(finds.points, finds.radius) & domain.holds(finds.points, finds.radius))
+
+    def converge(self, seeds: Floats, *, in_segments: bool = False) -> Integers:
+        """Turn seeds into orbits in place, and return their indices. Duplicates may be left out."""
+        improve = (lambda some: self._shooting.improve(some)) if in_segments else None
+        if self.cheap_system is self.system:
+            return converge(self.cycles(seeds.shape[1]), seeds, improve)
+        return self._screen.converge(seeds, improve)
 
     def polished(self, orbits: Floats) -> Polished:
         """Refine the orbits. An equilibrium on a flow's section looks like a fixed point, but is marked as not
@@ -184,12 +193,19 @@ class SearchSpace:
 
     def cycles(self, length: int) -> Cycles:
         """This thread's memory for Newton's method on orbits of that length."""
-        return _workspace(self, length, threading.get_ident())
+        return self._workspaces[length]
 
-    def _improve(self, seeds: Floats) -> None:
-        self.shooting.improve(
-            _workspace(self, seeds.shape[1], threading.get_ident(), in_segments=True), seeds
-        )
+    @cached_property
+    def _workspaces(self) -> Workspaces:
+        return Workspaces(self.system, self.parameters, self.domain, self.round_off_factor, self.return_work)
+
+    @cached_property
+    def _shooting(self) -> Shooting:
+        return Shooting(self._workspaces, self._few_points, self._steps)
+
+    @cached_property
+    def _screen(self) -> Screen:
+        return Screen(self._workspaces, self.cheap_system, self._few_points, self._steps)
 
     def _reduce(self, orbits: Floats, numbers: Integers, length: int) -> list[Finds]:
         """Polish each orbit at its least period."""
@@ -265,17 +281,6 @@ class SearchSpace:
         turns = 2 * np.pi * points[..., angles] / self.domain.moduli[angles]
         circles = [np.cos(turns) / (2 * np.pi), np.sin(turns) / (2 * np.pi)]
         return np.concatenate([(points / self.domain.unit)[..., ~angles], *circles], axis=-1)
-
-
-@lru_cache(maxsize=16)
-def _workspace(space: SearchSpace, length: int, _thread: int, *, in_segments: bool = False) -> Cycles:
-    domain, segments = (
-        (space.shooting.domain, space.shooting.segments) if in_segments else (space.domain, WHOLE_STEPS)
-    )
-    steps = length * max(1, segments.each)
-    return Cycles(
-        space.system, space.parameters, domain, steps, space.round_off_factor, space.return_work, segments
-    )
 
 
 search_space_of = lru_cache(maxsize=16)(SearchSpace)

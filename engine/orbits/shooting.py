@@ -5,13 +5,14 @@ Its segments are much more nearly linear. All but the last take a fixed time, an
 solution may have gained or lost a crossing of the section, so it serves only as a better seed.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from stallwart.engine.compiler.native.blocks import Floats
-from stallwart.engine.orbits.cyclic import Cycles, Segments
-from stallwart.engine.orbits.domain import Domain
+from stallwart.engine.orbits.cyclic import Segments, Workspaces
 from stallwart.engine.orbits.newton import run_newton
-from stallwart.engine.systems.system import System, solver_of
+from stallwart.engine.systems.system import solver_of
 
 _FEWEST_SEGMENTS, _MOST_SEGMENTS, _STEPS_A_SEGMENT = 4, 16, 12
 # With a section, one seed in this many is left as it is, since segments cannot follow a large change of return time.
@@ -21,10 +22,9 @@ _LEFT_ALONE = 4
 class Shooting:
     """Multiple shooting for one flow at one parameter set. `points` are a sample of states where returns begin."""
 
-    def __init__(
-        self, flow: System, parameters: tuple[float, ...], domain: Domain, points: Floats, steps: float
-    ) -> None:
-        self._flow, self._parameters, self._solver = flow, parameters, solver_of(flow)
+    def __init__(self, whole: Workspaces, points: Floats, steps: float) -> None:
+        flow, domain = whole.system, whole.domain
+        self._flow, self._parameters, self._solver = flow, whole.parameters, solver_of(flow)
         last = self._solver.routine_for("interval" if flow.pivot is None else "arrival", 1)
         count = min(max(_FEWEST_SEGMENTS, int(steps / _STEPS_A_SEGMENT)), _MOST_SEGMENTS)
         self.segments = Segments(count, self._solver.routine_for("interval", 1).address, last.address)
@@ -32,18 +32,20 @@ class Shooting:
         passed = self._cut(points[:, None])[0].reshape(-1, flow.dimension)
         passed = np.concatenate([passed[np.isfinite(passed).all(axis=1)], domain.core])
         core = np.where(domain.moduli > 0, domain.core, [passed.min(axis=0), passed.max(axis=0)])
-        self.domain = domain._replace(unit=np.maximum(domain.unit, core[1] - core[0]), core=core)
+        wider = domain._replace(unit=np.maximum(domain.unit, core[1] - core[0]), core=core)
+        self._workspaces = replace(whole, domain=wider, segments=self.segments)
 
-    def improve(self, cycles: Cycles, seeds: Floats) -> None:
-        """Improve the seeds in place. Those that do not converge become NaN. `cycles` must hold all their segments."""
-        chosen = np.arange(len(seeds))
+    def improve(self, seeds: Floats) -> np.ndarray:
+        """Improve most of the seeds in place, and say which were chosen. Those that do not converge become NaN."""
+        is_chosen = np.ones(len(seeds), dtype=bool)
         if self._flow.pivot is not None:
             # The choice uses the seed's own bits, so that it does not depend on how a batch is cut into pieces.
             marks = np.bitwise_xor.reduce(seeds.reshape(len(seeds), -1).view(np.uint64), axis=1)
-            chosen = chosen[(marks >> np.uint64(16)) % np.uint64(_LEFT_ALONE) > 0]
-        points, times = self._cut(seeds[chosen])
-        converged = run_newton(cycles, points, times)
-        seeds[chosen] = np.where(converged[:, None, None], points[:, :: self.segments.each], np.nan)
+            is_chosen = (marks >> np.uint64(16)) % np.uint64(_LEFT_ALONE) > 0
+        points, times = self._cut(seeds[is_chosen])
+        converged = run_newton(self._workspaces[seeds.shape[1]], points, times)
+        seeds[is_chosen] = np.where(converged[:, None, None], points[:, :: self.segments.each], np.nan)
+        return is_chosen
 
     def _cut(self, seeds: Floats) -> tuple[Floats, Floats]:
         """For each seed and segment, the state at which it begins, and its initial and final time."""

@@ -46,7 +46,7 @@ def wide_seeds(space: SearchSpace, known: Finds, length: int, count: int, key: l
     # The kinds of start are interleaved, since only the first ones are used.
     turns = np.argsort(np.concatenate([np.arange(len(each)) / len(each) for each in starts]), kind="stable")
     origins = space.on_section(wrapped(np.concatenate(starts)[turns], domain.moduli))
-    paths = trajectories(space.system, space.parameters, origins, length + 1)
+    paths = trajectories(space.cheap_system, space.parameters, origins, length + 1)
     # A very unstable orbit repels its neighbours at once, so a path's points outside the region become its start.
     inside = (
         distance_in_units(space, paths, domain.bounds.mean(axis=0))
@@ -69,7 +69,7 @@ def distant_seeds(space: SearchSpace, length: int, count: int, widening: float) 
     low, high = space.domain.bounds
     middle = (low + high) / 2
     starts = middle + widening * (_between(np.random.Philox(2), low, high, count) - middle)
-    return trajectories(space.system, space.parameters, wrapped(starts, space.domain.moduli), length)
+    return trajectories(space.cheap_system, space.parameters, wrapped(starts, space.domain.moduli), length)
 
 
 def _twins(space: SearchSpace, random: np.random.Philox, orbits: Floats, count: int) -> Floats:

@@ -355,6 +355,10 @@ class System(SystemKeys, Steppable):
         """The system whose solver gives up on a state after so many steps, unless the user has chosen that limit."""
         return self
 
+    def roughly(self, tolerance: float) -> "System | None":
+        """A cheaper copy whose integrator allows that relative error in each of its steps, if it can have one."""
+        return None
+
     @classmethod
     def _derived(cls, known: Mapping[str, Any], /, **keys: Any) -> Self:
         """A system that the program makes itself, with some of its attributes known beforehand."""

@@ -41,10 +41,11 @@ class Field:
     """A flow's vector field in smooth pieces. Its attributes are nodes of one graph.
 
     Each kink or jump has a switch, which is a function that changes sign there. In place of that sign, the rates read
-    an input called "side", which is 1 or 0. So they are smooth until the integrator changes a side.
+    an input called "side", which is 1 or 0. So they are smooth until the integrator changes a side. An integrator that
+    needs no series can ask for the rates as they were typed, and not in pieces.
     """
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, *, is_in_pieces: bool = True) -> None:
         self.graph = graph = Graph(program.nodes)
         self.size = size = len(program.outputs) // 2
         _, (self.end,), ending = graph.nodes[program.outputs[-1]]
@@ -60,7 +61,7 @@ class Field:
         # A comparison treats these nodes piece by piece: those of `where` and `sign`, and those of `mod` with its
         # operands.
         self._cases, self._sawteeth = set[int](), dict[int, tuple[int, int]]()
-        self.rates = self._smoothed(program.outputs[:size])
+        self.rates = self._smoothed(program.outputs[:size]) if is_in_pieces else list(program.outputs[:size])
         self._refuse_sliding()
         self.normal = slopes_of(graph, self.end, size)
         # A section on an angle comes again after each turn.
@@ -74,6 +75,11 @@ class Field:
     def has_jumps(self) -> bool:
         """Whether the rates may jump. A quotient can turn a kink into a jump, as in sin(x)/abs(x)."""
         return bool(self._jumps) or self._divides
+
+    @property
+    def has_typed_jumps(self) -> bool:
+        """Whether the rates have a function that jumps, such as `sign`."""
+        return self._jumps_in(self.rates, self._jumps)
 
     def onto_section(self, points: Sequence[int] | None = None) -> list[int]:
         """The point, by default the state, with its pivot set from the other variables."""

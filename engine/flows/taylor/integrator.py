@@ -9,12 +9,10 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from typing import NamedTuple
 
-from stallwart.engine.compiler.formulas.derivatives import with_derivatives
-from stallwart.engine.compiler.formulas.graph import Node
 from stallwart.engine.compiler.native.code import Code, Index, Rows
-from stallwart.engine.compiler.native.elementary import short_way
 from stallwart.engine.compiler.native.lookout import Lookout
 from stallwart.engine.compiler.native.vector import Vector, Whole, fma, where
+from stallwart.engine.flows.integrator import Integrator, VariationalEquations
 from stallwart.engine.flows.taylor import polynomials as poly
 from stallwart.engine.flows.taylor.expansion import Expansion, Recurrences, evaluate
 from stallwart.engine.flows.taylor.field import Field
@@ -35,17 +33,12 @@ _SHORTEST = 2.0**-30
 _LEAST_DERIVATIVE = 1e-300
 # This is what a step costs besides its series, in instructions.
 _LEAST_WORK = 500
-# A variable that is this many times as slow as the whole state stands still.
-_STANDSTILL = 2.0**48
 
 
-class VariationalEquations:
-    """A vector field with its variational equations up to an order, and the rows of memory that they need."""
-
+class TaylorEquations(VariationalEquations):
     def __init__(self, field: Field, order: int, columns: int, *, is_for_growth: bool = False) -> None:
-        self.field, self.order, self.columns = field, order, columns if order else 0
+        super().__init__(field, order, columns)
         graph = field.graph
-        self.leading, self.column = with_derivatives(graph, field.rates, order)
         self.variables = [graph.input("state", row) for row in range(len(self.leading))]
         self.entries = [graph.input("column", row) for row in range(len(self.column))]
         self.plan = Recurrences(
@@ -59,12 +52,16 @@ class VariationalEquations:
         varying = [graph.nodes[n] for n in graph.needed_for(field.rates) if self.plan.degree[n]]
         self.saturating = list(dict.fromkeys(node.operands[0] for node in varying if node.op in _SATURATING))
         self.guards = StepGuards(field)
-        self.state_rows = len(self.leading) + self.columns * len(self.column)
         self.work_of_a_step = _LEAST_WORK + self.plan.instructions * (1 + self.columns)
         self.series_rows = self.columns * len(self.column) * self.terms
         # Each variable has a weight, and each leading row a change.
         self.rows = self.state_rows + self.series_rows + field.size + len(self.leading)
         self.rows += self.loop.rows if self.loop else 0
+
+    def integrator(
+        self, code: Code, memory: Rows, parameter: Callable[[int], Vector], lookout: Lookout
+    ) -> Integrator:
+        return _Taylor(code, self, memory, parameter, lookout)
 
 
 class _Step(NamedTuple):
@@ -81,54 +78,24 @@ class _Step(NamedTuple):
     moves: Vector
 
 
-class Integrator:
-    """Writes the code that advances `state`, one SIMD vector of lanes. A lane that cannot go on becomes NaN."""
+class _Taylor(Integrator):
+    _equations: TaylorEquations
 
     def __init__(
         self,
         code: Code,
-        equations: VariationalEquations,
+        equations: TaylorEquations,
         memory: Rows,
         parameter: Callable[[int], Vector],
         lookout: Lookout,
     ) -> None:
-        self._code, self._equations, self._field, self._parameter = (
-            code,
-            equations,
-            equations.field,
-            parameter,
-        )
-        self.lookout = lookout
-        self.state, self._kept = memory, memory.after(equations.state_rows)
+        super().__init__(code, equations, memory, parameter, lookout)
+        self._kept = memory.after(equations.state_rows)
         self._weights = self._kept.after(equations.series_rows)
         self._changes = self._weights.after(self._field.size)
         self._memory = self._changes.after(len(equations.leading))
-        self.zero = code.number(0, memory.width)
-        self.time, self.steps, self.farthest = (code.variable(self.zero) for _ in range(3))
         self._sides = [code.variable(self.zero) for _ in self._field.switches]
         self._next_sides: list[Vector] = []
-        nodes, normal = self._field.graph.nodes, self._field.normal
-        # These variables are those in the section's formula.
-        self._crossing = [i for i, slope in enumerate(normal) if nodes[slope] != Node("constant")]
-
-    def values(self, nodes: Sequence[int]) -> list[Vector]:
-        """The values of the nodes at the present state."""
-        return evaluate(self._field.graph, nodes, self._leaves(), {})
-
-    def transform(self, function: Sequence[int], chosen: Vector | None = None, *, order: int) -> None:
-        """Apply a function to the state in the chosen lanes, and its derivatives up to an order to the other rows."""
-        graph, known = self._field.graph, dict[int, Vector]()
-        leading, column = with_derivatives(graph, function, order)
-        per_column = graph.depending_on(column, "column")
-        evaluate(
-            graph,
-            [n for n in graph.needed_for(leading + column) if n not in per_column],
-            self._leaves(),
-            known,
-        )
-        for _, first in self._columns() if column else ():
-            self._store(first, evaluate(graph, column, self._leaves(first), dict(known)), chosen)
-        self._store(0, [known[number] for number in leading], chosen)
 
     def run(
         self,
@@ -136,10 +103,6 @@ class Integrator:
         level: Vector | None = None,
         after_step: Callable[[Vector], None] | None = None,
     ) -> None:
-        """Integrate until the time `until`, or else to the section, whose formula has the value `level` at first.
-
-        `after_step` is called with the mask of the lanes that have moved.
-        """
         code = self._code
         for side, switch in zip(self._sides, self._field.switches, strict=True):
             side.value = where(self.values([switch])[0] > 0.0, 1.0, self.zero)
@@ -168,21 +131,6 @@ class Integrator:
         code.forget(height)
         if after_step:
             after_step(planned[0].ends)
-
-    def within_a_turn(self, level: Vector) -> Vector:
-        turn = self._field.turn
-        return level if turn is None else short_way(level, self.values([turn])[0])
-
-    def _first_unit(self) -> Vector:
-        """A first time scale, in which no variable changes much. One that is far too short costs little."""
-        unit, size, speed = self.zero.like(math.inf), self.zero, self.zero
-        for i, rate in enumerate(self.values(self._field.rates)):
-            time = abs(self.state[i, 0] / rate)
-            unit = where((time > 0.0) & (time < unit), time, unit)
-            size, speed = larger(abs(self.state[i, 0]), size), larger(abs(rate), speed)
-        # If only the variables at 0 move, and the others' rates are round-off, that unit would overflow the series.
-        unit = where((unit < math.inf) & (unit * speed > _STANDSTILL * size), size / speed, unit)
-        return where(unit < math.inf, unit * 0.5, unit.like(1.0))
 
     def _plan(self, unit: Vector, height: Vector, until: Vector | None) -> _Step:
         equations, field = self._equations, self._field
@@ -264,11 +212,6 @@ class Integrator:
                 for k, term in enumerate(each):
                     kept[k, 0] = term
         return leading, code.forget(error)
-
-    def _across(self, vector: Sequence[Vector]) -> Vector:
-        """How much the section's formula changes along a vector, which has the `_crossing` variables alone."""
-        slopes = self.values([self._field.normal[i] for i in self._crossing])
-        return reduce(Vector.__add__, (entry * slope for entry, slope in zip(vector, slopes, strict=True)))
 
     def _shortened(
         self, longest: Vector, unit: Vector, expansion: Expansion, level: Series, switches: Sequence[Series]
@@ -355,9 +298,7 @@ class Integrator:
             self._set_changes(step.expansion, length)
         self._advance(length, step.ends)
         self.time.value = where(step.ends, until or fma(length, unit, self.time.value), self.time.value)
-        with self._code.when((~step.ends).any()):
-            for row in self._code.range(0, self._equations.state_rows):
-                self.state[row, 0] = where(~step.ends, math.nan, self.state[row, 0])
+        self._lose_all_but(step.ends)
 
     def _set_changes(self, expansion: Expansion, length: Vector) -> None:
         for i, each in expansion.each_series(self._equations.variables):
@@ -376,24 +317,6 @@ class Integrator:
             kept = [self._kept[row * terms + k, 0] for k in range(terms)]
             self._store(leading + row, [kept[0] + poly.change_in(kept, length)], chosen)
 
-    def _columns(self) -> Iterator[tuple[Index, Index]]:
-        """The index and the first row of each column."""
-        equations = self._equations
-        for column in self._code.range(0, equations.columns) if equations.columns else ():
-            yield column, len(equations.leading) + column * len(equations.column)
-
-    def _store(self, first: Index, values: Sequence[Vector], chosen: Vector | None = None) -> None:
-        for row, value in enumerate(values):
-            self.state[first + row, 0] = where(chosen, value, self.state[first + row, 0]) if chosen else value
-
-    def _leaves(self, column: Index = 0) -> Callable[[Node], Vector]:
-        readers: dict[str, Callable[..., Vector]] = {
-            "constant": self.zero.like,
-            "parameter": self._parameter,
-            "state": lambda row: self.state[row, 0],
-            "column": lambda row: self.state[column + row, 0],
-            "time": lambda _: self.time.value,
-            "side": lambda j: self._sides[j].value,
-            "next side": lambda j: self._next_sides[j],
-        }
-        return lambda node: readers[node.op](node.value)
+    def _readers(self, column: Index) -> dict[str, Callable[..., Vector]]:
+        sides = {"side": lambda j: self._sides[j].value, "next side": lambda j: self._next_sides[j]}
+        return super()._readers(column) | sides

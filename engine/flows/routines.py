@@ -23,8 +23,10 @@ from stallwart.engine.compiler.native.code import Code, Index, Rows
 from stallwart.engine.compiler.native.elementary import log
 from stallwart.engine.compiler.native.lookout import looking_out
 from stallwart.engine.compiler.native.vector import Vector, Whole, fma, where
+from stallwart.engine.flows.integrator import Integrator, VariationalEquations
+from stallwart.engine.flows.rough import RoughEquations
 from stallwart.engine.flows.taylor.field import Field
-from stallwart.engine.flows.taylor.integrator import Integrator, VariationalEquations
+from stallwart.engine.flows.taylor.integrator import TaylorEquations
 from stallwart.engine.systems import solver
 
 Purpose = solver.Purpose | Literal["return", "frame"]
@@ -32,11 +34,19 @@ Purpose = solver.Purpose | Literal["return", "frame"]
 _ON_SECTION = 2.0**-44
 
 
-def flow_routine(program: Program, purpose: Purpose, order: int = 0, columns: int | None = None) -> Code:
-    """The routine for that purpose. Its Jacobian has a column for each variable, unless `columns` is given."""
-    code, field = Code(6), Field(program)
-    equations = VariationalEquations(
-        field, order, field.size if columns is None else columns, is_for_growth=purpose == "frame"
+def flow_routine(
+    program: Program, purpose: Purpose, order: int, columns: int | None, tolerance: float
+) -> Code:
+    """The routine for that purpose. Its Jacobian has a column for each variable, unless `columns` is given.
+
+    With a `tolerance` above 0, it integrates roughly.
+    """
+    code, field = Code(6), Field(program, is_in_pieces=not tolerance)
+    columns = field.size if columns is None else columns
+    equations: VariationalEquations = (
+        RoughEquations(field, order, columns, tolerance)
+        if tolerance
+        else TaylorEquations(field, order, columns, is_for_growth=purpose == "frame")
     )
     source, target, parameters, steps, live, further = code.arguments
     places = Rows(code.table(np.arange(WIDTH, dtype=float)).address, WIDTH, WIDTH)
@@ -50,7 +60,7 @@ def flow_routine(program: Program, purpose: Purpose, order: int = 0, columns: in
             is_idle = places[0, 0] >= (live - at).spread(WIDTH)
             for row in code.range(0, equations.state_rows):
                 memory[row, 0] = where(is_idle, math.nan, start[row, 0])
-            pack = Integrator(code, equations, memory, partial(_in_row, given), lookout)
+            pack = equations.integrator(code, memory, partial(_in_row, given), lookout)
             _Writer(code, equations, pack, purpose, rows, memory.after(equations.rows)).write(steps)
             for row in code.range(0, equations.state_rows):
                 end[row, 0] = where(is_idle, end[row, 0], memory[row, 0])
@@ -120,7 +130,7 @@ class _Writer:
         return where(abs(level) <= terms * _ON_SECTION, 0.0, level)
 
     def _orthonormalise(self, chosen: Vector) -> None:
-        """Orthonormalise the frame after each Taylor step, since one return can contract beyond double precision."""
+        """Orthonormalise the frame after each step, since one return can contract beyond double precision."""
         code, field, pack, size = self._code, self._field, self._pack, self._field.size
         weights, growth = self._rows, self._rows.after(size)
 

@@ -1,0 +1,87 @@
+"""The rough integrator beside the exact one, and the search that it screens."""
+
+import numpy as np
+import pytest
+
+import stallwart as sw
+from stallwart.engine.orbits.matching import OrbitIndex
+from stallwart.engine.orbits.search_space import Finds, SearchSpace
+from stallwart.engine.orbits.seeds import make_seeds
+from stallwart.engine.registry import BUILTIN_SYSTEMS
+from stallwart.engine.systems.stepping import gaps, images, jacobians
+from tests.support.flows import chua, relay, rotor
+
+slow = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: BUILTIN_SYSTEMS["rossler"],
+        pytest.param(lambda: BUILTIN_SYSTEMS["pendulum"], marks=slow),
+        pytest.param(rotor, marks=slow),
+        pytest.param(chua, marks=slow),
+    ],
+    ids=["section", "strobe", "section on an angle", "kinks"],
+)
+def test_rough_returns_are_near_the_exact_ones_whatever_their_neighbours(make):
+    flow = make()
+    values, rough, points = flow.parameter_values(), flow.roughly(1e-7), flow.trajectory(60)[10:]
+    ends = images(rough, values, points)
+    assert 1e-12 < np.abs(gaps(flow, ends, images(flow, values, points))).max() < 1e-3
+    assert np.array_equal(images(rough, values, points[::-7]), ends[::-7])
+    slopes = jacobians(flow, values, points)
+    errors = np.abs(jacobians(rough, values, points) - slopes).max(axis=(1, 2))
+    assert np.median(errors / np.abs(slopes).max(axis=(1, 2))) < 1e-2
+
+
+@slow
+def test_a_shallow_dip_through_the_section_is_a_return():
+    circle = sw.Flow("circle", variables=["x", "y"], equations=["-y", "x"], section="x - 0.999", start=[1, 0])
+    angles = np.linspace(0.2, 6, 40)
+    starts = np.column_stack([np.cos(angles), np.sin(angles)])
+    way = circle.roughly(1e-5).solver.arrivals((), starts)
+    np.testing.assert_allclose(way.time, 2 * np.pi - np.arccos(0.999) - angles, atol=5e-3)
+
+
+@slow
+def test_a_blow_up_is_lost_soon_and_a_jump_gets_no_rough_copy():
+    flow = sw.Flow("burst", variables="x", equations="x^2", strobe=1, start=-1)
+    way = flow.roughly(1e-5).solver.arrivals((), np.array([[2.0], [0.5], [np.nan]]))
+    np.testing.assert_allclose(way.states[:, 0], [np.nan, 1, np.nan], rtol=1e-4)
+    assert way.steps.max() < 200
+    assert relay().roughly(1e-5) is None
+
+
+def screened_and_exact_finds(flow, period, count):
+    space, none = SearchSpace(flow, flow.parameter_values()), Finds.none(period, flow.dimension)
+    seeds, found = make_seeds(space.domain, space.sources, period, count, [0]), []
+    assert space.cheap_system is not space.system
+    for system in (space.cheap_system, space.system):
+        space.cheap_system = system
+        finds = space.refine(seeds.copy(), period, OrbitIndex(space.domain, none.points, none.radius))
+        found.append(finds.where(OrbitIndex(space.domain, finds.points, finds.radius).firsts()))
+    return space, *found
+
+
+@slow
+@pytest.mark.parametrize(("name", "period", "orbits"), [("duffing", 4, 25), ("lorenz", 7, 17)])
+def test_the_screen_loses_no_orbit_that_the_same_seeds_find_exactly(name, period, orbits):
+    space, screened, exact = screened_and_exact_finds(BUILTIN_SYSTEMS[name], period, 2048)
+    assert len(exact.period) >= orbits
+    assert (
+        not OrbitIndex(space.domain, screened.points, screened.radius).lacks(exact.points, exact.radius).any()
+    )
+
+
+@slow
+@pytest.mark.parametrize("distance", [3e-4, 1e-6])
+def test_the_screen_keeps_twins_that_the_rough_flow_cannot_tell_apart(distance):
+    equation = "((x - 1)^2 - d^2)/sqrt((x - 1)^2 + d^2)"
+    keys = {"parameters": {"d": distance}, "strobe": 1, "start": 0.5, "box": [[0, 2]]}
+    _, screened, _ = screened_and_exact_finds(
+        sw.Flow("twins", variables="x", equations=equation, **keys), 1, 1024
+    )
+    np.testing.assert_allclose(
+        np.sort(screened.points.ravel()), [1 - distance, 1 + distance], atol=1e-11, rtol=0
+    )
