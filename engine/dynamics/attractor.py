@@ -8,10 +8,13 @@ import numpy as np
 
 from stallwart._base.dynamics import Dynamics
 from stallwart.engine.compiler.native.blocks import Floats
+from stallwart.engine.dynamics.bundle import Bundle
 from stallwart.engine.dynamics.frames import frame_size
+from stallwart.engine.dynamics.periods import repeats
 from stallwart.engine.dynamics.regimes import RegimeVerdicts, judge
+from stallwart.engine.dynamics.rough_chaos import rough_chaos
 from stallwart.engine.dynamics.scatter import SCATTER
-from stallwart.engine.dynamics.units import in_unit_size, survey_of, units_of
+from stallwart.engine.dynamics.units import PROBES, Survey, in_unit_size, survey_of, units_of
 from stallwart.engine.systems.stepping import gaps, images, is_bounded, trajectories
 from stallwart.engine.systems.system import System
 from stallwart.engine.systems.units import STANDARD, Units
@@ -24,11 +27,13 @@ _PROBE_ATTEMPTS = 18
 _RADII = (SCATTER, SCATTER, 1e-4, 1e-5, 1e-7, 1e-9)
 # Transients that begin on the attractor are scattered by this fraction of the usual distance.
 _CLOSER = 1e-4
-_PROBES = 16
+_TRIAL_STARTS = 16
 # Each trajectory is measured for this many steps. Refilling bits is slow, so a map that needs it gets fewer.
 _MEASURING_STEPS, _REFILLED_STEPS = 10_000, 2400
 # A positive Lyapunov exponent is measured to this relative error, if the budget allows.
 _PRECISION = 0.1
+# Costly trajectories that repeat already are measured for this many steps, if that gives the relative error beside it.
+_STEPS_ON_AN_ORBIT, _ORBIT_PRECISION = 400, 0.002
 # The attractor's bounding box is taken from trajectories of this length.
 _SIZING_STEPS = 256
 # A variable counts as constant if its side of that box is below this fraction of its size.
@@ -69,7 +74,7 @@ def attractor_widths(system: System, parameters: tuple[float, ...]) -> Floats:
 
 @lru_cache(maxsize=16)
 def _sides(system: System, parameters: tuple[float, ...]) -> Floats:
-    points = attractor_paths(system, parameters, _PROBES, _SIZING_STEPS).reshape(-1, system.dimension)
+    points = attractor_paths(system, parameters, _TRIAL_STARTS, _SIZING_STEPS).reshape(-1, system.dimension)
     # The points are taken relative to the first, so that the range of an angle may cross 0.
     offsets = gaps(system.with_moduli_at(parameters), points[:1], points)
     return np.ptp(offsets, axis=0) if len(points) else np.zeros(system.dimension)
@@ -91,7 +96,7 @@ def some_stay(system: System, parameter_sets: Sequence[tuple[float, ...]]) -> bo
     """Whether any of the parameter sets has an attractor to start on. Sets that escape at once cost little."""
     if system.delay_solver:
         return any(measure_dynamics(system, each).has_attractor for each in parameter_sets)
-    numbers, anchor = (0, 0, _PROBES), np.array(system.anchor)
+    numbers, anchor = (0, 0, _TRIAL_STARTS), np.array(system.anchor)
     # The scales are not known yet, so the trial points lie at both absolute and relative distances.
     sizes = (np.maximum(1.0, np.abs(anchor)), np.abs(anchor))
     origins = np.concatenate(
@@ -108,8 +113,22 @@ def some_stay(system: System, parameter_sets: Sequence[tuple[float, ...]]) -> bo
 
 @lru_cache(maxsize=4096)
 def _verdict(system: System, parameters: tuple[float, ...], vectors: int) -> RegimeVerdicts:
+    if quick := rough_chaos(system, [parameters], PROBES, 0, _MEASURING_STEPS, vectors, _PRECISION):
+        return quick[0]
     survey = survey_of(system, parameters)
+    if not system.has_cheap_steps and _has_reached_orbits(system, parameters, survey):
+        brief = judge(system, [parameters], survey, _STEPS_ON_AN_ORBIT, vectors, last_round=-1)
+        if (
+            brief.period[0]
+            and brief.dynamics.errors[0, 0] < -_ORBIT_PRECISION * brief.dynamics.exponents[0, 0]
+        ):
+            return brief
     return judge(system, [parameters], survey, _MEASURING_STEPS, vectors, precision=_PRECISION)
+
+
+@np.errstate(all="ignore")
+def _has_reached_orbits(system: System, parameters: tuple[float, ...], survey: Survey) -> bool:
+    return bool(repeats(Bundle.of(system, [parameters], survey)[0]).all())
 
 
 @lru_cache(maxsize=4096)
@@ -137,13 +156,17 @@ class _Attractor:
         self._ends = verdict.ends[np.isfinite(verdict.ends).all(axis=2)]
         self._system, self._parameters, self._factors = in_unit_size(system, parameters, units)
         self._units = units_of(self._system, self._parameters) if units.scale else units
-        self._is_refilled = verdict.has_collapsed[0]
+        self._is_refilled, self._is_periodic = verdict.has_collapsed[0], verdict.period[0] > 0
 
     def starts(self, numbers: StartRange) -> Floats:
         return self._draw(numbers) * self._factors
 
     def paths(self, count: int, length: int) -> Floats:
         system, parameters, numbers = self._system, self._parameters, (0, 0, count)
+        if self._is_periodic and not system.has_cheap_steps:
+            # Further costly transients would only lead to the same few points.
+            paths = trajectories(system, parameters, self._ends / self._factors, length)
+            return np.asarray(paths[np.arange(count) % len(paths)] * self._factors)
         paths = trajectories(system, parameters, self._draw(numbers), length)
         for t in range(1, length if self._is_refilled else 0):
             paths[:, t] = images(

@@ -12,6 +12,7 @@ from stallwart.engine.compiler.native.blocks import Floats, Integers
 from stallwart.engine.dynamics.attractor import attractor_paths, measure_dynamics
 from stallwart.engine.dynamics.frames import exponents_wanted, frame_size
 from stallwart.engine.dynamics.regimes import judge
+from stallwart.engine.dynamics.rough_chaos import rough_chaos
 from stallwart.engine.dynamics.units import settle
 from stallwart.engine.systems.stepping import is_bounded, trajectories
 from stallwart.engine.systems.system import System
@@ -60,23 +61,44 @@ def overviews(
 ) -> Overviews:
     """An overview of each parameter set, independent of the other sets. Its trajectories share the `steps`."""
     wanted = exponents_wanted(system, exponents)
-    paths = np.full((len(sets), samples, system.dimension), np.nan)
     if solver := system.delay_solver:
-        blank = Overviews(DynamicsTable.blank(len(sets), 0, 0), np.zeros(len(sets), dtype=np.int64), paths)
-        rows = (Overview(*solver.overview(values, steps, samples, seed, wanted)) for values in sets)
-        return blank.replaced(dict(enumerate(rows)))
+        rows = (Overview(*solver.overview(each, steps, samples, seed, wanted)) for each in sets)
+        return _blank(system, len(sets), samples).replaced(dict(enumerate(rows)))
+    quick = rough_chaos(system, sets, TRAJECTORIES, seed, steps // TRAJECTORIES, frame_size(system, wanted))
+    if not quick:
+        found = _measured(system, sets, steps, samples, seed, wanted)
+    else:
+        ends = np.concatenate([verdict.leaders_ends for verdict in quick.values()])
+        values = np.reshape([sets[k] for k in quick], (len(quick), -1))
+        paths = trajectories(system, values, ends, max(samples, 1))[:, :samples]
+        known = {k: Overview(quick[k].dynamics[0], 0, path) for k, path in zip(quick, paths, strict=True)}
+        if others := [k for k in range(len(sets)) if k not in quick]:
+            rest = _measured(system, [sets[k] for k in others], steps, samples, seed, wanted)
+            known |= {k: rest[row] for row, k in enumerate(others)}
+        found = _blank(system, len(sets), samples).replaced(known)
+    return replace(found, dynamics=found.dynamics.leading(exponents)) if exponents else found
+
+
+def _blank(system: System, count: int, samples: int) -> Overviews:
+    paths = np.full((count, samples, system.dimension), np.nan)
+    return Overviews(DynamicsTable.blank(count, 0, 0), np.zeros(count, dtype=np.int64), paths)
+
+
+def _measured(
+    system: System, sets: Sequence[tuple[float, ...]], steps: int, samples: int, seed: int, wanted: int
+) -> Overviews:
     survey = settle(system, sets, TRAJECTORIES, seed)
     verdicts = judge(system, sets, survey, steps // TRAJECTORIES, frame_size(system, wanted))
+    paths = np.empty((len(sets), 0, system.dimension))
     if samples:
         paths = trajectories(system, np.reshape(sets, (len(sets), -1)), verdicts.leaders_ends, samples)
         for path, units in zip(paths, survey.units, strict=True):
             # The samples end where their trajectory escapes, should it still do so.
             path[~np.logical_and.accumulate(is_bounded(path, units))] = np.nan
     collapsed = np.flatnonzero(verdicts.has_collapsed).tolist()
-    found = Overviews(verdicts.dynamics, verdicts.period, paths).replaced(
+    return Overviews(verdicts.dynamics, verdicts.period, paths).replaced(
         {row: _with_refilled_bits(system, sets[row], samples, wanted) for row in collapsed}
     )
-    return replace(found, dynamics=found.dynamics.leading(exponents)) if exponents else found
 
 
 def _with_refilled_bits(system: System, values: tuple[float, ...], samples: int, exponents: int) -> Overview:

@@ -60,15 +60,17 @@ def judge(
     *,
     precision: float = 0.5,
     refill: Refill | None = None,
+    last_round: int = LAST_ROUND,
 ) -> RegimeVerdicts:
     """The verdict at each parameter set, which does not depend on the other sets.
 
     Each of the survey's trajectories is first measured for `steps`, with a frame of so many `vectors`. While the budget
-    lasts, a positive exponent is measured until its relative error is below `precision`.
+    lasts, a positive exponent is measured until its relative error is below `precision`. A set that needs more than
+    `last_round` gets an empty regime.
     """
     with np.errstate(all="ignore"), doing("measuring the exponents"):
         rounds = _Rounds(Bundle.of(system, sets, survey), survey, vectors, precision, refill)
-        found = rounds.verdicts(steps)
+        found = rounds.verdicts(steps, last_round)
         changed = system.corrected_dynamics(sets, found.dynamics, found.period.tolist(), found.leaders_ends)
     found.period[list(changed)], found.ends[list(changed)] = 0, np.nan
     return found._replace(dynamics=found.dynamics.replaced(changed))
@@ -250,11 +252,11 @@ class _Rounds:
             dynamics, periods, bundle.states, leaders, *np.zeros((2, count), dtype=bool)
         )
 
-    def verdicts(self, steps: int) -> RegimeVerdicts:
+    def verdicts(self, steps: int, last_round: int) -> RegimeVerdicts:
         going, lengths = np.arange(len(self._waited)), np.full(len(self._waited), steps)
         # A measurement that is shorter than the usual one is an extra round before it.
         first = -1 if steps < USUAL_STEPS and not self._refill else 0
-        for number in range(first, LAST_ROUND + 1):
+        for number in range(first, last_round + 1):
             at_once = len(going) if number <= 0 else LANES // self._past.stayed.shape[1]
             for length, chosen in _batches(going, lengths[going], at_once):
                 if number > first:

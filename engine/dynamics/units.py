@@ -23,7 +23,7 @@ _MOST_OFFSET = 32.0
 # If a variable's magnitude is this many times its scale, its escape radius is measured by the magnitude.
 _FAR = 2.0**10
 # This many trial trajectories, called probes, are followed at each parameter set.
-_PROBES = 8
+PROBES = 8
 _LONGEST_TRANSIENT = 512_000
 # Costly equations are followed for fewer steps, within `_MOST_WORK` operations, but always up to `_ALWAYS_TRIED`.
 _MOST_WORK, _ALWAYS_TRIED = 2e7, 8000
@@ -56,7 +56,7 @@ def units_of(system: System, parameters: tuple[float, ...]) -> Units:
 @lru_cache(maxsize=4096)
 def survey_of(system: System, parameters: tuple[float, ...]) -> Survey:
     """The survey of a single parameter set."""
-    found = settle(system, [parameters], _PROBES, seed=0)
+    found = settle(system, [parameters], PROBES, seed=0)
     return found._replace(units=[system.known_units]) if system.known_units else found
 
 
@@ -64,7 +64,7 @@ def measure_units(system: System, parameter_sets: Sequence[Sequence[float]]) -> 
     """The units at each parameter set. The sets are computed together, but do not affect each other's results."""
     if system.known_units:
         return [system.known_units] * len(parameter_sets)
-    return settle(system, parameter_sets, _PROBES, seed=0).units
+    return settle(system, parameter_sets, PROBES, seed=0).units
 
 
 def settle(system: System, parameter_sets: Sequence[Sequence[float]], probes: int, seed: int) -> Survey:

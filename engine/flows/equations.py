@@ -1,7 +1,7 @@
 """Differential equations with a Poincaré section or a strobe, as a system whose step is one return."""
 
 from collections.abc import Iterable, Mapping
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -168,8 +168,7 @@ class FlowEquations(ReturnKeys):
         # Across a jump, a method that does not locate it gets the derivatives wrong.
         if Field(self.program).has_typed_jumps:
             return None
-        known = {"anchor": self.anchor, "known_units": self.known_units, "rounding_error": tolerance}
-        return _RoughFlow._derived(known, **self.definition())
+        return _rough_kind(tolerance)._derived({"known_units": self.known_units}, **self.definition())
 
     @cached_property
     def anchor(self) -> tuple[float, ...]:
@@ -223,9 +222,15 @@ class FlowEquations(ReturnKeys):
             vars(self).pop(stale, None)
 
 
-class _RoughFlow(FlowEquations):
-    """The same flow with the integrator of rough.py, whose tolerance is its `rounding_error`."""
+@cache
+def _rough_kind(tolerance: float) -> type[FlowEquations]:
+    """Each tolerance has a class, so that copies of a rough flow stay rough, and no cache mistakes it for another."""
 
-    @property
-    def solver(self) -> ReturnMap:
-        return ReturnMap(self.program, self.moduli, self.rounding_error)
+    class RoughFlow(FlowEquations):
+        rounding_error = tolerance
+
+        @property
+        def solver(self) -> ReturnMap:
+            return ReturnMap(self.program, self.moduli, tolerance)
+
+    return RoughFlow

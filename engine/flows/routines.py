@@ -11,7 +11,7 @@ so 0 steps do only that. systems/solver.py describes three of the purposes, and 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Literal
 
@@ -32,6 +32,7 @@ from stallwart.engine.systems import solver
 Purpose = solver.Purpose | Literal["return", "frame"]
 # A start lies on the section if the section's formula is below this fraction of the size of its terms.
 _ON_SECTION = 2.0**-44
+_MOST_UNROLLED = 4
 
 
 def flow_routine(
@@ -134,14 +135,17 @@ class _Writer:
         code, field, pack, size = self._code, self._field, self._pack, self._field.size
         weights, growth = self._rows, self._rows.after(size)
 
+        def span(stop: Index) -> Iterator[Index]:
+            return code.range(0, stop, unroll=size <= _MOST_UNROLLED)
+
         def dot(a: Rows, b: Rows) -> Vector:
             total = code.variable(pack.zero)
-            for i in code.range(0, size):
+            for i in span(size):
                 total.value = fma(a[i, 0] * weights[i, 0], b[i, 0] * weights[i, 0], total.value)
             return code.forget(total)
 
         def change(vector: Rows, entry: Callable[[Index], Vector]) -> None:
-            for i in code.range(0, size):
+            for i in span(size):
                 vector[i, 0] = where(chosen, entry(i), vector[i, 0])
 
         def remove(vector: Rows, other: Rows, overlap: Vector) -> None:
@@ -156,11 +160,11 @@ class _Writer:
             for i, rate in enumerate(pack.values(field.rates)):
                 self._velocity[i, 0] = rate
             normalise(self._velocity)
-        for j in code.range(0, self._equations.columns):
+        for j in span(self._equations.columns):
             vector = pack.state.after(size * (j + 1))
             if field.pivot is not None:
                 remove(vector, self._velocity, dot(vector, self._velocity))
-            for k in code.range(0, j):
+            for k in span(j):
                 earlier = pack.state.after(size * (k + 1))
                 remove(vector, earlier, dot(vector, earlier))
             growth[j, 0] += where(chosen, log(normalise(vector)), pack.zero)

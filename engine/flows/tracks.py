@@ -23,6 +23,9 @@ from stallwart.engine.systems.uniform import uniform
 # attractor takes about 20 steps.
 _LEAPS, _LEAP, _LEAST_WINDOWS, _MOST_WINDOWS = 32, 192, 3, 24
 _MOST_FAILURES = 4
+# From so many operations on, a flow is first followed roughly, with this tolerance and this many steps in a leap. A
+# range counts as motion if it is `_ERRORS_IN_NOISE` times the error of a step.
+_LEAST_FOR_ROUGH, _TOLERANCE, _ROUGH_LEAP, _ERRORS_IN_NOISE = 200, 1e-7, 2 * _LEAP, 256
 # The transient is over when no variable's range moves by more than this fraction.
 _CHANGE = 0.1
 # A track has `_SAMPLES` samples. In attractor widths, they are about `_STRIDE` apart, and the curve may bend by `_BEND`
@@ -60,8 +63,18 @@ def tracks_of(
     flow: FlowEquations, parameters: tuple[float, ...], start: tuple[float, ...] = ()
 ) -> Tracks | None:
     """The tracks from that start, or from the flow's own. There are none if it comes to rest or escapes."""
+    origin = np.array(start or flow.given_start)
+    if flow.weighted_operations >= _LEAST_FOR_ROUGH and (rough := flow.roughly(_TOLERANCE)):
+        # In a variable that hardly moves, a rough integrator's errors could hide the motion.
+        found = _tracks(rough, parameters, origin, _ROUGH_LEAP)
+        if found and found.widths.all():
+            return found
+    return _tracks(flow, parameters, origin, _LEAP)
+
+
+def _tracks(flow: FlowEquations, parameters: tuple[float, ...], start: Floats, leap: int) -> Tracks | None:
     with np.errstate(all="ignore"), suppress(_NoAttractor):
-        sampler = _Sampler(flow, parameters, np.array(start or flow.given_start))
+        sampler = _Sampler(flow, parameters, start, leap)
         return sampler.sampled(sampler.settled())
     return None
 
@@ -80,10 +93,11 @@ def tracks_through(states: Floats, times: Floats, moduli: Floats) -> Tracks:
 
 
 class _Sampler:
-    def __init__(self, flow: FlowEquations, parameters: tuple[float, ...], start: Floats) -> None:
+    def __init__(self, flow: FlowEquations, parameters: tuple[float, ...], start: Floats, leap: int) -> None:
         self._flow, self._clocked, self._values = flow, clocked(flow), np.tile(parameters, (LANES, 1))
         # A flow with a larger `max_steps` is stiff, and needs longer leaps to get anywhere.
-        self._leap = _LEAP * min(16.0, max(1.0, (flow.max_steps or 0) / 10_000))
+        self._leap = leap * min(16.0, max(1.0, (flow.max_steps or 0) / 10_000))
+        self._round_off = max(ROUND_OFF, _ERRORS_IN_NOISE * flow.rounding_error)
         self._moduli, self._random = np.array(flow.with_moduli_at(parameters).moduli), np.random.Philox(0)
         # The starts are perturbed off any symmetric subspace, but keep their signs.
         shares = uniform(self._random, LANES, len(start))[:, np.argsort(in_order_of_names(flow.variables))]
@@ -149,7 +163,7 @@ class _Sampler:
     @property
     def _noise(self) -> Floats:
         size = np.maximum(np.abs(self._low), np.abs(self._high))
-        return np.asarray(np.maximum(STILL * (self._high - self._low), ROUND_OFF * size))
+        return np.asarray(np.maximum(STILL * (self._high - self._low), self._round_off * size))
 
     def _window(self) -> tuple[Floats, Floats]:
         """The range of each variable over one time window. Lanes that rest or escape become NaN."""

@@ -1,15 +1,18 @@
-"""The rough integrator beside the exact one, and the search that it screens."""
+"""The rough integrator beside the exact one, the search that it screens, and the exponents that it measures."""
 
 import numpy as np
 import pytest
 
 import stallwart as sw
+from stallwart.engine.dynamics import rough_chaos as shortcut
+from stallwart.engine.dynamics.overview import overviews
+from stallwart.engine.flows.equations import FlowEquations
 from stallwart.engine.orbits.matching import OrbitIndex
 from stallwart.engine.orbits.search_space import Finds, SearchSpace
 from stallwart.engine.orbits.seeds import make_seeds
 from stallwart.engine.registry import BUILTIN_SYSTEMS
 from stallwart.engine.systems.stepping import gaps, images, jacobians
-from tests.support.flows import chua, relay, rotor
+from tests.support.flows import chua, excitable_cell, relay, rotor
 
 slow = pytest.mark.slow
 
@@ -85,3 +88,45 @@ def test_the_screen_keeps_twins_that_the_rough_flow_cannot_tell_apart(distance):
     np.testing.assert_allclose(
         np.sort(screened.points.ravel()), [1 - distance, 1 + distance], atol=1e-11, rtol=0
     )
+
+
+def cell_at(*values):
+    """The excitable cell is chaotic at gkc = 11, and spikes regularly at 10."""
+    flow = excitable_cell()
+    return flow, [flow.parameter_values({"gkc": value}) for value in values]
+
+
+@slow
+def test_only_chaos_takes_the_shortcut_and_no_set_depends_on_another():
+    flow, sets = cell_at(10, 11)
+    assert list(shortcut.rough_chaos(flow, sets, 4, 0, 1000, 2)) == [1]
+    both, alone = overviews(flow, sets, 4000, 3, 0), overviews(flow, sets[1:], 4000, 0, 0)
+    assert (both[0].dynamics.regime, both[0].period, both[1].dynamics.regime) == ("regular", 1, "chaotic")
+    assert both[1].dynamics == alone[0].dynamics
+    np.testing.assert_allclose(flow(both[1].samples[:-1]), both[1].samples[1:], rtol=1e-11)
+    assert abs(both[1].dynamics.exponents_per_time[0] - 0.488) < both[1].dynamics.errors_per_time[0] < 0.06
+
+
+@slow
+def test_chaos_that_only_the_rough_copy_has_is_refused(monkeypatch):
+    flow, sets = cell_at(11)
+    equations = [each.replace("gkc", "(gkc - 1)") for each in flow.equations]
+    calm = sw.Flow(**flow.definition() | {"equations": equations})
+    monkeypatch.setattr(sw.Flow, "roughly", lambda _, tolerance: FlowEquations.roughly(flow, tolerance))
+    assert shortcut.rough_chaos(flow, sets, 4, 0, 1000, 2)
+    assert not shortcut.rough_chaos(calm, sets, 4, 0, 1000, 2)
+
+
+@slow
+def test_a_cycle_that_has_been_reached_is_measured_briefly_and_rightly():
+    cycle = sw.Flow(
+        "cycle",
+        variables=["x", "y"],
+        equations=["x - y - x*(x^2 + y^2)", "x + y - y*(x^2 + y^2)"],
+        section="y",
+        start=[0.5, 0],
+    )
+    found = sw.lyapunov(cycle, progress=False)
+    assert found.regime == "regular"
+    assert found.exponents[0] == pytest.approx(-4 * np.pi, rel=1e-6)
+    assert 1e-3 < found.errors[0] < 1e-2
