@@ -13,6 +13,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from llvmlite import ir
 
+from stallwart.engine.compiler.native.constants import pointer_to_doubles, repeated, vector_of_doubles
 from stallwart.engine.compiler.native.internals import relying_on
 from stallwart.engine.compiler.native.interruption import stop_if_asked
 from stallwart.engine.compiler.native.vector import DOUBLE, INT64, Vector, Whole
@@ -53,7 +54,7 @@ class Code:
         """The number in each of `width` lanes."""
         if isinstance(value, Whole):
             return value.spread(width)
-        return Vector(self.builder, ir.VectorType(DOUBLE, width)([float(value)] * width))
+        return Vector(self.builder, repeated(vector_of_doubles(width), float(value)))
 
     def variable(self, first: Held) -> Variable[Held]:
         self._variables.append(variable := Variable(first))
@@ -183,8 +184,7 @@ class Rows:
         return Vector(builder, builder.load(self._pointer(*place), align=8))
 
     def __setitem__(self, place: tuple[Index, Index], value: Vector | float) -> None:
-        kind = ir.VectorType(DOUBLE, self.width)
-        stored = value.value if isinstance(value, Vector) else kind([value] * self.width)
+        stored = value.value if isinstance(value, Vector) else repeated(vector_of_doubles(self.width), value)
         store = self.address.builder.store(stored, self._pointer(*place), align=8)
         if isinstance(stored, SelectInstr):
             store.__class__ = _UnmaskedStore
@@ -195,7 +195,7 @@ class Rows:
 
     def _pointer(self, row: Index, column: Index) -> Any:
         address = self.address + 8 * column + 8 * row * self._length
-        return address.builder.inttoptr(address.value, ir.VectorType(DOUBLE, self.width).as_pointer())
+        return address.builder.inttoptr(address.value, pointer_to_doubles(self.width))
 
 
 class Array:

@@ -11,6 +11,8 @@ from typing import Any
 
 from llvmlite import ir
 
+from stallwart.engine.compiler.native.constants import repeated
+
 DOUBLE = ir.DoubleType()
 INT64 = ir.IntType(64)
 
@@ -96,7 +98,7 @@ class Vector:
         """`other` itself, or that number in every lane."""
         if isinstance(other, Vector):
             return other
-        return Vector(self.builder, self.value.type([other] * self.value.type.count))
+        return Vector(self.builder, repeated(self.value.type, other))
 
     def __add__(self, other: Vector | float) -> Vector:
         return self._emit("add" if self._is_integer else "fadd", other)
