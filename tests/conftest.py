@@ -2,6 +2,7 @@ import gc
 import math
 import os
 import pickle
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -26,6 +27,14 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 gc.set_threshold(20_000)
+
+
+def pytest_collection():
+    """A new environment compiles each library at its first import. Workers share that if they begin at two ends."""
+    if worker := os.environ.get("PYTEST_XDIST_WORKER"):
+        libraries = ["xarray", "matplotlib.figure", "distributed", "numba", "alembic", "scipy.signal"]
+        for library in libraries[:: -1 if int(worker.removeprefix("gw")) % 2 else 1]:
+            import_module(library)
 
 
 def pytest_collection_finish():
