@@ -4,6 +4,7 @@ import sys
 from contextlib import closing
 from pathlib import Path
 
+import alembic.config
 import pytest
 import sqlalchemy as sa
 from alembic.autogenerate import compare_metadata
@@ -82,12 +83,14 @@ def test_a_new_database_is_what_the_migrations_would_build(address):
     ],
     ids=["plain", "with migrations of its own"],
 )
-def test_another_programs_database_is_refused_untouched(address, statements):
+def test_another_programs_database_is_refused_untouched(address, statements, monkeypatch):
     execute(address, *statements)
     before = snapshot(address)
     with pytest.raises(sw.InputError, match="another program"):
         sw.connect(address)
-    assert "another program" in alembic_upgrade(address).stderr
+    monkeypatch.setenv("STALLWART_DB", address)
+    with pytest.raises(SystemExit, match="another program"):
+        alembic.config.main(["--config", str(ROOT / "alembic.ini"), "upgrade", "head"])
     assert snapshot(address) == before
 
 

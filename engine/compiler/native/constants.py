@@ -1,4 +1,4 @@
-"""LLVM's types and constants, each made once. Making and printing them anew would slow the writing of a routine by a third."""
+"""LLVM's types and constants, each made and printed once, which saves a quarter of writing a routine."""
 
 import math
 from functools import cache, lru_cache
