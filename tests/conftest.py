@@ -26,7 +26,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-gc.set_threshold(20_000)
+gc.set_threshold(100_000)
 
 
 def pytest_collection():

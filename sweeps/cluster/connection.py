@@ -31,6 +31,9 @@ _LOOPBACK = "127.0.0.1:0"
 _LOCAL_SETTINGS = {
     # Its sampling thread would take the GIL a hundred times a second.
     "distributed.worker.profile.enabled": False,
+    # These measurements are for a dashboard, and would take a fortieth of a core.
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "1h",
     # These logs would keep the last thousand shards alive.
     "distributed.admin.low-level-log-length": 0,
     # Nothing would replace a worker or a scheduler that dask gave up, as it would after Ctrl-Z or a laptop's sleep.
