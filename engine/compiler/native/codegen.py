@@ -9,7 +9,7 @@ Each array has rows of LANES doubles. The rows of a state depend on the order of
     2   x and its derivative by some quantity, then each column of M followed by its derivative
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from stallwart.engine.compiler.formulas.derivatives import with_derivatives
 from stallwart.engine.compiler.formulas.graph import CONDITIONS, Graph, Program
@@ -119,24 +119,43 @@ def _fits_in_registers(graph: Graph, needed: list[int], size: int) -> bool:
 def _step_in_registers(code: Code, graph: Graph, needed: list[int], outputs: list[int]) -> None:
     """Take all steps for some lanes before the next. Storing so cheap a step would take longer than computing it."""
     source, target, parameters, steps, live = code.arguments
-    # These are enough lanes to hide a step's latency, and few enough for the registers. Both divide LANES.
-    together = 32 if cache.register_width() > 4 else 24
-    for first in code.range(0, (steps > 0).choose(live, 0), together):
-        lanes = [first + offset for offset in range(0, together, WIDTH)]
-        rows = Rows(source, LANES, WIDTH)
-        states = [[code.variable(rows[row, lane]) for row in range(len(outputs))] for lane in lanes]
-        chunk = _Chunk(code, graph, WIDTH, parameters)
-        for _ in code.range(0, steps):
+    live, every = (steps > 0).choose(live, 0), range(len(outputs))
+
+    def step_groups(begin: Index, end: Index, together: int, width: int, kept: Sequence[int]) -> None:
+        for first in code.range(begin, end, together):
+            lanes, chunk = (
+                [first + k for k in range(0, together, width)],
+                _Chunk(code, graph, width, parameters),
+            )
+            given, result = Rows(source, LANES, width), Rows(target, LANES, width)
+            states = [{row: code.variable(given[row, lane]) for row in kept} for lane in lanes]
+            for step in code.range(0, steps):
+                current = (step < 1).choose(source, target)
+                for lane, state in zip(lanes, states, strict=True):
+                    for number in needed:
+                        if graph.nodes[number].op == "state" and graph.nodes[number].value in kept:
+                            chunk.values[number] = state[graph.nodes[number].value].value
+                        else:
+                            chunk.evaluate([number], current, lane)
+                    for row in every:
+                        if row in kept:
+                            state[row].value = chunk.values[outputs[row]]
+                        else:
+                            result[row, lane] = chunk.values[outputs[row]]
             for lane, state in zip(lanes, states, strict=True):
-                for number in needed:
-                    if graph.nodes[number].op == "state":
-                        chunk.values[number] = state[graph.nodes[number].value].value
-                    else:
-                        chunk.evaluate([number], source, lane)
-                for variable, number in zip(state, outputs, strict=True):
-                    variable.value = chunk.values[number]
-        for lane, state in zip(lanes, states, strict=True):
-            chunk.store((variable.value for variable in state), target, lane)
+                for row in kept:
+                    result[row, lane] = state[row].value
+
+    # A group has enough lanes to hide a step's latency, and few enough for the registers. Its size divides LANES.
+    if cache.register_width() > 4:
+        step_groups(0, live, 32, WIDTH, every)
+        return
+    # Sixteen registers fall short of that. A variable that does not depend on itself can make room, and wait in memory.
+    kept = [row for row in every if graph.input("state", row) in graph.needed_for([outputs[row]])]
+    done: Index = 0
+    if len(kept) == 1 and len(outputs) <= 2:
+        step_groups(0, done := (live + 23) // code.whole(48) * 48, 48, 4, kept)
+    step_groups(done, live, 24, WIDTH, every)
 
 
 class _Chunk:
