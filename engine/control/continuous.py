@@ -9,7 +9,7 @@ import numpy as np
 from stallwart._base.outcomes import Outcome, Runs
 from stallwart._base.scenario import HOLD_RADIUS, ORBIT_NEAR
 from stallwart.engine.compiler.native.blocks import WIDTH, Floats
-from stallwart.engine.control.kernel.noise import noise_origins
+from stallwart.engine.control.kernel.noise import CLOCK, KEY, noise_origins
 from stallwart.engine.control.methods.control import Job
 from stallwart.engine.control.methods.feedback import trial_of
 from stallwart.engine.control.outcomes import storable
@@ -32,7 +32,7 @@ def simulate_feedback(system: System, jobs: Sequence[Job], out_of_time: Callable
     """The runs of all jobs in order, or as many as were begun in time."""
     parts = [blank_runs(0, system.dimension)]
     for job in (job for job in jobs if len(job.starts)):
-        trial, origins = _judged_trial(system, job), noise_origins(job)
+        trial, origins = _judged_trial(system, job), noise_origins(job)[:, [KEY, CLOCK]]
         starts, size = system.as_starts(job.parameters, job.starts), lot_size(trial, trial.first_steps)
         for first in range(0, len(starts), size):
             if len(parts) > 1 and out_of_time():
@@ -45,7 +45,8 @@ def simulate_feedback(system: System, jobs: Sequence[Job], out_of_time: Callable
 def follow_feedback(system: System, job: Job) -> tuple[Runs, list[Floats]]:
     """The job's single run, and at each of its returns the state, residual, perturbation until the next, and time."""
     trial, history = _judged_trial(system, job), list[Floats]()
-    run = run_feedback(trial, system.as_starts(job.parameters, job.starts), noise_origins(job), history)
+    starts, origins = system.as_starts(job.parameters, job.starts), noise_origins(job)[:, [KEY, CLOCK]]
+    run = run_feedback(trial, starts, origins, history)
     returns = trial.taken_apart(np.concatenate(history))
     states = wrapped(system, system.projected(job.parameters, returns.state))
     # The records go on after the run's end, which is the last return that has its state.

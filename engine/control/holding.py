@@ -64,7 +64,7 @@ class _Lot:
 
     def __init__(self, runs: Checkpoints, radii: Floats, slices: list[Floats] | None) -> None:
         self._first_runs, self._radii, self._slices = runs, radii, slices
-        self._lanes, self._schedule = runs.lanes, runs.lanes.control.schedule
+        self._lanes, self._schedule = runs.lanes, runs.lanes.schedule
         self.records = runs.records.copy()
         times_lost, iterations_held = np.zeros((2, len(runs)))
         self.holding = HoldingResults(
@@ -109,8 +109,11 @@ class _Lot:
         pause = tried * 2 ** self._false_captures[places]
         self._false_captures[places] += ~is_controlled & ~is_fleeting & (tried >= self._schedule.capture)
         # The lifetime would flatter if it left out the orbits that are lost soonest.
-        pause[is_fleeting] = self._measure_lifetime(runs.copies(is_fleeting))
+        if is_fleeting.any():
+            pause[is_fleeting] = self._measure_lifetime(runs.copies(is_fleeting))
         runs[Row.CAPTURE_BEGINS] = np.where(is_controlled, np.inf, runs["iterations"] + pause)
+        if not is_controlled.any():
+            return runs
 
         held, searches = runs.copies(is_controlled), ~is_controlled
         searches[is_controlled] = self._watch(held)

@@ -26,7 +26,9 @@ class Interpreter:
         memory.rows[layout.given :][: memory.cells.shape[1], 0] = memory.cells[0]
         memory.vector("x")[:, 0] = job.starts[0]
         if layout.is_random:
-            memory.rows[layout.rows[Row.GENERATOR] :][:2, 0] = noise_origins(job)[0]
+            memory.rows[layout.rows[Row.GENERATOR] :][: layout.sizes[Row.GENERATOR], 0] = noise_origins(job)[
+                0
+            ]
         self._kernel = compiled(action_kernel, lists, memory.shape)
         self._addresses = memory.rows.ctypes.data, memory.table.ctypes.data
         self._numbered = {

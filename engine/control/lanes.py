@@ -3,11 +3,12 @@
 import math
 import time
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from stallwart.engine.compiler.native.blocks import Floats, Integers
-from stallwart.engine.compiler.native.routines import compiled
+from stallwart.engine.compiler.native.routines import Routine, compiled
 from stallwart.engine.control.kernel.layout import Slot
 from stallwart.engine.control.kernel.queue import sweep_kernel
 from stallwart.engine.control.memory import KernelMemory
@@ -22,18 +23,20 @@ class Lanes:
     """The kernel for some jobs that have one schedule. Arrays have a row for each of their runs, in order."""
 
     def __init__(self, system: System, jobs: Sequence[Job]) -> None:
-        if len({job.control.schedule for job in jobs}) != 1:
+        self.schedule, *others = {job.control.schedule for job in jobs}
+        if others:
             raise ValueError("jobs that share lanes must have one schedule")
         self.system, self.jobs, self.control = system, jobs, (control := jobs[0].control)
         self.memory = memory = KernelMemory(system, jobs)
         self.shape = memory.shape
-        self._kernel = compiled(sweep_kernel, memory.iteration.actions, memory.shape)
+        self.kernel = compiled(sweep_kernel, memory.iteration.actions, memory.shape)
         self._rounds = math.ceil(2000 / (control.steps_per_iteration * system.passes**2))
         self.limits: Floats = np.array([job.control.settings["max_iterations"] for job in jobs], dtype=float)
-        self.job_of_run: Integers = np.repeat(np.arange(len(jobs)), [len(job.starts) for job in jobs])
-        self.parameters = np.array([job.parameters for job in jobs], dtype=float)[self.job_of_run]
+        counts = [len(job.starts) for job in jobs]
+        self.job_of_run: Integers = np.arange(len(jobs)).repeat(counts)
+        self.parameters = np.array([job.parameters for job in jobs], dtype=float).repeat(counts, axis=0)
         scales = [each.scale or (1.0,) * system.dimension for each in memory.units]
-        self.scale = np.array(scales)[self.job_of_run]
+        self.scale = np.array(scales).repeat(counts, axis=0)
 
     def starts(self) -> Floats:
         return self.system.as_starts(self.parameters, np.concatenate([job.starts for job in self.jobs]))
@@ -46,20 +49,26 @@ class Lanes:
         `slices` collects the record and the next state of a single run after each iteration.
         """
         numbers, width = self.memory.table, len(self.shape.record) + 2 * self.shape.size
-        numbers[[Slot.NEXT_RUN, Slot.QUEUE_END]] = 0, len(records)
+        numbers[Slot.NEXT_RUN], numbers[Slot.QUEUE_END] = 0, len(records)
         while numbers[Slot.LIVE] or numbers[Slot.NEXT_RUN] < numbers[Slot.QUEUE_END]:
-            # A trace needs a row for each round that might be taken.
-            rounds = self._rounds if slices is None else min(self._rounds, 2**16)
-            numbers[Slot.ROUNDS_LEFT], began = rounds, time.perf_counter()
-            trace = None if slices is None else np.empty((rounds, width))
-            queue = records, self.job_of_run, self.memory.cells
-            self._kernel(self.memory.rows, numbers, *queue, 0 if trace is None else trace)
-            done = int(rounds - numbers[Slot.ROUNDS_LEFT])
-            if slices is not None and trace is not None:
-                slices.append(trace[:done])
-            if done == rounds:
-                seconds = time.perf_counter() - began + 1e-9
-                self._rounds = math.ceil(rounds * min(16.0, _SLICE_SECONDS / seconds))
+            queue = self.memory.rows, numbers, records, self.job_of_run, self.memory.cells
+            if slices is None:
+                self.take_slice(self.kernel, *queue, 0)
+            else:
+                # A trace needs a row for each round that might be taken.
+                self._rounds = min(self._rounds, 2**16)
+                trace = np.empty((self._rounds, width))
+                slices.append(trace[: self.take_slice(self.kernel, *queue, trace)])
             if out_of_time():
                 numbers[Slot.QUEUE_END] = numbers[Slot.NEXT_RUN]
         return int(numbers[Slot.QUEUE_END])
+
+    def take_slice(self, routine: Routine, *arguments: Any) -> int:
+        """Give the kernel a short time's rounds, and call it or a routine that drives it. Returns how many it took."""
+        numbers, rounds = self.memory.table, self._rounds
+        numbers[Slot.ROUNDS_LEFT], began = rounds, time.perf_counter()
+        routine(*arguments)
+        if not (left := int(numbers[Slot.ROUNDS_LEFT])):
+            seconds = time.perf_counter() - began + 1e-9
+            self._rounds = math.ceil(rounds * min(16.0, _SLICE_SECONDS / seconds))
+        return rounds - left

@@ -57,17 +57,21 @@ def judged(
     if system.pivot is not None:
         diverged |= _rests(system, parameters, state, scale)
         found = np.where(diverged, 0, found)
-    outcome = np.select(
-        [diverged, numbers["status"] == Status.TIMED_OUT, found == control.period, found > 0],
-        [Outcome.DIVERGED, Outcome.TIMEOUT, Outcome.CONVERGED, Outcome.WRONG_PERIOD],
-        Outcome.SPURIOUS,
-    )
+    outcome = np.full(len(state), Outcome.SPURIOUS.value, dtype=np.int8)
+    # Each of these overrules those before it.
+    for case, holds in (
+        (Outcome.WRONG_PERIOD, found > 0),
+        (Outcome.CONVERGED, found == control.period),
+        (Outcome.TIMEOUT, numbers["status"] == Status.TIMED_OUT),
+        (Outcome.DIVERGED, diverged),
+    ):
+        outcome[holds] = case.value
     is_named = (
         holding.is_named_orbit > 0 if holding else control.is_named_orbit(system, parameters, state, scale)
     )
-    outcome[(outcome == Outcome.CONVERGED) & ~is_named] = Outcome.WRONG_ORBIT
+    outcome[(outcome == Outcome.CONVERGED.value) & ~is_named] = Outcome.WRONG_ORBIT.value
     return Runs(
-        outcome=outcome.astype(np.int8),
+        outcome=outcome,
         iterations=iterations,
         steps=(iterations + counted) * control.steps_per_iteration,
         final_mu=mu_of(control, numbers["mu"]),
@@ -124,10 +128,11 @@ def _found_periods(
     and at a long period it magnifies even round-off beyond any fixed tolerance.
     """
     divisors = [q for q in range(1, control.period + 1) if control.period % q == 0]
-    image, returns = state, []
-    for earlier, divisor in pairwise([0, *divisors]):
-        image = advanced(image, divisor - earlier)
-        returns.append(distances(system, state, image, scale))
+    # NumPy is slow where the innermost axis is short, so the runs are made that axis.
+    image, later = state, np.empty((len(divisors), system.dimension, len(state))).swapaxes(1, 2)
+    for place, (earlier, divisor) in enumerate(pairwise([0, *divisors])):
+        later[place] = image = advanced(image, divisor - earlier)
+    returns = distances(system, np.asfortranarray(state), later, np.asfortranarray(scale))
     residual, allowed = np.sqrt(numbers["residual"]), np.full(len(state), PERIOD_TOLERANCE)
     is_magnified = (numbers["status"] == Status.STOPPED) & (returns[-1] > PERIOD_TOLERANCE)
     error = returns[-1]

@@ -104,7 +104,7 @@ def _simulate(
 def _finished(
     lanes: Lanes, stepped: System, out_of_time: Callable[[], bool], slices: list[Floats] | None
 ) -> Runs:
-    if lanes.control.schedule.window:
+    if lanes.schedule.window:
         records, holding = hold(lanes, out_of_time, slices)
     else:
         records, holding = np.empty((len(lanes.job_of_run), len(lanes.shape.record) + lanes.shape.size)), None

@@ -8,9 +8,9 @@ import stallwart as sw
 from stallwart._base.outcomes import Outcome, Runs
 from stallwart.engine.compiler.native.blocks import LANES, lane_rows
 from stallwart.engine.compiler.native.code import Code, Rows
-from stallwart.engine.compiler.native.normals import philox
+from stallwart.engine.compiler.native.normals import SPLITMIX_STEP, philox, splitmix
 from stallwart.engine.compiler.native.routines import compiled
-from stallwart.engine.control.kernel.noise import noise_origins, noise_routine
+from stallwart.engine.control.kernel.noise import STATE, divert, noise_origins, noise_routine
 from stallwart.engine.control.kernel.shape import Shape
 from stallwart.engine.control.runs import follow, simulate
 from tests.support.examples import reference
@@ -40,36 +40,92 @@ def test_the_generator_gives_the_known_answers_of_philox():
     assert (words[:, :3] & np.uint64(2**32 - 1)).tolist() == expected
 
 
-@pytest.mark.parametrize("value", [1.5, -0.0])
-def test_lanes_without_noise_have_the_same_bits_beside_a_noisy_one(value):
-    """No number is drawn while all lanes are without noise."""
-    routine, found = compiled(noise_routine, Shape(3, (False,) * 3)), []
-    for level in (0.0, 1.0):
-        source, target, levels, moduli, generator = (lane_rows(3) for _ in range(5))
-        source[:], levels[2, 40], generator[0] = value, level, np.arange(LANES)
-        routine(source, target, levels, moduli, generator, 0, 41)
-        assert (target[2, 40] != value) == bool(level)
-        found.append(target[:, :40].tobytes())
-    assert found[0] == found[1]
+def bare_splitmix():
+    code = Code(1)
+    rows = Rows(code.arguments[0], 4, 4)
+    rows[0, 0] = splitmix(rows[0, 0].bits()).as_double()
+    return code
+
+
+def test_the_generator_at_the_steps_gives_the_known_answers_of_splitmix():
+    words = np.array([(1234567 + k * SPLITMIX_STEP) % 2**64 for k in range(1, 5)], dtype=np.uint64)
+    compiled(bare_splitmix)(words)
+    assert words.tolist() == [
+        6457827717110365317,
+        3203168211198807973,
+        9817491932198370423,
+        4593380528125082431,
+    ]
+
+
+def generators(seed=7):
+    return noise_origins(jobs_of(runs=LANES, seed=seed, period=1, mu=0.1)[1][0])
+
+
+def drawn(origins, streams):
+    """Standard normal numbers, by stream, coordinate and run."""
+    zeros, ones, generator, numbers = lane_rows(3), lane_rows(3), lane_rows(3), lane_rows(len(streams), 3)
+    ones[:], generator[:] = 1, origins.T
+    routine = compiled(noise_routine, Shape(3, (False,) * 3))
+    for stream, target in zip(streams, numbers, strict=True):
+        routine(zeros, target, ones, zeros, generator, stream, LANES)
+    return numbers
+
+
+def assert_independent(one, other):
+    error = 4 / np.sqrt(one.size)
+    assert abs((one * other).mean()) < error
+    assert abs(((one**2 - 1) * (other**2 - 1)).mean()) < 2 * error
 
 
 def test_the_numbers_are_gaussian_and_independent():
-    zeros, target, ones, generator = lane_rows(3), lane_rows(3), lane_rows(3), lane_rows(2)
-    ones[:], generator[:] = 1, noise_origins(jobs_of(runs=LANES, seed=7, period=1, mu=0.1)[1][0]).T
-    routine, draws = compiled(noise_routine, Shape(3, (False,) * 3)), []
-    for stream in range(4000):
-        routine(zeros, target, ones, zeros, generator, stream, LANES)
-        draws.append(target.copy())
-    numbers = np.array(draws)
+    numbers = drawn(generators(), range(4000))
     assert stats.kstest(numbers.ravel(), "norm").pvalue > 1e-3
     error = 4 / np.sqrt(numbers.size)
     assert (numbers**2).mean() == pytest.approx(1, abs=error * np.sqrt(2))
     assert (numbers**4).mean() == pytest.approx(3, abs=error * np.sqrt(96))
     assert (abs(numbers) > 3.5).sum() == pytest.approx(numbers.size * 2 * stats.norm.sf(3.5), rel=0.2)
     for axis in range(3):
-        neighbours = np.roll(numbers, 1, axis)
-        assert abs((numbers * neighbours).mean()) < error
-        assert abs(((numbers**2 - 1) * (neighbours**2 - 1)).mean()) < 2 * error
+        assert_independent(numbers, np.roll(numbers, 1, axis))
+
+
+@pytest.mark.slow
+def test_the_tails_are_right_and_no_two_streams_are_related():
+    """A run's plant takes every third stream, and its sensors those between."""
+    steps, origins = np.arange(0, 180_000, 3), generators()
+    numbers = drawn(origins, steps)
+    edges = np.array([-np.inf, *np.linspace(-4.75, 4.75, 39), np.inf])
+    expected = numbers.size * np.diff(stats.norm.cdf(edges))
+    assert stats.chisquare(np.histogram(numbers, edges)[0], expected).pvalue > 1e-3
+    for lag in (1, 2, 3, 4, 8, 55, 89, 1024, 4181):
+        assert_independent(numbers[lag:], numbers[:-lag])
+    # Such sums are what drives a slow system away from its orbit.
+    assert (
+        stats.kstest(numbers.reshape(-1, 1000, 3 * LANES).sum(axis=1).ravel() / 1000**0.5, "norm").pvalue
+        > 1e-3
+    )
+    # Successive kicks must fill their space evenly, and not lie on planes.
+    cells = (stats.norm.cdf(numbers[:, 0]) * 32).astype(int).reshape(-1, 3, LANES)
+    assert stats.chisquare(np.bincount((cells * [[1], [32], [1024]]).sum(axis=1).ravel())).pvalue > 1e-3
+    assert_independent(numbers, drawn(origins, steps + 1))
+    assert_independent(numbers, drawn(generators(seed=8), steps))
+    divert(origins)
+    assert_independent(numbers, drawn(origins, steps))
+
+
+@pytest.mark.slow
+def test_a_state_of_the_generator_that_looks_like_nan_keeps_its_bits(monkeypatch):
+    """Its 64 bits travel among doubles, and any arithmetic on a signalling NaN would change one."""
+    origins, blank = (
+        generators()[:1],
+        sw.Map("blank", variables=["x", "y", "z"], equations=["0*x", "0*y", "0*z"], start=[0, 0, 0]),
+    )
+    origins.view(np.uint64)[0, STATE] = 0x7FF0000000000001
+    monkeypatch.setattr("stallwart.engine.control.holding.noise_origins", lambda job: origins)
+    keys = {"law": sw.Law("idle", step="f(x, p)"), "hold_radius": 1e-9, "hold": 2, "max_iterations": 4}
+    map, (job,) = jobs_of(map=blank, runs=1, period=1, noise=1, **keys)
+    kicks = drawn(origins.repeat(LANES, axis=0), [0, 3, 6, 9])[:, :, 0]
+    np.testing.assert_array_equal(follow(map, job)[1].state[1:], kicks)
 
 
 @pytest.mark.slow

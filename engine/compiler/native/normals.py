@@ -1,7 +1,8 @@
-"""Gaussian numbers on the lanes, as a pure function of a key and a counter.
+"""Gaussian numbers on the lanes, from generators that can jump to any of their numbers at no cost.
 
-The bits are those of Philox2x32-10 (Salmon, Moraes, Dror and Shaw, 2011), and the transform is Box and Muller's.
-It works in single precision, which doubles the speed. So the numbers have seven digits, and end at 6.66.
+Philox2x32-10 (Salmon, Moraes, Dror and Shaw, 2011) has a stream for each key. SplitMix64 (Steele, Lea and Flood, 2014)
+has only one, and takes less than half the time. The transform is Box and Muller's. It works in single precision, which
+doubles the speed. So the numbers have seven digits, and end at 6.66.
 """
 
 import math
@@ -15,6 +16,8 @@ from stallwart.engine.compiler.native.vector import DOUBLE, Vector, fma
 
 _MULTIPLIER, _KEY_STEP, _ROUNDS = 0xD256D193, 0x9E3779B9, 10
 _LOW_HALF = 0xFFFFFFFF
+# The state of SplitMix64 grows by this from one number to the next.
+SPLITMIX_STEP = 0x9E3779B97F4A7C15
 _INT32, _FLOAT = ir.IntType(32), ir.FloatType()
 _ROOT_OF_HALF = int(np.float32(math.sqrt(0.5)).view(np.int32))
 
@@ -26,6 +29,13 @@ def philox(key: Vector, counter: Vector) -> tuple[Vector, Vector]:
         product = (first & _LOW_HALF) * _MULTIPLIER
         first, second, key = (product >> 32) ^ key ^ second, product, key + _KEY_STEP
     return first, second
+
+
+def splitmix(state: Vector) -> Vector:
+    """The 64 random bits that SplitMix64 gives in that state."""
+    word = (state ^ (state >> 30)) * 0xBF58476D1CE4E5B9
+    word = (word ^ (word >> 27)) * 0x94D049BB133111EB
+    return word ^ (word >> 31)
 
 
 def normal_pair(first: Vector, second: Vector) -> tuple[Vector, Vector]:

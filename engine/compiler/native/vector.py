@@ -74,10 +74,15 @@ class Whole:
 
     def spread(self, width: int) -> Vector:
         """The integer as a double in every lane."""
+        return self._in_every_lane(self.builder.sitofp(self.value, DOUBLE), width)
+
+    def spread_bits(self, width: int) -> Vector:
+        """The integer itself in every lane."""
+        return self._in_every_lane(self.value, width)
+
+    def _in_every_lane(self, value: Any, width: int) -> Vector:
         builder, index = self.builder, ir.IntType(32)
-        first = builder.insert_element(
-            ir.VectorType(DOUBLE, width)(None), builder.sitofp(self.value, DOUBLE), index(0)
-        )
+        first = builder.insert_element(ir.VectorType(value.type, width)(None), value, index(0))
         return Vector(builder, builder.shuffle_vector(first, first, ir.VectorType(index, width)(None)))
 
     def _like(self, other: Whole | int) -> Any:
@@ -187,6 +192,14 @@ class Vector:
     def bits(self) -> Vector:
         return self._reinterpret(INT64)
 
+    def halves(self) -> tuple[Vector, Vector]:
+        """The low and the high 32 bits of each lane."""
+        count, word = self.value.type.count, ir.IntType(32)
+        words = self.builder.bitcast(self.value, ir.VectorType(word, 2 * count))
+        places = (ir.VectorType(word, count)([*range(k, 2 * count, 2)]) for k in range(2))
+        low, high = (Vector(self.builder, self.builder.shuffle_vector(words, words, each)) for each in places)
+        return low, high
+
     def as_double(self) -> Vector:
         return self._reinterpret(DOUBLE)
 
@@ -212,6 +225,10 @@ class Vector:
         merged.add_incoming(self.value, before)
         merged.add_incoming(replaced.value, inside)
         return Vector(builder, merged)
+
+    @property
+    def is_mask(self) -> bool:
+        return bool(self.value.type.element == ir.IntType(1))
 
     @property
     def _is_integer(self) -> bool:

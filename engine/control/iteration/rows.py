@@ -36,7 +36,7 @@ class Row:
 
     DIFFUSION, DIFFUSION_STEP = f"{GIVEN}diffusion", f"{GIVEN}step of diffusion"
     NOISE, MEASUREMENT_NOISE = f"{GIVEN}noise", f"{GIVEN}measurement_noise"
-    # The key of the run's generator of noise. The next row has its clock.
+    # The first row of the run's generator of noise.
     GENERATOR = f"{MEMORY}generator"
 
     # These have a parameter's usual value, and the latest perturbation of an actuator. A place follows each.

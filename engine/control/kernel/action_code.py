@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from stallwart.engine.compiler.native.blocks import WIDTH
 from stallwart.engine.compiler.native.cache import register_width
 from stallwart.engine.compiler.native.code import Code, Index, Rows, Wholes
+from stallwart.engine.compiler.native.normals import SPLITMIX_STEP
 from stallwart.engine.compiler.native.vector import Whole
 from stallwart.engine.control.iteration import actions
 from stallwart.engine.control.iteration.rows import Row, Status
@@ -12,7 +13,7 @@ from stallwart.engine.control.kernel.capture import CaptureWriter
 from stallwart.engine.control.kernel.following import follow_target
 from stallwart.engine.control.kernel.layout import Slot, layout_of
 from stallwart.engine.control.kernel.nearest import find_nearest
-from stallwart.engine.control.kernel.noise import draws_per_stream
+from stallwart.engine.control.kernel.noise import CLOCK, STATE, draws_per_stream
 from stallwart.engine.control.kernel.passes import PackWriter
 from stallwart.engine.control.kernel.shape import Shape
 
@@ -44,7 +45,7 @@ class ActionWriter:
             match action:
                 case actions.Pass():
                     for at in self._each_pack(action, live):
-                        self._pack_writer(at).write(action)
+                        self._pack_writer(action, at).write()
                 case actions.Predict(source, target, place):
                     steps, rows = numbers[layout.counts + place], map(self._address, (source, target))
                     code.call(numbers[Slot.MODEL_ROUTINE], *rows, self._model_parameters(), steps, live)
@@ -69,8 +70,8 @@ class ActionWriter:
         for history in (row for row in action.targets if row in self._layout.histories):
             self._turn(history)
 
-    def _pack_writer(self, at: Whole) -> PackWriter:
-        return PackWriter(self._code, self._shape, self._layout, self._passed, self._table, at)
+    def _pack_writer(self, action: actions.Pass, at: Whole) -> PackWriter:
+        return PackWriter(self._code, self._shape, self._layout, self._passed, self._table, action, at)
 
     def _advance(self, action: actions.StepPlant, live: Whole) -> None:
         code, numbers = self._code, self._table
@@ -86,19 +87,27 @@ class ActionWriter:
             code.call(numbers[Slot.PLANT_ROUTINE], start, target, parameters, count, live, *clock, *noise)
 
         if action.has_noise or action.check:
-            for step in code.range(0, steps):
-                take((step < 1).choose(source, target), step, 1)
+            is_noisy = numbers[Slot.IS_QUIET] < 1
+            calls, each = (
+                (steps, 1) if action.check else (is_noisy.choose(steps, 1), is_noisy.choose(1, steps))
+            )
+            for step in code.range(0, calls):
+                take((step < 1).choose(source, target), step, each)
                 if action.has_noise:
-                    stream = actions.PLANT_STREAM + step * len(actions.STREAMS)
-                    self._add_noise(action.target, action.target, Row.NOISE, stream, live)
+                    with code.when(is_noisy):
+                        stream = actions.PLANT_STREAM + step * len(actions.STREAMS)
+                        self._add_noise(action.target, action.target, Row.NOISE, stream, live)
                 if action.check:
                     self.write([action.check], live)
         else:
             take(source, 0, steps)
         if action.is_random:
-            drawn = (steps * draws).spread(self._width)
+            generator, drawn = self._packs.after(self._layout.rows[Row.GENERATOR]), steps * draws
+            ahead = (drawn * SPLITMIX_STEP).spread_bits(self._width)
             for at in code.range(0, live, self._width):
-                self._packs[self._layout.rows[Row.GENERATOR] + 1, at] += drawn
+                generator[STATE, at] = (generator[STATE, at].bits() + ahead).as_double()
+                if action.diffuses:
+                    generator[CLOCK, at] += drawn.spread(self._width)
 
     def _add_noise(self, source: str, target: str, levels: str, stream: Index, live: Whole) -> None:
         rows = map(self._address, (source, target, levels, "moduli", Row.GENERATOR))

@@ -68,17 +68,25 @@ class CaptureWriter:
     def _begin_at_the_mean(self, outside: Variable[Whole]) -> None:
         """Average the second half's states at the newest one's phase, unless one of them is too far from it."""
         code, newest, reach = self._code, self._loaded(self._newest), 4.0 * self._radius
+        # A small state's sums stay in registers, since each would otherwise wait for its store.
+        is_small = self._shape.size <= _MOST_UNROLLED
+        sums = [code.variable(code.number(0, 1)) for _ in range(self._shape.size if is_small else 0)]
         for i in self._each():
             self._point[i, 0] = 0.0
         for age, state in self._states(0, lambda: self._half.at_most(outside.value)):
             squared = code.variable(code.number(0, 1))
             for i in self._each():
                 gap = self._gap(state(i), newest(i), i)
-                self._point[i, 0] += gap
+                if is_small and isinstance(i, int):
+                    sums[i].value += gap
+                else:
+                    self._point[i, 0] += gap
                 gap *= self._own(Row.RADIUS_WEIGHTS, i)
                 squared.value += gap * gap
             with code.when((~(code.forget(squared) <= reach)).any()):
                 outside.value = age
+        for i, total in enumerate(sums):
+            self._point[i, 0] = code.forget(total)
         count = ((self._half + self._phases - 1) // self._phases).spread(1)
         for i in self._each():
             self._point[i, 0] = newest(i) + self._point[i, 0] / count

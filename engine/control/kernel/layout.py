@@ -5,6 +5,7 @@ from functools import lru_cache
 from stallwart.engine.control.iteration import actions
 from stallwart.engine.control.iteration.rows import G2_ROWS, GIVEN, HISTORY, MEMORY, PARAMETER, SCRATCH, Row
 from stallwart.engine.control.kernel.linear_system import linear_system_rows
+from stallwart.engine.control.kernel.noise import GENERATOR_ROWS
 from stallwart.engine.control.kernel.objective import workspace_rows
 from stallwart.engine.control.kernel.shape import Shape
 from stallwart.engine.control.language.values import vector_nodes
@@ -21,8 +22,10 @@ class Slot:
     # The addresses of the plant's routines, and then those of the model's.
     PLANT_ROUTINE, JACOBIAN_ROUTINE, ARRIVAL_ROUTINE, NOISE_ROUTINE = range(13, 17)
     MODEL_ROUTINE, DERIVATIVE_ROUTINE, G2_ROUTINE = range(17, 20)
+    # This is 1 while the noise of all runs has the level 0, so that none need be drawn.
+    IS_QUIET = 20
     # From here on, each history has its present row, its first row, and the row after its last.
-    HISTORIES = 20
+    HISTORIES = 21
 
 
 class Layout:
@@ -45,7 +48,7 @@ class Layout:
             self._place({"g2 workspace": workspace_rows(shape.size) - len(G2_ROWS)})
         self.is_random = any(isinstance(action, actions.StepPlant) and action.is_random for action in every)
         if self.is_random:
-            sizes[Row.GENERATOR] = 2
+            sizes[Row.GENERATOR] = len(GENERATOR_ROWS)
         if any(isinstance(action, actions.StepPlant) and action.diffuses for action in every):
             sizes |= {Row.DIFFUSION: shape.size, Row.DIFFUSION_STEP: 1}
         self.holds = any(isinstance(action, actions.Capture) for action in every)

@@ -1,28 +1,42 @@
-"""Noise on the lanes. A number depends on the seed, the run, the plant's step, its purpose and its coordinate alone."""
+"""Noise on the lanes. A number depends on the seed, the run, the plant's step, its purpose and its coordinate alone.
+
+A run's generator has three rows. Noise in continuous time uses the first two, which are a key and a clock. Noise at
+the steps uses the third, whose 64 bits are no double but the state of SplitMix64.
+"""
 
 import numpy as np
 
-from stallwart.engine.compiler.native.blocks import LANES, WIDTH, Floats
+from stallwart.engine.compiler.native.blocks import LANES, Floats
 from stallwart.engine.compiler.native.code import Code, Index, Rows
 from stallwart.engine.compiler.native.elementary import wrap
-from stallwart.engine.compiler.native.normals import normal_pair, philox
-from stallwart.engine.compiler.native.vector import Vector, Whole, fma
+from stallwart.engine.compiler.native.normals import SPLITMIX_STEP, normal_pair, splitmix
+from stallwart.engine.compiler.native.vector import fma
 from stallwart.engine.control.kernel.shape import Shape, if_angle
 from stallwart.engine.control.methods.control import Job
 
-# So many lanes hide the wait for each round of the generator. Making its bits Gaussian takes twice as many.
+KEY, CLOCK, STATE = GENERATOR_ROWS = range(3)
+# So many lanes hide the wait for each operation of the generator. Making its bits Gaussian takes twice as many.
 _WIDTH = 16
-# Adding this puts a whole number in a double's lowest bits.
-_WHOLE = 2.0**52
 # Starts are drawn with other values in this word of the counter.
 _PURPOSE = 1
+# Any number without a pattern leads to a distant part of the generator's cycle. These are the first bits of √2 - 1.
+_FAR_AWAY = np.uint64(0x6A09E667F3BCC908)
 
 
 def noise_origins(job: Job) -> Floats:
-    """For each run, its generator's key and its clock at the start. After a switch of period, both are new."""
+    """Each run's generator at the start. After a switch of period, it is a new one."""
     counter = [job.first, _PURPOSE, 0, int(job.control.before is not None)]
     words = np.random.Philox(key=job.seed, counter=counter).random_raw((len(job.starts), 4))
-    return np.column_stack([words[:, 0] >> np.uint64(32), words[:, 1] >> np.uint64(14)]).astype(float)
+    origins = np.empty((len(words), len(GENERATOR_ROWS)))
+    origins[:, KEY], origins[:, CLOCK] = words[:, 0] >> np.uint64(32), words[:, 1] >> np.uint64(14)
+    origins.view(np.uint64)[:, STATE] = words[:, 2]
+    return origins
+
+
+def divert(generators: Floats) -> None:
+    """Change each generator, in place, into one whose numbers are independent of those that it would have drawn."""
+    generators[:, KEY] = (generators[:, KEY] + 2**31) % 2**32
+    generators.view(np.uint64)[:, STATE] += _FAR_AWAY
 
 
 def draws_per_stream(size: int) -> int:
@@ -30,58 +44,31 @@ def draws_per_stream(size: int) -> int:
 
 
 def noise_routine(shape: Shape) -> Code:
-    """routine(source, target, levels, moduli, key and clock, stream, live) adds noise to a state."""
+    """routine(source, target, levels, moduli, generator, stream, live) adds noise to a state."""
     code = Code(7)
     source, target, levels, moduli, generator, stream, live = code.arguments
-    words = code.stack(2 * LANES)
-
-    def put(i: Index, at: Index, width: int, normal: Vector | None) -> None:
-        moved = Rows(source, LANES, width)[i, at]
-        if normal:
-            moved = fma(Rows(levels, LANES, width)[i, at], normal, moved)
-        if shape.may_be_angle(i):
-            moved = if_angle(code, moved, Rows(moduli, LANES, width)[i, at], wrap)
-        Rows(target, LANES, width)[i, at] = moved
+    words = code.stack(LANES)
 
     def add(pair: Index, count: int) -> None:
         """The bits of all lanes come first, since a processor overlaps two short loops better than one long one."""
-        state, drawn = Rows(generator, LANES, _WIDTH), Rows(words, LANES, _WIDTH)
-        place = (stream * draws_per_stream(shape.size) + pair).spread(_WIDTH) + _WHOLE
+        ahead = ((stream * draws_per_stream(shape.size) + pair) * SPLITMIX_STEP).spread_bits(_WIDTH)
         for at in code.range(0, live, _WIDTH):
-            key, clock = state[0, at] + _WHOLE, state[1, at] + place
-            drawn[0, at], drawn[1, at] = (
-                word.as_double() for word in philox(key.bits(), clock.bits() & (2**52 - 1))
-            )
+            state = Rows(generator, LANES, _WIDTH)[STATE, at].bits() + ahead
+            Rows(words, LANES, _WIDTH)[0, at] = splitmix(state).as_double()
         done: Index = 0
         for width in (2 * _WIDTH, _WIDTH):
-            drawn, stop = Rows(words, LANES, width), (live + (_WIDTH - 1)) & -width
+            stop = (live + (_WIDTH - 1)) & -width
             for at in code.range(done, stop, width):
-                for k, normal in enumerate(normal_pair(drawn[0, at].bits(), drawn[1, at].bits())[:count]):
-                    put(2 * pair + k, at, width, normal)
+                for k, normal in enumerate(normal_pair(*Rows(words, LANES, width)[0, at].halves())[:count]):
+                    i = 2 * pair + k
+                    moved = fma(Rows(levels, LANES, width)[i, at], normal, Rows(source, LANES, width)[i, at])
+                    if shape.may_be_angle(i):
+                        moved = if_angle(code, moved, Rows(moduli, LANES, width)[i, at], wrap)
+                    Rows(target, LANES, width)[i, at] = moved
             done = stop
 
-    is_felt = _is_felt(code, Rows(source, LANES, WIDTH), Rows(levels, LANES, WIDTH), shape.size, live)
-    with code.when(is_felt > 0):
-        for pair in code.range(0, shape.size // 2):
-            add(pair, 2)
-        if shape.size % 2:
-            add(shape.size // 2, 1)
-    with code.when(is_felt < 1):
-        for i in code.range(0, shape.size):
-            for at in code.range(0, live, WIDTH):
-                put(i, at, WIDTH, None)
+    for pair in code.range(0, shape.size // 2):
+        add(pair, 2)
+    if shape.size % 2:
+        add(shape.size // 2, 1)
     return code
-
-
-def _is_felt(code: Code, states: Rows, levels: Rows, size: int, live: Whole) -> Whole:
-    """This is 1 if noise could change a bit in some live lane. At the level 0, it can only change the sign of a 0."""
-    places = Rows(code.table(np.arange(LANES, dtype=float)).address, LANES, WIDTH)
-    found, at = (code.variable(code.whole(0)) for _ in range(2))
-    for _ in code.repeat(lambda: (at.value < live) & (found.value < 1)):
-        is_live = places[0, at.value] < live.spread(WIDTH)
-        for i in code.range(0, size):
-            is_felt = ~levels[i, at.value].equals(0.0) | states[i, at.value].equals(0.0)
-            found.value = (is_felt & is_live).any().choose(1, found.value)
-        at.value += WIDTH
-    code.forget(at)
-    return code.forget(found)

@@ -5,7 +5,9 @@ dimensions they are written out one by one, and then shared.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
+from typing import Self
 
 from stallwart.engine.compiler.formulas.graph import Graph
 from stallwart.engine.compiler.native.code import Code, Index, Rows, Wholes
@@ -22,43 +24,53 @@ _REDUCTIONS = {"sum": (0.0, "add"), "least": (math.inf, "smaller")}
 
 class PackWriter:
     def __init__(
-        self, code: Code, shape: Shape, layout: Layout, block: Rows, table: Wholes, at: Index
+        self, code: Code, shape: Shape, layout: Layout, block: Rows, table: Wholes, action: Pass, at: Index
     ) -> None:
         self._code, self._shape, self._layout = code, shape, layout
         self._block, self._table, self._at = block, table, at
-
-    def write(self, action: Pass) -> None:
-        self.compute(action)
-        self.store(action)
-
-    def compute(self, action: Pass) -> list[Vector]:
-        """Work out the numbers without storing any, and return the outputs that have no target."""
-        program = action.program
-        self._graph, is_vector = Graph(program.nodes), vector_nodes(program.nodes)
+        self._cursors = {name: table[layout.cursor(name)] for name in layout.histories}
+        self._stores = dict(zip(action.targets, action.program.outputs, strict=False))
+        self._graph, self._is_vector = Graph(action.program.nodes), vector_nodes(action.program.nodes)
         self._numbers: dict[int, Vector] = {}
         self._written_out: dict[int, dict[int, Vector]] = {}
-        for number, (op, operands, _) in enumerate(program.nodes):
+
+    def write(self) -> None:
+        """Every number is worked out before the first store, since it may read a row that the pass replaces."""
+        self._work_out(list(self._stores.values()))
+        vectors = {row: output for row, output in self._stores.items() if self._is_vector[output]}
+        for i in self._coordinates() if vectors else ():
+            for row, entry in zip(vectors, self._entries(tuple(vectors.values()), i), strict=True):
+                self._block[self._row(row) + i, self._at] = entry
+        for row in (row for row in self._stores if row not in vectors):
+            self._block[self._row(row), self._at] = self._numbers[self._stores[row]]
+
+    def number(self, output: int) -> Vector:
+        """The value of an output that has no target."""
+        self._work_out([output])
+        return self._numbers[output]
+
+    def in_a_branch(self) -> Self:
+        """A writer that uses the numbers so far, and on whose own the code after the branch does not rely."""
+        other = copy(self)
+        # A truth value that outlives its block is packed and unpacked, which costs more than comparing again.
+        other._numbers = {n: value for n, value in self._numbers.items() if not value.is_mask}
+        other._written_out = {}
+        return other
+
+    def _work_out(self, outputs: Sequence[int]) -> None:
+        nodes = self._graph.nodes
+        for number in self._graph.needed_for(outputs, known=self._numbers):
+            op, operands, _ = nodes[number]
             if op in _REDUCTIONS:
-                first, term = _REDUCTIONS[op][0], program.nodes[operands[0]]
+                first, term = _REDUCTIONS[op][0], nodes[operands[0]]
                 # Adding to -0 costs nothing, and for squares gives the same.
                 first = -0.0 if op == "sum" and term.op == "mul" and len(set(term.operands)) == 1 else first
                 result = self._code.variable(self._code.number(first, self._block.width))
                 for i in self._coordinates():
                     result.value = OPERATIONS[_REDUCTIONS[op][1]](result.value, *self._entries(operands, i))
                 self._numbers[number] = result.value
-            elif not is_vector[number]:
+            elif not self._is_vector[number]:
                 self._numbers[number] = self._evaluate(number, self._numbers, 0)
-        return [self._numbers[output] for output in program.outputs[len(action.targets) :]]
-
-    def store(self, action: Pass) -> None:
-        is_vector = vector_nodes(action.program.nodes)
-        stores = dict(zip(action.targets, action.program.outputs, strict=False))
-        vectors = {row: output for row, output in stores.items() if is_vector[output]}
-        for i in self._coordinates() if vectors else ():
-            for row, entry in zip(vectors, self._entries(tuple(vectors.values()), i), strict=True):
-                self._block[self._row(row) + i, self._at] = entry
-        for row in (row for row in stores if row not in vectors):
-            self._block[self._row(row), self._at] = self._numbers[stores[row]]
 
     def _coordinates(self) -> Iterator[Index]:
         return self._code.range(0, self._shape.size, unroll=self._shape.is_unrolled)
@@ -100,6 +112,4 @@ class PackWriter:
         return change(plain, modulus) if isinstance(i, int) else if_angle(self._code, plain, modulus, change)
 
     def _row(self, name: str) -> Index:
-        if name in self._layout.histories:
-            return self._table[self._layout.cursor(name)]
-        return self._layout.rows[name]
+        return self._cursors[name] if name in self._cursors else self._layout.rows[name]

@@ -69,12 +69,14 @@ class _QueueWriter(ActionWriter):
         self.write(self._lists.last[:-1], live)
         recorded = code.variable(code.whole(0))
         for at in self._each_pack(last.always, live):
-            pack = self._pack_writer(at)
-            (may_end,) = pack.compute(last.always)
-            with code.when(may_end.any() | is_traced):
-                self._pack_writer(at).write(last.at_the_end)
+            pack, (rough, fine) = self._pack_writer(last.always, at), last.always.program.outputs[-2:]
+            with (
+                code.when(pack.number(rough).any() | is_traced),
+                code.when(pack.in_a_branch().number(fine).any() | is_traced),
+            ):
+                self._pack_writer(last.at_the_end, at).write()
                 recorded.value = code.whole(1)
-            pack.store(last.always)
+            pack.write()
         return code.forget(recorded) > 0
 
     def _some_wait(self) -> Whole:
@@ -140,5 +142,6 @@ class _QueueWriter(ActionWriter):
             self._admit(lane)
         with code.when(is_last):
             live.value -= 1
-            for row in code.range(layout.record, self._table[Slot.ROWS]):
-                lanes[row, lane] = lanes[row, live.value]
+            with code.when(lane < live.value):
+                for row in code.range(layout.record, self._table[Slot.ROWS]):
+                    lanes[row, lane] = lanes[row, live.value]

@@ -25,7 +25,7 @@ from stallwart.engine.systems.units import Units
 from stallwart.engine.theory.named_orbit import counterpart, found_alone, is_on, is_on_supported, named_orbit
 
 # Increase this with any change to the bits of runs that are judged by holding. It enters their cells' keys.
-HOLDING_REVISION = 2
+HOLDING_REVISION = 3
 # By default a run must hold its orbit for so many turns, and the orbit is identified from the first so many.
 DEFAULT_TURNS, CAPTURE_TURNS = 1000, 100
 # These settings name variables, whose names must then enter a cell's key.
