@@ -24,12 +24,12 @@ from stallwart.engine.control.methods.keys import MethodKeys
 from stallwart.engine.control.methods.scenario_keys import ScenarioKeys
 from stallwart.engine.control.runs import simulate
 from stallwart.engine.control.stepper import PlannedStep, Stepper
-from stallwart.engine.plant import present_variables
 from stallwart.engine.registry import find_systems
 from stallwart.engine.systems.function import FunctionSystem, shaped
 from stallwart.engine.systems.system import System
 from stallwart.engine.systems.units import STANDARD, Units
 from stallwart.engine.whole_search import find_orbits
+from stallwart.engine.wiring import present_variables
 
 _PLANT_KEYS = {each.name: ScenarioKeys._keys[each.name] for each in (SENSOR, MODEL, ORBIT_NEAR)}
 _KEYS_OF_AUTO = {"period", "max_perturbation", "tolerance", "max_iterations", "actuator", *_PLANT_KEYS}

@@ -14,10 +14,10 @@ from stallwart.engine.compiler.native.blocks import Floats
 from stallwart.engine.control.language.delay import DELAY, ORBIT_TIME, orbits_in
 from stallwart.engine.control.laws import CONTINUOUS_LAWS
 from stallwart.engine.control.methods.control import Control
-from stallwart.engine.plant import ACTUATOR
 from stallwart.engine.systems.system import System
 from stallwart.engine.theory.delayed_feedback import delayed_radius
 from stallwart.engine.theory.orbit import Orbit
+from stallwart.engine.wiring import ACTUATOR
 
 _GAIN, _DECAY = "setting_gain", "setting_decay"
 # The theory is computed at so many places along each axis.

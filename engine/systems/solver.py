@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 from numpy.typing import ArrayLike
 
 from stallwart._base.dynamics import Dynamics
+from stallwart.engine.compiler.formulas.graph import Program
 from stallwart.engine.compiler.native.blocks import Floats
 from stallwart.engine.compiler.native.routines import Routine
 
@@ -31,6 +32,9 @@ class Arrivals(NamedTuple):
 
 class Solver(ABC):
     """Follows a system in continuous time. In every method, the parameters may differ from row to row."""
+
+    # The equations and what ends a step, from which a routine with another method can be made, as for diffusion.
+    program: Program
 
     @property
     @abstractmethod

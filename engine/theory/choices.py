@@ -13,10 +13,12 @@ from stallwart._base.noise import read_noise
 from stallwart._base.scenario import MEASUREMENT_NOISE, NOISE, names_in, read_name_sets
 from stallwart._base.settings import Axis, reals
 from stallwart.engine.compiler.native.blocks import Floats
-from stallwart.engine.plant import ACTUATOR, Model, Plant, default_bound, present_variables, wiring_of
+from stallwart.engine.default_bound import default_bound
+from stallwart.engine.plant import Model, Plant
 from stallwart.engine.theory.linear_noise import LinearStep
 from stallwart.engine.theory.lqr import INPUT_WEIGHT, NOISE_RATIO, LinearOrbit, assumed_ratio, why_not_held
 from stallwart.engine.theory.orbit import Orbit
+from stallwart.engine.wiring import ACTUATOR, present_variables, wiring_of
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,7 +12,7 @@ from stallwart._base.errors import InputError, brief, located, unknown
 from stallwart._base.inputs import as_number, as_table, as_whole
 from stallwart._base.noise import magnitude
 from stallwart._base.scenario import FEEDBACK, MEASUREMENT_NOISE, MODEL_ERROR, NOISE
-from stallwart.engine.plant import standard_deviations
+from stallwart.engine.noise_levels import standard_deviations
 from stallwart.engine.theory.linear_noise import Linearized
 from stallwart.engine.theory.orbit import Orbit
 from stallwart.engine.theory.stability import Floats, best_mu, stability_function, stable_interval

@@ -6,8 +6,8 @@ from stallwart._base.settings import Setting, reals
 from stallwart.engine.control.language.law import ControlLaw
 from stallwart.engine.control.language.targets import TargetOrbits
 from stallwart.engine.control.language.values import entry
-from stallwart.engine.plant import ACTUATOR
 from stallwart.engine.systems.stepping import gaps
+from stallwart.engine.wiring import ACTUATOR
 
 GAIN = Setting("gain", reals(), "gain", default=0.9, in_table=True)
 

@@ -12,7 +12,7 @@ from stallwart.engine.control.iteration.recorder import Recorder
 from stallwart.engine.control.iteration.rows import Row
 from stallwart.engine.control.language.values import Value, dot, on_circle, where
 from stallwart.engine.control.methods.control import Schedule
-from stallwart.engine.plant import Wiring
+from stallwart.engine.wiring import Wiring
 
 
 class PlantSteps:

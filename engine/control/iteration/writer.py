@@ -15,8 +15,8 @@ from stallwart.engine.control.iteration.stopping import DefaultStop
 from stallwart.engine.control.language.values import Value, dot, larger, spread, where
 from stallwart.engine.control.methods.control import Schedule
 from stallwart.engine.control.methods.counts import counts_ahead
-from stallwart.engine.plant import Wiring
 from stallwart.engine.systems.units import ESCAPE_RADIUS
+from stallwart.engine.wiring import Wiring
 
 _PERTURBATION, _ENERGY, _MAY_STOP = (SCRATCH + name for name in ("perturbation", "energy", "may stop"))
 _FIRST_X, _FIRST_R, _SCALED_G1 = (SCRATCH + name for name in ("first x", "first r", "scaled g1"))

@@ -9,7 +9,7 @@ from stallwart._base.settings import Setting
 from stallwart.engine.control.language.run import FullRun, Traced, trace
 from stallwart.engine.control.language.targets import TargetOrbits
 from stallwart.engine.delays.closed_loop import Feedback
-from stallwart.engine.plant import ACTUATOR, Wiring
+from stallwart.engine.wiring import ACTUATOR, Wiring
 
 
 @dataclass(frozen=True, eq=False)

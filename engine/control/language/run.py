@@ -11,7 +11,7 @@ from stallwart.engine.compiler.formulas.translate import Translator
 from stallwart.engine.control.language.history import History
 from stallwart.engine.control.language.values import Kind, Value, as_numbers, dot, spread, where
 from stallwart.engine.control.language.window import FollowedTarget, Numbers, ReadingWindow
-from stallwart.engine.plant import Wiring
+from stallwart.engine.wiring import Wiring
 
 LAW_NAMES = ("x", "r", "g1", "p", "mu", "push")
 RULE_NAMES = ("x", "r", "g1", "p", "mu", "g2", "g2_slope")

@@ -7,7 +7,8 @@ import numpy as np
 
 from stallwart.engine.compiler.native.blocks import Floats
 from stallwart.engine.dynamics.attractor import attractor_widths
-from stallwart.engine.plant import Model, Wiring
+from stallwart.engine.plant import Model
+from stallwart.engine.wiring import Wiring
 
 MOST_ORBITS = 8
 # A state is near a point within this distance, with each variable measured in the attractor's width.

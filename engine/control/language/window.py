@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from stallwart.engine.control.language.values import Value, smaller
-from stallwart.engine.plant import Wiring
+from stallwart.engine.wiring import Wiring
 
 
 class Numbers:

@@ -15,10 +15,11 @@ from stallwart.engine.control.language.law import ControlLaw
 from stallwart.engine.control.language.run import FullRun
 from stallwart.engine.control.language.targets import MOST_ORBITS, NEAR, TargetOrbits
 from stallwart.engine.control.language.values import Value, larger, sqrt, where
-from stallwart.engine.plant import Model, Wiring
+from stallwart.engine.plant import Model
 from stallwart.engine.records.evidence import rival_slopes
 from stallwart.engine.theory.lqr import INPUT_WEIGHT, NOISE_RATIO, LinearOrbit, assumed_ratio, why_not_held
 from stallwart.engine.theory.portable import product, solved
+from stallwart.engine.wiring import Wiring
 
 # Control begins where it asks for at most the first multiple of the bound, and is cut down to the bound. It gives up
 # beyond the second, since no perturbation within the bound could then bring the state back.

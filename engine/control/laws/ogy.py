@@ -21,9 +21,10 @@ from stallwart.engine.control.language.run import FullRun
 from stallwart.engine.control.language.targets import MOST_ORBITS, NEAR, TargetOrbits
 from stallwart.engine.control.language.values import Value, dot, where
 from stallwart.engine.dynamics.attractor import attractor_widths
-from stallwart.engine.plant import ACTUATOR, Model, Wiring
+from stallwart.engine.plant import Model
 from stallwart.engine.systems.stepping import jacobians
 from stallwart.engine.theory.portable import product
+from stallwart.engine.wiring import ACTUATOR, Wiring
 
 # A sum whose terms cancel leaves about this share of them.
 _ROUND_OFF = 1e-12

@@ -19,10 +19,12 @@ from stallwart.engine.control.methods.counts import steps_of_law
 from stallwart.engine.control.methods.method import BOUND, TOLERANCE, Method
 from stallwart.engine.delays.closed_loop import FEEDBACK_REVISION
 from stallwart.engine.delays.diffusion import DIFFUSION_REVISION
-from stallwart.engine.plant import ACTUATOR, Model, Plant, Wiring, diffusions, standard_deviations, wiring_of
+from stallwart.engine.noise_levels import diffusions, standard_deviations
+from stallwart.engine.plant import Model, Plant
 from stallwart.engine.systems.system import System
 from stallwart.engine.systems.units import Units
 from stallwart.engine.theory.named_orbit import counterpart, found_alone, is_on, is_on_supported, named_orbit
+from stallwart.engine.wiring import ACTUATOR, Wiring, wiring_of
 
 # Increase this with any change to the bits of runs that are judged by holding. It enters their cells' keys.
 HOLDING_REVISION = 3

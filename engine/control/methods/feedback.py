@@ -24,9 +24,10 @@ from stallwart.engine.delays.formulas import refuse_jumps
 from stallwart.engine.delays.pace import pace_of
 from stallwart.engine.delays.trial import Trial
 from stallwart.engine.dynamics.units import units_of
-from stallwart.engine.plant import ACTUATOR, diffusions
+from stallwart.engine.noise_levels import diffusions
 from stallwart.engine.systems.system import System
 from stallwart.engine.systems.units import Units
+from stallwart.engine.wiring import ACTUATOR
 
 
 def trial_of(

@@ -39,8 +39,9 @@ from stallwart.engine.control.methods.stalling import (
     read_counts,
 )
 from stallwart.engine.control.methods.suitability import check_suits
-from stallwart.engine.plant import ACTUATOR, check_off_section, default_bound, present_variables
+from stallwart.engine.default_bound import default_bound
 from stallwart.engine.systems.system import System
+from stallwart.engine.wiring import ACTUATOR, check_off_section, present_variables
 
 # These are the values of each setting of one method by axis, with its `period`, `stalling` and `method`.
 # The method has a cell for each combination of them.

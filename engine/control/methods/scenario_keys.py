@@ -30,7 +30,7 @@ from stallwart.engine.allowed import allowed_region
 from stallwart.engine.control.methods.control import DEFAULT_TURNS, Control, Schedule, capture_turns
 from stallwart.engine.control.methods.counts import counts_ahead
 from stallwart.engine.control.methods.keys import MethodAxes, MethodKeys
-from stallwart.engine.plant import check_diffusion, standard_deviations
+from stallwart.engine.noise_levels import check_diffusion, standard_deviations
 from stallwart.engine.registry import find_systems
 from stallwart.engine.systems.system import System
 from stallwart.engine.theory.named_orbit import check_named_orbit

@@ -5,7 +5,7 @@ from stallwart._base.errors import InputError
 from stallwart.engine.control.language.run import Traced
 from stallwart.engine.control.methods.control import Schedule
 from stallwart.engine.control.methods.counts import counts_ahead
-from stallwart.engine.plant import Wiring
+from stallwart.engine.wiring import Wiring
 
 _LQR = 'take law = "lqr"'
 

@@ -13,8 +13,8 @@ from stallwart.engine.control.methods.keys import MethodAxes
 from stallwart.engine.control.methods.method import DEFAULT_RULE, KEYED_SETTINGS
 from stallwart.engine.delays.closed_loop import FEEDBACK_REVISION
 from stallwart.engine.delays.diffusion import DIFFUSION_REVISION
-from stallwart.engine.plant import ACTUATOR
 from stallwart.engine.systems.system import System
+from stallwart.engine.wiring import ACTUATOR
 from stallwart.storage.catalogue import Definition, PointEntry
 from stallwart.storage.database.schema import CONTROL
 from stallwart.sweeps import identity
