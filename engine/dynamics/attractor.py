@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from stallwart._base.dynamics import Dynamics
-from stallwart.engine.compiler.native.blocks import Floats
+from stallwart.engine.compiler.native.blocks import WIDTH, Floats
 from stallwart.engine.dynamics.bundle import Bundle
 from stallwart.engine.dynamics.frames import frame_size
 from stallwart.engine.dynamics.periods import repeats
@@ -102,6 +102,11 @@ def some_stay(system: System, parameter_sets: Sequence[tuple[float, ...]]) -> bo
     origins = np.concatenate(
         [_origins(anchor, size, numbers, k)[0] for size in sizes for k in range(_PROBE_ATTEMPTS)]
     )
+    # The first few origins usually settle it, and a flow's are costly.
+    return any(_some_stay_from(system, parameter_sets, some) for some in (origins[:WIDTH], origins))
+
+
+def _some_stay_from(system: System, parameter_sets: Sequence[tuple[float, ...]], origins: Floats) -> bool:
     owner = np.repeat(np.arange(len(parameter_sets)), len(origins))
     points, values = np.tile(origins, (len(parameter_sets), 1)), np.array(parameter_sets)
     for steps in (32, STANDARD.transient - 32):

@@ -24,8 +24,9 @@ from stallwart.engine.systems.system import System
 _TOLERANCE = 1e-5
 # A rough return is about this many times cheaper than an exact one.
 _CHEAPER = 4
-# Rough orbits within this distance, in the domain's units, count as being at one place.
-_NEAR = 1e-3
+# Rough orbits within this distance, in the domain's units, count as being at one place. The second is about
+# the least at which two exact orbits can be told apart.
+_NEAR, _TINY = 1e-3, 1e-9
 # A rough copy is used if this fraction of its returns are right, with derivatives that have at most this error.
 _MOSTLY, _SLOPE_ERROR = 0.9, 0.1
 
@@ -86,24 +87,31 @@ class Screen:
     def _are_isolated(self, orbits: Floats) -> np.ndarray:
         """Whether each orbit's equations are so nearly linear around it that no other can be near.
 
-        A twin would lie in the direction in which the orbit moves most easily, so the orbit is moved that way. Its own
-        Jacobians must then predict the way back.
+        A twin would lie in the direction in which the orbit moves most easily, or beyond a fold in its steepest
+        direction. So the orbit is moved those ways, by much and by very little, and the two ways back must be in
+        proportion. Each side counts by itself, since the return map has a kink at an equilibrium on the section.
         """
-        are_linear = np.ones(len(orbits), dtype=bool)
         if not len(orbits):
-            return are_linear
+            return np.zeros(0, dtype=bool)
         flow, cycles = self._exact.system, self._exact[orbits.shape[1]]
-        direction = neutral_direction(cycles, orbits)
-        for shifts in (_NEAR * direction, -_NEAR * direction):
-            moved = wrapped(orbits + shifts * cycles.unit, cycles.moduli)
-            ends = images(flow, self._exact.parameters, moved.reshape(-1, flow.dimension)).reshape(
-                moved.shape
-            )
-            residuals = gaps(flow, np.roll(moved, -1, axis=1), ends) / cycles.unit
-            are_linear &= (np.abs(corrections_for(cycles, orbits, residuals) + shifts) <= _NEAR / 4).all(
-                axis=(1, 2)
-            )
-        return are_linear
+        slopes = jacobians(flow, self._exact.parameters, orbits.reshape(-1, flow.dimension))
+        rows = np.abs(slopes * (cycles.unit / cycles.unit[:, None])).max(axis=2).argmax(axis=1)
+        steepest = np.sign(slopes[np.arange(len(rows)), rows]).reshape(orbits.shape)
+        easiest = neutral_direction(cycles, orbits)
+        directions, copies = (
+            np.concatenate([easiest, -easiest, steepest, -steepest]),
+            np.tile(orbits, (4, 1, 1)),
+        )
+        far, close = (self._way_back(copies, size * directions) / size for size in (_NEAR, _TINY))
+        are_linear = np.abs(far - close).max(axis=(1, 2)) < np.abs(close).max(axis=(1, 2)) / 4
+        return np.asarray(are_linear.reshape(4, -1).all(axis=0))
+
+    def _way_back(self, orbits: Floats, shifts: Floats) -> Floats:
+        """Newton's step from the shifted orbits, with the Jacobians of the orbits themselves."""
+        flow, cycles = self._exact.system, self._exact[orbits.shape[1]]
+        moved = wrapped(orbits + shifts * cycles.unit, cycles.moduli)
+        ends = images(flow, self._exact.parameters, moved.reshape(-1, flow.dimension)).reshape(moved.shape)
+        return corrections_for(cycles, orbits, gaps(flow, np.roll(moved, -1, axis=1), ends) / cycles.unit)
 
     def _index(self, orbits: Floats) -> OrbitIndex:
         return OrbitIndex(self._exact.domain, orbits, np.full(len(orbits), _NEAR))

@@ -130,3 +130,24 @@ def test_a_cycle_that_has_been_reached_is_measured_briefly_and_rightly():
     assert found.regime == "regular"
     assert found.exponents[0] == pytest.approx(-4 * np.pi, rel=1e-6)
     assert 1e-3 < found.errors[0] < 1e-2
+
+
+@slow
+def test_the_screen_keeps_a_tiny_cycle_beside_an_equilibrium_on_the_section():
+    growth = "(1 - 2*(x^2 + y^2)/(x^2 + y^2 + 1e-8))/10"
+    equations = [f"{growth}*x - y", f"x + {growth}*y"]
+    keys = {"section": "y", "start": [0.5, 0], "box": [[-1, 1], [-1, 1]]}
+    flow = sw.Flow("tiny", variables=["x", "y"], equations=equations, **keys)
+    _, screened, _ = screened_and_exact_finds(flow, 1, 1024)
+    np.testing.assert_allclose(screened.points[:, 0], [[1e-4, 0]], atol=1e-13)
+
+
+@slow
+def test_the_screen_sees_a_twin_along_the_unstable_direction():
+    equations = ["4*((x - 1)^2 - 1e-8)/sqrt((x - 1)^2 + 1e-8)", "-y"]
+    keys = {"strobe": 1, "start": [0.5, 0.5], "box": [[0, 2], [-1, 1]]}
+    space = SearchSpace(sw.Flow("twins", variables=["x", "y"], equations=equations, **keys), ())
+    seeds = np.array([[[1 + 1e-4, 0.0]], [[0.9, 0.1]]])
+    assert space.cheap_system is not space.system
+    assert space.converge(seeds).tolist() == [0, 1]
+    np.testing.assert_allclose(seeds[:, 0, 0], [1 + 1e-4, 1 - 1e-4], atol=1e-7, rtol=0)
