@@ -33,7 +33,7 @@ def pips_settings() -> dict[str, str]:
 
 def installs_with_uv(arguments: list[str]) -> bool:
     settings = pips_settings()
-    if ONLY_FOR_PIP & settings.keys() or subprocess.call([*PIP, "install", "--quiet", "uv>=0.9"]):
+    if ONLY_FOR_PIP & settings.keys() or subprocess.call([*PIP, "install", "--quiet", "uv"]):
         return False
     options = [f"--{name}={settings[name]}" for name in SINGLE if settings.get(name)]
     options += [f"--{name}={value}" for name in LISTS for value in settings.get(name, "").split()]
