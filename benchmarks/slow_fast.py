@@ -8,7 +8,7 @@ from numba import njit
 from scipy.integrate import RK45
 
 import stallwart as sw
-from benchmarks.measure import Result, Stopwatch
+from benchmarks.measure import Result, Stopwatch, median_of
 from tests.support.flows import excitable_cell
 
 # The pair is brought back to its first distance after each lap, and the laps are summed in blocks.
@@ -19,13 +19,16 @@ _ERROR = RK45.E
 
 
 def measure() -> Iterator[Result]:
+    # The first round leaves both sides compiled. The error bars vary from one trajectory to another.
+    _, *rounds = (_round(number) for number in range(6))
+    yield median_of(rounds)
+
+
+def _round(number: int) -> Result:
     flow = excitable_cell()
-    start = np.array(flow.given_start)
-    # These leave both sides compiled.
-    flow.solver.followed_frames(flow.parameter_values(), 1.0, np.array([[flow(start), *np.eye(3)[::2]]]), 1)
-    _pair(start, 1)
+    start = np.array(flow.given_start) * (1 + 1e-9 * number)
     with Stopwatch() as own:
-        found = sw.lyapunov(flow, progress=False)
+        found = sw.lyapunov(flow, {"gl": 7 + 1e-12 * number}, progress=False)
     with Stopwatch() as rival:
         blocks = _pair(start, _BLOCKS)
     ours, theirs = own.seconds, rival.seconds
@@ -39,7 +42,7 @@ def measure() -> Iterator[Result]:
         f"{exponent:.4f} ± {error:.4f} in {ours:.1f} s, beside {needed:.1f} s, which is scaled from "
         f"{blocks.mean():.4f} ± {their_error:.4f} in {theirs:.1f} s"
     )
-    yield Result(
+    return Result(
         "time for a slow–fast flow's exponent / Dormand–Prince", ours / needed, 3, detail, at_most=True
     )
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from stallwart._base.activity import doing
-from stallwart.engine.compiler.native.blocks import Floats
+from stallwart.engine.compiler.native.blocks import WIDTH, Floats
 from stallwart.engine.dynamics.bundle import Bundle, lengths
 from stallwart.engine.dynamics.frames import first_frame
 from stallwart.engine.dynamics.growth import SIGNIFICANT_GROWTH, ordered_sum
@@ -81,11 +81,11 @@ def _is_costly(system: System, values: Floats) -> np.ndarray:
 
 
 def _separates(rough: System, values: Floats) -> np.ndarray:
-    """Whether two neighbours part in every variable. In one that is constant, rough errors could pass for motion."""
-    starts = np.array(rough.anchor) * (1 + _PERTURBATION * np.arange(2)[:, None])
-    pairs = images(rough, values.repeat(2, axis=0), np.tile(starts, (len(values), 1)), _SEPARATING_STEPS)
-    one, other = pairs[::2], pairs[1::2]
-    return np.asarray((np.abs(one - other) > _SEPARATED * np.abs(one))[:, rough.free_variables].all(axis=1))
+    """Whether neighbours part in every variable. In one that is constant, rough errors could pass for motion."""
+    starts = np.array(rough.anchor) * (1 + _PERTURBATION * np.arange(WIDTH)[:, None])
+    ends = images(rough, values.repeat(WIDTH, axis=0), np.tile(starts, (len(values), 1)), _SEPARATING_STEPS)
+    ends = ends.reshape(len(values), WIDTH, -1)[..., rough.free_variables]
+    return np.asarray((np.ptp(ends, axis=1) > _SEPARATED * np.abs(ends).max(axis=1)).all(axis=1))
 
 
 def _check(sets: Bundle, rough: System, vectors: int, exponents: Floats) -> tuple[np.ndarray, Floats, Floats]:

@@ -22,6 +22,8 @@ from stallwart.engine.systems.units import PERIOD_TOLERANCE
 # A state counts as on the section if its distance is below this fraction of the farthest that its return goes.
 _ON_SECTION = 1e-4
 _HALVINGS = 10
+# Such a function chooses nodes of a flow's program, and may add them to its graph.
+_Outputs = Callable[[Graph, Program], Sequence[int]]
 
 
 class _Parts(NamedTuple):
@@ -162,16 +164,11 @@ class ReturnMap(Solver, Steppable):
 
     def velocities(self, parameters: ArrayLike, states: Floats, times: ArrayLike = 0.0) -> Floats:
         """The right-hand sides of the equations."""
-        return self._evaluated(lambda _: self.program.outputs[: self.dimension], parameters, states, times)
+        return self._evaluated(_rates, parameters, states, times)
 
     def end_condition(self, parameters: ArrayLike, states: Floats) -> Floats:
         """For each state, the strobe's period or the formula that rises through 0 at the section, and its gradient."""
-
-        def outputs(graph: Graph) -> list[int]:
-            (end,) = graph.nodes[self.program.outputs[-1]].operands
-            return [end, *slopes_of(graph, end, self.dimension)]
-
-        return self._evaluated(outputs, parameters, states, 0.0)
+        return self._evaluated(_end_and_gradient, parameters, states, 0.0)
 
     @property
     def _ending(self) -> ReturnCondition:
@@ -193,21 +190,30 @@ class ReturnMap(Solver, Steppable):
         return ends
 
     def _evaluated(
-        self,
-        outputs: Callable[[Graph], Sequence[int]],
-        parameters: ArrayLike,
-        states: Floats,
-        times: ArrayLike,
+        self, outputs: _Outputs, parameters: ArrayLike, states: Floats, times: ArrayLike
     ) -> Floats:
-        """The values of some nodes. They are compiled as a map whose last variable is the time."""
-        graph, size = Graph(self.program.nodes), self.dimension
-        nodes = graph.substituted(outputs(graph), {graph.input("time", 0): graph.input("state", size)})
-        rows = np.empty((len(states), size + 1))
-        rows[:, :size], rows[:, size] = states, times
-        routine = compiled(
-            map_routine, Program.extract(graph, [*nodes, *nodes[:1] * (size + 1 - len(nodes))]), 0
-        )
-        return _in_blocks(routine, parameters, rows, rows[:, :0])[0][:, : len(nodes)]
+        routine, count = _routine_of_nodes(self.program, outputs)
+        rows = np.empty((len(states), self.dimension + 1))
+        rows[:, :-1], rows[:, -1] = states, times
+        return _in_blocks(routine, parameters, rows, rows[:, :0])[0][:, :count]
+
+
+def _rates(_: Graph, program: Program) -> Sequence[int]:
+    return program.outputs[: len(program.outputs) // 2]
+
+
+def _end_and_gradient(graph: Graph, program: Program) -> Sequence[int]:
+    (end,) = graph.nodes[program.outputs[-1]].operands
+    return [end, *slopes_of(graph, end, len(program.outputs) // 2)]
+
+
+@lru_cache(maxsize=64)
+def _routine_of_nodes(program: Program, outputs: _Outputs) -> tuple[Routine, int]:
+    """Some nodes, compiled as a map whose last variable is the time, and their number."""
+    graph, size = Graph(program.nodes), len(program.outputs) // 2
+    nodes = graph.substituted(outputs(graph, program), {graph.input("time", 0): graph.input("state", size)})
+    padded = [*nodes, *nodes[:1] * (size + 1 - len(nodes))]
+    return compiled(map_routine, Program.extract(graph, padded), 0), len(nodes)
 
 
 @lru_cache(maxsize=4096)

@@ -15,7 +15,7 @@ from stallwart.engine.compiler.native.lookout import Lookout
 from stallwart.engine.compiler.native.vector import Vector, fma, where
 from stallwart.engine.flows.cash_karp import COUPLINGS, ERROR, FIFTH_ORDER, TIMES
 from stallwart.engine.flows.integrator import Integrator, VariationalEquations
-from stallwart.engine.flows.taylor.field import Field
+from stallwart.engine.flows.taylor.field import Field, slopes_of
 from stallwart.engine.flows.taylor.polynomials import Accuracy, larger, longest_step, smaller
 
 # After each stage, these weigh the stages so far to give the next one's point, and at last the step itself.
@@ -23,7 +23,8 @@ _WEIGHTS = (*COUPLINGS[1:], FIFTH_ORDER)
 _STAGES = len(TIMES)
 # A step's error in a column may be this fraction of the column's length. The true error is several times smaller.
 _COLUMN_TOLERANCE = 5e-4
-_MOST_UNROLLED = 20
+# Loops over so many rows are written out, and up to so many variables the whole Jacobian may be computed.
+_MOST_UNROLLED, _MOST_FOR_A_MATRIX = 20, 16
 # The next step aims at this fraction of the tolerance, and is within these factors of the last.
 _AIM, _SHRINKING, _GROWTH = Accuracy(5, 0.5), 0.25, 5.0
 # A variable's size includes its change in this many steps, since it may be passing through 0.
@@ -42,15 +43,31 @@ class RoughEquations(VariationalEquations):
         """A step's error in a variable may be that fraction of its size."""
         super().__init__(field, order, columns)
         self.tolerance = tolerance
+        if order == 1 and field.size <= _MOST_FOR_A_MATRIX:
+            self.column = min(self.column, self._matrix_times_column(), key=self._operations)
         # Beside the state there are its value before the step, its rates at each stage, and a weight for each variable.
         self.rows = self.state_rows * (2 + _STAGES) + field.size
-        formulas = len(field.graph.needed_for(self.leading + self.column))
-        self.work_of_a_step = _STAGES * (10 * formulas * (1 + self.columns) + 8 * self.state_rows)
+        self.work_of_a_step = _STAGES * 10 * (self._operations(self.column) + self.state_rows)
 
     def integrator(
         self, code: Code, memory: Rows, parameter: Callable[[int], Vector], lookout: Lookout
     ) -> Integrator:
         return _RungeKutta(code, self, memory, parameter, lookout)
+
+    def _matrix_times_column(self) -> list[int]:
+        """A column's rates by way of the Jacobian, which saves work where long formulas depend on few variables."""
+        graph, size, rates = self.field.graph, self.field.size, []
+        for rate in self.field.rates:
+            total = zero = graph.constant(0.0)
+            for j, slope in enumerate(slopes_of(graph, rate, size)):
+                total = total if slope == zero else graph.apply("fma", slope, graph.input("column", j), total)
+            rates.append(total)
+        return rates
+
+    def _operations(self, column: list[int]) -> int:
+        graph = self.field.graph
+        own = len(graph.depending_on(column, "column"))
+        return len(graph.needed_for(self.leading + column)) + own * (self.columns - 1)
 
 
 class _Crossing:
