@@ -135,7 +135,9 @@ def _operation_of(value: Value) -> tuple[str, list[Value]]:
 
 def _other(value: Value, op: str, operand: Value) -> Value | None:
     """If the value is that operation on this operand, the other one. In a difference, this one must come first."""
-    found, operands = _operation_of(value)
-    if found != op or operand.node not in [each.node for each in operands[: 1 if op == "sub" else 2]]:
+    if value.formulas.graph.nodes[value.node].op != op:
+        return None
+    _, operands = _operation_of(value)
+    if operand.node not in [each.node for each in operands[: 1 if op == "sub" else 2]]:
         return None
     return operands[1] if operands[0].node == operand.node else operands[0]

@@ -299,8 +299,10 @@ def trace(function: Callable[..., Any], settings: Iterable[str], new_run: Callab
 def _in_use(memory: dict[str, tuple[Value, Value]], results: list[Value]) -> dict[str, tuple[Value, Value]]:
     """The memories that reach the results, now or at a later step, in the order in which they are met."""
     found, graph = {}, results[0].formulas.graph
+    seen: set[int] = set()
     for value in results:
-        for node in (graph.nodes[number] for number in graph.needed_for([value.node])):
+        seen.update(new := graph.needed_for([value.node], seen))
+        for node in (graph.nodes[number] for number in new):
             if node.op == "memory" and node.value not in found:
                 found[node.value] = memory[node.value]
                 results.append(memory[node.value][1])
