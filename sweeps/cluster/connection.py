@@ -186,6 +186,8 @@ class Cluster(ExitStack):
         # A thread may be within a pass of numba's compiler, and ends by itself after that.
         self.callback(cluster.sync, cluster.workers[0].close, executor_wait=False)
         client: Client = self.enter_context(Client(cluster, set_as_default=False))
+        # If one of dask's timers expires just as its loop stops, asyncio would print an error that concerns nobody.
+        self.callback(cluster.loop.asyncio_loop.set_exception_handler, lambda *_: None)
         return client
 
 

@@ -166,3 +166,11 @@ def test_progress_is_a_bar_on_a_terminal_and_lines_in_a_log(monkeypatch, termina
     assert "1/4" in screen.getvalue()
     assert "cell/s" in screen.getvalue()
     assert ("\r" in screen.getvalue()) == terminal
+
+
+def test_a_timer_that_expires_as_the_local_cluster_stops_is_not_reported(caplog):
+    with Cluster(workers=1) as cluster:
+        late = cluster.client.loop.asyncio_loop.create_future()
+        late.set_exception(TimeoutError("Timeout"))
+    del late
+    assert "never retrieved" not in caplog.text
