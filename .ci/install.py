@@ -12,8 +12,9 @@ import sys
 PIP = [sys.executable, "-m", "pip"]
 # A later one overrides an earlier one.
 SECTIONS = ("global", "install", ":env:")
-SINGLE = ("index-url", "cert")
-LISTS = ("extra-index-url", "find-links", "trusted-host", "constraint")
+# These may hold a password, which other users of the machine could read in a command line.
+INDEXES = {"index-url": "UV_INDEX_URL", "extra-index-url": "UV_EXTRA_INDEX_URL"}
+LISTS = ("find-links", "trusted-host", "constraint")
 ONLY_FOR_PIP = {"proxy", "client-cert", "no-index", "no-binary", "only-binary", "uploaded-prior-to"}
 
 
@@ -35,13 +36,15 @@ def installs_with_uv(arguments: list[str]) -> bool:
     settings = pips_settings()
     if ONLY_FOR_PIP & settings.keys() or subprocess.call([*PIP, "install", "--quiet", "uv"]):
         return False
-    options = [f"--{name}={settings[name]}" for name in SINGLE if settings.get(name)]
+    options = [f"--cert={settings['cert']}"] if settings.get("cert") else []
     options += [f"--{name}={value}" for name in LISTS for value in settings.get(name, "").split()]
     # Like pip, it takes the best version of any index, and compiles bytecode unless it is told not to.
     options += ["--index-strategy=unsafe-best-match", f"--python={sys.executable}"]
     if "--no-compile" not in arguments:
         options.append("--compile-bytecode")
-    return not subprocess.call([sys.executable, "-m", "uv", "pip", "install", *options, *arguments])
+    indexes = {key: " ".join(settings[name].split()) for name, key in INDEXES.items() if settings.get(name)}
+    command = [sys.executable, "-m", "uv", "pip", "install", *options, *arguments]
+    return not subprocess.call(command, env=os.environ | indexes)
 
 
 if __name__ == "__main__":
