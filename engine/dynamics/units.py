@@ -228,6 +228,11 @@ class _Surveyor:
             > 0
         )
         noise = ROUND_OFF * np.maximum(magnitude, way)
+        # A variable that seems to have shrunk to a tiny range may only pass on the round-off of one far from 0.
+        is_tiny, is_far = (extent > noise) & (extent < _DISTURBED * way), magnitude > _MOST_OFFSET * way
+        if (some := is_tiny.any(axis=1) & is_far.any(axis=1)).any():
+            inherited = self._system.rounding_sizes(self._sets[chosen][some], typical(last.mean)[some])
+            noise[some] = np.fmax(noise[some], ROUND_OFF * np.where(inherited < np.inf, inherited, 0.0))
         # A range that is only due to the probes' initial offsets is not the attractor's.
         constant = (extent <= noise) | (np.fmin.reduce(last.extent, axis=1) < _DISTURBED * extent) & (
             extent < _RADII[0] * magnitude

@@ -30,8 +30,8 @@ _AIM, _SHRINKING, _GROWTH = Accuracy(5, 0.5), 0.25, 5.0
 # A variable's size includes its change in this many steps, since it may be passing through 0.
 _STEPS_IN_A_SIZE = 4.0
 _LEAST_SIZE = 1e-150
-# A lane may take this many steps for each that the Taylor integrator may take.
-_MORE_STEPS = 2
+# A lane may take this many steps for each that the Taylor integrator may take. An oscillation needs about three.
+_MORE_STEPS = 6
 # A solution that blows up or meets a pole takes ever shorter steps. It is given up at this fraction of its longest.
 _STUCK = 2.0**-17
 # Newton's method has reached the section after a step that is this fraction of the one that crossed it.

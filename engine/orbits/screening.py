@@ -2,10 +2,10 @@
 
 Newton's method first runs on a rough copy of the flow. Of the seeds that it brings to one place, the first goes on
 exactly. If that gives an orbit near which there can be no other, the rest are dropped. If not, they all begin again
-exactly. So an orbit's points never come from the rough copy, and twins and very unstable orbits get all their seeds.
+exactly. A seed that the rough copy brings nowhere is dropped too. An orbit's points never come from the rough copy.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -31,11 +31,16 @@ _NEAR, _TINY = 1e-3, 1e-9
 _MOSTLY, _SLOPE_ERROR = 0.9, 0.1
 
 
+def faithful_copy(
+    flow: System, parameters: tuple[float, ...], samples: Sequence[Floats], unit: Floats
+) -> System | None:
+    """The flow's rough copy, if it has one that agrees with it on each of these samples of points."""
+    rough = flow.roughly(_TOLERANCE)
+    return rough if rough and all(_agree(flow, rough, parameters, each, unit) for each in samples) else None
+
+
 @np.errstate(all="ignore")
-def faithful_copy(flow: System, parameters: tuple[float, ...], points: Floats, unit: Floats) -> System | None:
-    """The flow's rough copy, if it has one that agrees with it at these points."""
-    if (rough := flow.roughly(_TOLERANCE)) is None:
-        return None
+def _agree(flow: System, rough: System, parameters: tuple[float, ...], points: Floats, unit: Floats) -> bool:
     ends, rough_ends = (images(each, parameters, points) for each in (flow, rough))
     slopes, rough_slopes = (
         jacobians(each, parameters, points) * (unit / unit[:, None]) for each in (flow, rough)
@@ -44,7 +49,7 @@ def faithful_copy(flow: System, parameters: tuple[float, ...], points: Floats, u
     agrees = (np.abs(gaps(flow, ends, rough_ends) / unit).max(axis=1) < _NEAR / 4 * steepness) & (
         np.abs(rough_slopes - slopes).max(axis=(1, 2)) < _SLOPE_ERROR * steepness
     )
-    return rough if agrees.sum() > _MOSTLY * np.isfinite(steepness).sum() else None
+    return bool(agrees.sum() > _MOSTLY * np.isfinite(steepness).sum())
 
 
 class Screen:

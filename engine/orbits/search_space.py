@@ -97,7 +97,8 @@ class SearchSpace:
         """The system for making seeds, which is a flow's rough copy if that is faithful."""
         if not self.system.solver:
             return self.system
-        return faithful_copy(self.system, self.parameters, self._few_points, self.domain.unit) or self.system
+        samples = self._few_points, self._scattered(self.domain.core)[0, :_FEW_POINTS]
+        return faithful_copy(self.system, self.parameters, samples, self.domain.unit) or self.system
 
     @property
     def blurred_radius(self) -> float:

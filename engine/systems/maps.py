@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stallwart._base.errors import InputError, as_path, located, unknown
 from stallwart._base.inputs import as_text
@@ -183,7 +184,7 @@ class Map(EquationSystem):
     def exact_program(self, translator: Translator) -> Program:
         return self._translated(translator)
 
-    def rounding_sizes(self, parameters: tuple[float, ...], states: Floats) -> Floats:
+    def rounding_sizes(self, parameters: ArrayLike, states: Floats) -> Floats:
         return images(self._rounding, parameters, states)
 
     def parameter_derivatives(self, parameters: tuple[float, ...], states: Floats, place: int) -> Floats:

@@ -148,7 +148,7 @@ class System(SystemKeys, Steppable):
         """Whether thousands of further steps are an affordable way to settle a doubt."""
         return self.passes == 1
 
-    def rounding_sizes(self, parameters: tuple[float, ...], states: Floats) -> Floats:
+    def rounding_sizes(self, parameters: ArrayLike, states: Floats) -> Floats:
         """For each coordinate of each state's image, the size to which its round-off is relative."""
         inherited = np.abs(jacobians(self, parameters, states) * states[:, None])
         return np.asarray(np.abs(images(self, parameters, states)) + sum(inherited.transpose(2, 0, 1)))

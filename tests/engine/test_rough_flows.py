@@ -54,6 +54,10 @@ def test_a_blow_up_is_lost_soon_and_a_jump_gets_no_rough_copy():
     np.testing.assert_allclose(way.states[:, 0], [np.nan, 1, np.nan], rtol=1e-4)
     assert way.steps.max() < 200
     assert relay().roughly(1e-5) is None
+    hidden = sw.Flow(
+        "hidden", variables=["x", "v"], equations=["v", "-sin(x)/abs(x)"], strobe=1, start=[1, 0]
+    )
+    assert hidden.roughly(1e-5) is None
 
 
 def screened_and_exact_finds(flow, period, count):
@@ -151,3 +155,13 @@ def test_the_screen_sees_a_twin_along_the_unstable_direction():
     assert space.cheap_system is not space.system
     assert space.converge(seeds).tolist() == [0, 1]
     np.testing.assert_allclose(seeds[:, 0, 0], [1 + 1e-4, 1 - 1e-4], atol=1e-7, rtol=0)
+
+
+@slow
+def test_the_screen_follows_an_orbit_that_takes_nearly_all_the_steps_allowed():
+    drive = "1 - z + sin(2*pi*t) + 2000*max(0, x - 1.5)^2*sin(56*pi*t)"
+    keys = {"strobe": 1, "start": [1.1, 0], "box": [[0, 4], [-99, 99]]}
+    flow = sw.Flow("fast", variables=["x", "z"], equations=["-(x - 1)*(x - 2)*(x - 3)", drive], **keys)
+    space = SearchSpace(flow, ())
+    assert space.cheap_system is not space.system
+    assert space.converge(np.array([[[1, 1.0]], [[2, -10]], [[3, -44]]])).tolist() == [0, 1, 2]

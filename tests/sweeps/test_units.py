@@ -91,6 +91,22 @@ def test_a_variable_may_be_zero_or_constant_or_far_from_the_origin(equations, st
     assert (found.regime, found.exponents[0]) == ("chaotic", pytest.approx(0.496, abs=0.01))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("centre", [300, 1e4])
+def test_round_off_from_a_variable_far_from_the_origin_is_not_the_size_of_another(run, lite, centre):
+    flow = sw.Flow(
+        "shifted",
+        variables=["x", "y"],
+        equations=["y", "-0.1*y - (1 + 0.5*cos(2.4*t))*(x - c) - (x - c)^3"],
+        parameters={"c": centre},
+        strobe="2*pi/2.4",
+        start=[centre + 0.001, 0],
+        box=[[centre - 3, centre + 3], [-3, 3]],
+    )
+    run(sw.Sweep("orbits", kind="orbits", map=flow, period=2), lite)
+    assert lite.sql("SELECT orbits FROM censuses").orbits.tolist() == [2]
+
+
 def test_the_error_covers_trajectories_that_run_out_of_digits():
     found = sw.lyapunov(
         sw.Map("far", variables="x", equations="1e6 + 4*(x - 1e6)*(1 - (x - 1e6))", start=[1e6 + 0.3])

@@ -78,8 +78,9 @@ class Field:
 
     @property
     def has_typed_jumps(self) -> bool:
-        """Whether the rates have a function that jumps, such as `sign`."""
-        return self._jumps_in(self.rates, self._jumps)
+        """Like `has_jumps`, but without the switches that only serve to follow a quotient through 0."""
+        has_kinks = bool(self.graph.depending_on(self.rates_without_series, "side"))
+        return self._jumps_in(self.rates, self._jumps) or (has_kinks and self._divides)
 
     def onto_section(self, points: Sequence[int] | None = None) -> list[int]:
         """The point, by default the state, with its pivot set from the other variables."""
