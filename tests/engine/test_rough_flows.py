@@ -7,6 +7,7 @@ import stallwart as sw
 from stallwart.engine.dynamics import rough_chaos as shortcut
 from stallwart.engine.dynamics.overview import overviews
 from stallwart.engine.flows.equations import FlowEquations
+from stallwart.engine.flows.taylor.field import Field
 from stallwart.engine.orbits.matching import OrbitIndex
 from stallwart.engine.orbits.search_space import Finds, SearchSpace
 from stallwart.engine.orbits.seeds import make_seeds
@@ -58,6 +59,12 @@ def test_a_blow_up_is_lost_soon_and_a_jump_gets_no_rough_copy():
         "hidden", variables=["x", "v"], equations=["v", "-sin(x)/abs(x)"], strobe=1, start=[1, 0]
     )
     assert hidden.roughly(1e-5) is None
+
+
+@slow
+def test_a_quotient_that_is_smooth_through_zero_is_no_jump():
+    assert Field(excitable_cell().program).switches
+    assert excitable_cell().roughly(1e-7)
 
 
 def screened_and_exact_finds(flow, period, count):

@@ -57,7 +57,7 @@ class Field:
         # `_jumps` has the sides at which a value jumps, and `_cuts` those that are the branch cut of an atan2. The
         # latter jump only where x is negative, and not at all inside a sine.
         self._jumps, self._cuts = set[int](), set[int]()
-        self._divides = False
+        self._divides = self._has_kinks = False
         # A comparison treats these nodes piece by piece: those of `where` and `sign`, and those of `mod` with its
         # operands.
         self._cases, self._sawteeth = set[int](), dict[int, tuple[int, int]]()
@@ -79,8 +79,7 @@ class Field:
     @property
     def has_typed_jumps(self) -> bool:
         """Like `has_jumps`, but without the switches that only serve to follow a quotient through 0."""
-        has_kinks = bool(self.graph.depending_on(self.rates_without_series, "side"))
-        return self._jumps_in(self.rates, self._jumps) or (has_kinks and self._divides)
+        return self._jumps_in(self.rates, self._jumps) or (self._has_kinks and self._divides)
 
     def onto_section(self, points: Sequence[int] | None = None) -> list[int]:
         """The point, by default the state, with its pivot set from the other variables."""
@@ -163,7 +162,9 @@ class Field:
                 )
             is_constant = operands[-1] not in varying
             self._divides |= op in ("div", "pow") and operands[op == "div"] in varying
+            switches = len(self.switches)
             piece = self._piece(op, [new[operand] for operand in operands], is_constant)
+            self._has_kinks |= op != "div" and len(self.switches) > switches
             new[number] = singularities.removed(piece)
         rates = [new[output] for output in outputs]
         self.rates_without_series = graph.substituted(rates, singularities.plain)
