@@ -77,6 +77,7 @@ def test_a_census_in_pieces_and_killed_ends_at_the_same_budget_with_the_same_bit
     assert lite.sql("SELECT orbits, seeds, saturated FROM censuses").to_numpy().tolist() == [[2, 3072, 0]]
 
     search_space.search_space_of.cache_clear()
+    monkeypatch.setattr(checkpoint, "_LEAST_WORK", 1)
     monkeypatch.setattr(checkpoint, "_PIECE_WORK", 1e7)
     monkeypatch.setattr(checkpoint, "without_compiling", lambda: 0.0)
     monkeypatch.setattr(shard, "PIECES_SECONDS", 0.0)
