@@ -9,6 +9,7 @@ import numpy as np
 
 from stallwart.engine.compiler.native.blocks import Floats, Integers
 from stallwart.engine.compiler.native.code import Array, Code, Index, Wholes
+from stallwart.engine.compiler.native.normals import SPLITMIX_STEP, splitmix
 from stallwart.engine.compiler.native.routines import compiled
 from stallwart.engine.compiler.native.vector import Vector, Whole
 from stallwart.engine.orbits.domain import Domain, DomainCode
@@ -99,10 +100,8 @@ class _Stream:
 
     def uniform(self) -> Vector:
         """The next number in [0, 1)."""
-        word = self._state.value = self._state.value + 0x9E3779B97F4A7C15
-        word = (word ^ (word >> 30)) * 0xBF58476D1CE4E5B9
-        word = (word ^ (word >> 27)) * 0x94D049BB133111EB
-        return ((word ^ (word >> 31)) >> 11).spread(1) * 2.0**-53
+        self._state.value += SPLITMIX_STEP
+        return (splitmix(self._state.value) >> 11).spread(1) * 2.0**-53
 
     def below(self, bound: Index) -> Whole:
         return (self.uniform() * self._code.number(bound, 1)).first_as_whole()

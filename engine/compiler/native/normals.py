@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
+from stallwart.engine.compiler.native.code import Held
 from stallwart.engine.compiler.native.vector import DOUBLE, Vector, fma
 
 _MULTIPLIER, _KEY_STEP, _ROUNDS = 0xD256D193, 0x9E3779B9, 10
@@ -31,7 +32,7 @@ def philox(key: Vector, counter: Vector) -> tuple[Vector, Vector]:
     return first, second
 
 
-def splitmix(state: Vector) -> Vector:
+def splitmix(state: Held) -> Held:
     """The 64 random bits that SplitMix64 gives in that state."""
     word = (state ^ (state >> 30)) * 0xBF58476D1CE4E5B9
     word = (word ^ (word >> 27)) * 0x94D049BB133111EB
