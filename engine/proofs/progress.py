@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stallwart._base.collection import collection_paused
 from stallwart.engine.compiler.native.blocks import Floats, Integers
 
 # Increase this whenever a change alters the course or the results of a proof.
@@ -156,6 +157,7 @@ def packed(*arrays: np.ndarray) -> bytes:
 
 def unpacked(content: bytes) -> list[Any]:
     stream, arrays = io.BytesIO(content), []
-    while stream.tell() < len(content):
-        arrays.append(np.load(stream))
+    with collection_paused():
+        while stream.tell() < len(content):
+            arrays.append(np.load(stream))
     return arrays

@@ -9,6 +9,7 @@ from itertools import accumulate
 from typing import Literal, NamedTuple, TypeVar
 
 from stallwart._base import limits
+from stallwart._base.collection import collection_paused
 from stallwart._base.errors import InputError, brief
 
 _PASTED_SIGNS = str.maketrans("−–‐‑×·⋅∗÷⁄∕", "----****///") | {ord("≤"): "<=", ord("≥"): ">=", ord("≠"): "!="}
@@ -74,7 +75,9 @@ def read_formula(text: str, within: Within = "number", names: Container[str] = (
     source, leaves = _mask_leaves(text, within, names)
     check_nesting(source)
     try:
-        return _postfix(ast.parse(source, mode="eval").body, leaves)
+        with collection_paused():
+            tree = ast.parse(source, mode="eval")
+        return _postfix(tree.body, leaves)
     except (RecursionError, MemoryError):
         raise InputError("the formula is nested too deeply; move parts into named expressions") from None
     except SyntaxError:
