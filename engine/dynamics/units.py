@@ -64,6 +64,9 @@ def measure_units(system: System, parameter_sets: Sequence[Sequence[float]]) -> 
     """The units at each parameter set. The sets are computed together, but do not affect each other's results."""
     if system.known_units:
         return [system.known_units] * len(parameter_sets)
+    if len(parameter_sets) == 1:
+        # Most of what follows at a single set needs the whole survey, which is kept.
+        return survey_of(system, tuple(parameter_sets[0])).units
     return settle(system, parameter_sets, PROBES, seed=0).units
 
 

@@ -3,12 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from enum import IntEnum
 from functools import reduce
 
 from stallwart.engine.compiler.formulas.derivatives import with_derivatives
 from stallwart.engine.compiler.formulas.graph import Node
 from stallwart.engine.compiler.native.code import Code, Index, Rows
-from stallwart.engine.compiler.native.elementary import short_way
+from stallwart.engine.compiler.native.elementary import OPERATIONS, short_way
 from stallwart.engine.compiler.native.lookout import Lookout
 from stallwart.engine.compiler.native.vector import Vector, where
 from stallwart.engine.flows.taylor.expansion import evaluate
@@ -17,6 +18,13 @@ from stallwart.engine.flows.taylor.polynomials import larger
 
 # A variable that is this many times as slow as the whole state stands still.
 _STANDSTILL = 2.0**48
+
+
+class Setting(IntEnum):
+    """The places of the settings with which a flow's routine is loaded."""
+
+    MAX_STEPS = 0
+    PURPOSE = 1
 
 
 class VariationalEquations(ABC):
@@ -41,6 +49,8 @@ class VariationalEquations(ABC):
 class Integrator(ABC):
     """Writes the code that advances `state`, one SIMD vector of lanes. A lane that cannot go on becomes NaN."""
 
+    _operations = OPERATIONS
+
     def __init__(
         self,
         code: Code,
@@ -52,6 +62,7 @@ class Integrator(ABC):
         self._code, self._equations, self._field = code, equations, equations.field
         self.state, self._parameter, self.lookout = memory, parameter, lookout
         self.zero = code.number(0, memory.width)
+        self._max_steps = code.setting(Setting.MAX_STEPS).spread(memory.width)
         self.time, self.steps, self.farthest = (code.variable(self.zero) for _ in range(3))
         nodes, normal = self._field.graph.nodes, self._field.normal
         # These variables are those in the section's formula.
@@ -71,7 +82,7 @@ class Integrator(ABC):
 
     def values(self, nodes: Sequence[int]) -> list[Vector]:
         """The values of the nodes at the present state."""
-        return evaluate(self._field.graph, nodes, self._leaves(), {})
+        return evaluate(self._field.graph, nodes, self._leaves(), {}, self._operations)
 
     def transform(self, function: Sequence[int], chosen: Vector | None = None, *, order: int) -> None:
         """Apply a function to the state in the chosen lanes, and its derivatives up to an order to the other rows."""
@@ -87,9 +98,9 @@ class Integrator(ABC):
         graph, known = self._field.graph, dict[int, Vector]()
         per_column = graph.depending_on(column, "column")
         shared = [number for number in graph.needed_for(leading + column) if number not in per_column]
-        evaluate(graph, shared, self._leaves(), known)
+        evaluate(graph, shared, self._leaves(), known, self._operations)
         for _, first in self._columns() if column else ():
-            yield first, evaluate(graph, column, self._leaves(first), dict(known))
+            yield first, evaluate(graph, column, self._leaves(first), dict(known), self._operations)
         yield 0, [known[number] for number in leading]
 
     def _first_unit(self) -> Vector:

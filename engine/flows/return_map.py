@@ -56,10 +56,10 @@ class ReturnMap(Solver, Steppable):
         return self._ending.max_steps
 
     def routine(self, order: int = 0, columns: int | None = None) -> Routine:
-        return compiled(flow_routine, self.program, "return", order, columns, self.tolerance)
+        return flow_routine(self.program, "return", order, columns, self.tolerance)
 
     def routine_for(self, purpose: Purpose, order: int = 0) -> Routine:
-        return compiled(flow_routine, self.program, purpose, order, None, self.tolerance)
+        return flow_routine(self.program, purpose, order, None, self.tolerance)
 
     def arrivals(self, parameters: ArrayLike, states: Floats) -> Arrivals:
         ends, further = _in_blocks(
@@ -96,7 +96,7 @@ class ReturnMap(Solver, Steppable):
         (count, rows, size), weights = frames.shape, 1 / np.asarray(scales)
         further = np.zeros((count, size + rows))
         further[:, :size] = weights
-        routine = compiled(flow_routine, self.program, "frame", 1, rows - 1, self.tolerance)
+        routine = flow_routine(self.program, "frame", 1, rows - 1, self.tolerance)
         ends, further = _in_blocks(routine, parameters, frames.reshape(count, rows * size), further, steps)
         return ends.reshape(frames.shape), further[:, size:]
 

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from stallwart.engine.compiler.native.code import Array, Code, Index, Rows
+from stallwart.engine.compiler.native.elementary import OPERATIONS, power
 from stallwart.engine.compiler.native.lookout import Lookout
 from stallwart.engine.compiler.native.vector import Vector, fma, where
 from stallwart.engine.flows.cash_karp import COUPLINGS, ERROR, FIFTH_ORDER, TIMES
@@ -31,7 +32,7 @@ _AIM, _SHRINKING, _GROWTH = Accuracy(5, 0.5), 0.25, 5.0
 _STEPS_IN_A_SIZE = 4.0
 _LEAST_SIZE = 1e-150
 # A lane may take this many steps for each that the Taylor integrator may take. An oscillation needs about three.
-_MORE_STEPS = 6
+_MORE_STEPS = 6.0
 # A solution that blows up or meets a pole takes ever shorter steps. It is given up at this fraction of its longest.
 _STUCK = 2.0**-17
 # Newton's method has reached the section after a step that is this fraction of the one that crossed it.
@@ -105,8 +106,19 @@ class _Crossing:
             self._code.forget(variable)
 
 
+def _power(base: Vector, exponent: Vector) -> Vector:
+    """A small whole exponent, as a Hill function's mostly is, needs only a few products."""
+    product, left = base.like(1.0), exponent
+    for digit in (8.0, 4.0, 2.0, 1.0):
+        product *= product
+        has_digit = left >= digit
+        product, left = where(has_digit, product * base, product), where(has_digit, left - digit, left)
+    return product.replace_rarely(~left.equals(0.0), lambda: power(base, exponent))
+
+
 class _RungeKutta(Integrator):
     _equations: RoughEquations
+    _operations = OPERATIONS | {"pow": _power}
 
     def run(
         self,
@@ -140,7 +152,7 @@ class _RungeKutta(Integrator):
             steps.value = where(goes, steps.value + 1.0, steps.value)
             longest.value = where(moves, larger(length, longest.value), longest.value)
             is_stuck = (wanted.value <= longest.value * _STUCK) & crossing.span.value.equals(0.0)
-            is_lost = goes & (is_stuck | (steps.value > float(_MORE_STEPS * self._field.max_steps)))
+            is_lost = goes & (is_stuck | (steps.value > self._max_steps * _MORE_STEPS))
             fate.value = where(arrives, 1.0, where(is_lost, -1.0, fate.value))
             if after_step:
                 after_step(moves)

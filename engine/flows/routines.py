@@ -8,11 +8,14 @@ so 0 steps do only that. systems/solver.py describes three of the purposes, and 
     return    This is a plain step, which needs no `further` rows.
     frame     The columns are kept orthonormal, and at right angles to an autonomous flow. The rows are a weight for
               each variable, and then each column's logarithmic growth and the time, which are added to.
+
+The purposes "return", "timed" and "arrival" differ only in how a step begins and in what is noted at its end. So they
+share their machine code, as do all values of `max_steps`.
 """
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 from typing import Literal
 
 import numpy as np
@@ -22,28 +25,39 @@ from stallwart.engine.compiler.native.blocks import LANES, WIDTH
 from stallwart.engine.compiler.native.code import Code, Index, Rows
 from stallwart.engine.compiler.native.elementary import log
 from stallwart.engine.compiler.native.lookout import looking_out
+from stallwart.engine.compiler.native.routines import Routine, compiled
 from stallwart.engine.compiler.native.vector import Vector, Whole, fma, where
-from stallwart.engine.flows.integrator import Integrator, VariationalEquations
+from stallwart.engine.flows.integrator import Integrator, Setting, VariationalEquations
 from stallwart.engine.flows.rough import RoughEquations
 from stallwart.engine.flows.taylor.field import Field
 from stallwart.engine.flows.taylor.integrator import TaylorEquations
 from stallwart.engine.systems import solver
 
 Purpose = solver.Purpose | Literal["return", "frame"]
+_STEPS: tuple[Purpose, ...] = "return", "timed", "arrival"
 # A start lies on the section if the section's formula is below this fraction of the size of its terms.
 _ON_SECTION = 2.0**-44
 _MOST_UNROLLED = 4
 
 
+@lru_cache(maxsize=1024)
 def flow_routine(
     program: Program, purpose: Purpose, order: int, columns: int | None, tolerance: float
-) -> Code:
+) -> Routine:
     """The routine for that purpose. Its Jacobian has a column for each variable, unless `columns` is given.
 
     With a `tolerance` above 0, it integrates roughly.
     """
+    *nodes, last = program.nodes
+    unlimited = program._replace(nodes=(*nodes, last._replace(value=last.value._replace(max_steps=0))))
+    shared, variant = ("return", _STEPS.index(purpose)) if purpose in _STEPS else (purpose, 0)
+    columns = len(program.outputs) // 2 if columns is None else columns
+    settings = last.value.max_steps, variant
+    return compiled(_flow_code, unlimited, shared, order, columns, tolerance, settings=settings)
+
+
+def _flow_code(program: Program, purpose: Purpose, order: int, columns: int, tolerance: float) -> Code:
     code, field = Code(6), Field(program, is_in_pieces=not tolerance)
-    columns = field.size if columns is None else columns
     equations: VariationalEquations = (
         RoughEquations(field, order, columns, tolerance)
         if tolerance
@@ -94,10 +108,12 @@ class _Writer:
         # A frame's vectors are measured across the flow, which makes any section give the same exponents.
         order, level = 0 if purpose == "frame" else self._equations.order, None
         if field.pivot is not None:
-            if purpose == "arrival":
-                level = self._level()
-            else:
+            found = self._code.variable(pack.zero)
+            with self._code.when(self._is("arrival")):
+                found.value = self._level()
+            with self._code.when(self._is("return") | self._is("timed")):
                 pack.transform(field.onto_section(), order=order)
+            level = self._code.forget(found)
         for _ in pack.lookout.range(0, steps, work=self._equations.work_of_a_step):
             pack.time.value = pack.zero
             until = pack.values([field.end])[0] if field.pivot is None else None
@@ -111,17 +127,22 @@ class _Writer:
 
     def _note(self) -> None:
         field, pack, rows = self._field, self._pack, self._rows
-        if self._purpose == "arrival":
+        if self._purpose == "frame":
+            rows[field.size + self._equations.columns, 0] += pack.time.value
+            return
+        with self._code.when(self._is("timed")):
+            rows[0, 0] += pack.time.value
+        with self._code.when(self._is("arrival")):
             slope = pack.zero + 1.0 if field.pivot is None else pack.values([field.normal[field.pivot]])[0]
             rows[0, 0], rows[1, 0], rows[2, 0] = (
                 pack.time.value,
                 pack.steps.value,
                 pack.farthest.value / abs(slope),
             )
-        elif self._purpose != "return":
-            rows[0 if self._purpose == "timed" else field.size + self._equations.columns, 0] += (
-                pack.time.value
-            )
+
+    def _is(self, purpose: Purpose) -> Whole:
+        """Whether the routine was loaded for that purpose."""
+        return self._code.setting(Setting.PURPOSE).equals(_STEPS.index(purpose))
 
     def _level(self) -> Vector:
         pack = self._pack

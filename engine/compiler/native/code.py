@@ -21,7 +21,7 @@ from stallwart.engine.compiler.native.vector import DOUBLE, INT64, Vector, Whole
 with relying_on("llvmlite", "ir.StoreInstr.descr", "ir.Type.as_pointer"):
     from llvmlite.ir import SelectInstr, StoreInstr
 
-SYMBOL = "routine"
+SYMBOL, SETTING_SYMBOL = "routine", "setting{}"
 Held = TypeVar("Held", Vector, Whole)
 Index = Whole | int
 
@@ -87,6 +87,13 @@ class Code:
         data = ir.GlobalVariable(self._module, content.type, self._module.get_unique_name("table"))
         data.initializer, data.global_constant, data.linkage, data.align = content, True, "private", 8
         return Wholes(Whole(self.builder, self.builder.ptrtoint(data, INT64)), numbers.itemsize)
+
+    def setting(self, place: int) -> Whole:
+        """A number that is chosen when the routine is loaded, so that all of its values share one compilation."""
+        name = SETTING_SYMBOL.format(place)
+        if name not in self._module.globals:
+            ir.GlobalVariable(self._module, INT64, name).initializer = INT64(0)
+        return Whole(self.builder, self.builder.load(self._module.globals[name]))
 
     @contextmanager
     def scratch(self, doubles: int) -> Iterator[Whole]:

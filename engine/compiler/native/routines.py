@@ -19,7 +19,7 @@ import numpy as np
 from stallwart._base.activity import COMPILING, doing
 from stallwart._base.errors import StallwartError
 from stallwart.engine.compiler.native import cache, compiler, stopwatch
-from stallwart.engine.compiler.native.code import SYMBOL, Code
+from stallwart.engine.compiler.native.code import SETTING_SYMBOL, SYMBOL, Code
 from stallwart.engine.compiler.native.internals import relying_on
 from stallwart.engine.compiler.native.interruption import stop_if_asked
 
@@ -32,7 +32,7 @@ _GLANCE_SECONDS = 0.1
 class Routine:
     """Machine code. Called from Python, it takes whole numbers and contiguous arrays, and releases the GIL."""
 
-    def __init__(self, object_code: bytes) -> None:
+    def __init__(self, object_code: bytes, settings: tuple[int, ...] = ()) -> None:
         self.size = len(object_code)
         # The code lives as long as its engine.
         with relying_on("llvmlite"):
@@ -41,6 +41,9 @@ class Routine:
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(object_code))
             self._engine.finalize_object()
             self.address: int = self._engine.get_function_address(SYMBOL)
+            for place, value in enumerate(settings):
+                if address := self._engine.get_global_value_address(SETTING_SYMBOL.format(place)):
+                    ctypes.c_int64.from_address(address).value = value
         self._function = ctypes.CFUNCTYPE(None)(self.address)
 
     def __call__(self, *arguments: Any) -> None:
@@ -58,12 +61,15 @@ _lock = threading.Lock()
 _loaded: dict[Hashable, Routine] = {}
 
 
-def compiled(write: Callable[..., Code], *arguments: Hashable) -> Routine:
-    """The routine that `write` generates from the arguments, whose repr must identify them completely."""
-    if (routine := _loaded.get((write, arguments))) is None:
+def compiled(write: Callable[..., Code], *arguments: Hashable, settings: tuple[int, ...] = ()) -> Routine:
+    """The routine that `write` generates from the arguments, whose repr must identify them completely.
+
+    It reads the `settings` with `Code.setting`.
+    """
+    key = write, arguments, settings
+    if (routine := _loaded.get(key)) is None:
         with doing(COMPILING), stopwatch.compiling(), _lock:
-            routine = _loaded.get((write, arguments)) or Routine(_object_code(write, arguments))
-            _loaded[write, arguments] = routine
+            routine = _loaded[key] = _loaded.get(key) or Routine(_object_code(write, arguments), settings)
     return routine
 
 

@@ -66,11 +66,17 @@ class Recurrences:
         return ORDER
 
 
-def evaluate(graph: Graph, outputs: Sequence[int], leaves: Leaves, known: dict[int, Vector]) -> list[Vector]:
+def evaluate(
+    graph: Graph,
+    outputs: Sequence[int],
+    leaves: Leaves,
+    known: dict[int, Vector],
+    operations: Mapping[str, Callable[..., Vector]] = OPERATIONS,
+) -> list[Vector]:
     """The values of the outputs. Every node that is computed on the way is added to `known`."""
     for number in graph.needed_for(outputs, known=known):
         node = graph.nodes[number]
-        known[number] = OPERATIONS[node.op](*map(known.get, node.operands)) if node.operands else leaves(node)
+        known[number] = operations[node.op](*map(known.get, node.operands)) if node.operands else leaves(node)
     return [known[output] for output in outputs]
 
 

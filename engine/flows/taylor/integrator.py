@@ -169,7 +169,7 @@ class _Taylor(Integrator):
         total = self._code.variable(error)
         for i in self._first_rows(field.size):
             total.value += abs(self.state[i, 0] + self._changes[i, 0])
-        is_sound = (self._code.forget(total) < math.inf) & (self.steps.value < field.max_steps)
+        is_sound = (self._code.forget(total) < math.inf) & (self.steps.value < self._max_steps)
         for passes in equations.guards.passes_a_kink(expansion, length, self.values):
             is_sound &= ~passes
         return _Step(
