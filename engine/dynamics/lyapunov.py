@@ -1,7 +1,7 @@
 """Benettin's method for many sets of parameters at once, each with its own scales.
 
-The frame is made orthogonal at every step, but its vectors keep their lengths for a while. That spares most of
-the square roots, divisions and logarithms.
+The frame is made orthogonal at every step, but its vectors are normalised only at the end. Until then, powers of two
+keep their lengths in range, which is exact and needs no square root, division or logarithm.
 """
 
 import math
@@ -14,17 +14,17 @@ import numpy as np
 
 from stallwart.engine.compiler.native.blocks import LANES, WIDTH, Floats, as_blocks, as_table, lane_rows
 from stallwart.engine.compiler.native.code import Code, Index, Rows
-from stallwart.engine.compiler.native.elementary import log
+from stallwart.engine.compiler.native.elementary import inverse_root_as_power_of_two, log
 from stallwart.engine.compiler.native.lookout import looking_out
 from stallwart.engine.compiler.native.routines import compiled
-from stallwart.engine.compiler.native.vector import Vector, Whole, where
+from stallwart.engine.compiler.native.vector import Vector, Whole, fma, where
 from stallwart.engine.systems.stepping import work_of_a_step
 from stallwart.engine.systems.system import System
 
 _MOST_UNROLLED = 3
 # From so many vectors on, it pays to orthogonalise a copy of the frame.
 _FEWEST_COPIED = 16
-# A vector is normalised after this many steps, or sooner if its squared length is this factor away from 1.
+# A vector is rescaled after this many steps, or sooner if its squared length is this factor away from 1.
 _STEPS_UNSCALED, _FAR = 32, 1e100
 
 
@@ -122,7 +122,10 @@ def _benettin(size: int, vectors: int, is_weighted: bool) -> Code:
                             pack(lane, at).orthogonalise_in(Rows(scratch, WIDTH, WIDTH))
                 for j in code.range(0, vectors):
                     for at in code.range(0, live, WIDTH):
-                        (own := pack(lane, at)).shorten(j, own.squares[j, 0])
+                        pack(lane, at).rescale(j)
+            for j in code.range(0, (steps > 0).choose(vectors, 0)):
+                for at in code.range(0, live, WIDTH):
+                    pack(lane, at).normalise(j)
     return code
 
 
@@ -162,13 +165,23 @@ class _Pack(NamedTuple):
         self._replace(frame=memory, weights=weights).orthogonalise()
         self._copy(memory, self.frame, entries)
 
-    def shorten(self, j: Index, square: Vector) -> None:
-        """Divide vector j by the root of `square`, and count that as growth."""
-        length = square.call("sqrt")
-        self.growth[j, 0] += log(length)
+    def rescale(self, j: Index, is_left_alone: Vector | None = None) -> None:
+        """Bring the length of vector j near to 1, and count the halvings that this takes in its row of `growth`."""
+        square = self.squares[j, 0]
+        halvings, factor = inverse_root_as_power_of_two(
+            where(is_left_alone, 1.0, square) if is_left_alone else square
+        )
+        self.growth[j, 0] += halvings
+        for i in self._range(0, self.size):
+            self.frame[j * self.size + i, 0] *= factor
+        self.squares[j, 0] = square * factor * factor
+
+    def normalise(self, j: Index) -> None:
+        """Give vector j the length 1, and turn its count of halvings into the logarithm of its whole growth."""
+        length = self.squares[j, 0].call("sqrt")
+        self.growth[j, 0] = fma(self.growth[j, 0], math.log(2), log(length))
         for i in self._range(0, self.size):
             self.frame[j * self.size + i, 0] /= length
-        self.squares[j, 0] /= square
 
     def remove_overlaps(self, j: Index) -> Vector:
         """Make vector j orthogonal to the earlier ones, and return its squared length."""
@@ -180,7 +193,7 @@ class _Pack(NamedTuple):
         return square
 
     def _rescue(self, j: Index, is_usual: Vector) -> None:
-        """Normalise a vector that is far from length 1, or replace one that has vanished or overflowed.
+        """Rescale a vector that is far from length 1, or replace one that has vanished or overflowed.
 
         The other lanes keep their bits, so that no trajectory depends on its neighbours.
         """
@@ -198,7 +211,7 @@ class _Pack(NamedTuple):
             for i in range(size):
                 frame[j * size + i, 0] = where(is_whole, kept[i], frame[j * size + i, 0] / length)
             squares[j, 0] = where(is_whole, square, one)
-        self.shorten(j, where(is_usual, one, squares[j, 0]))
+        self.rescale(j, is_usual)
 
     def _dot(self, j: Index, k: Index) -> Vector:
         product = self.code.variable(self._entry(j, 0) * self._entry(k, 0))

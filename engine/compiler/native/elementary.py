@@ -130,6 +130,14 @@ def sigmoid_slope(x: Vector) -> Vector:
     return value * where(x > 0.0, _decay(x) * value, 1.0 - value)
 
 
+def inverse_root_as_power_of_two(x: Vector) -> Pair:
+    """The whole number k that is nearest to log₂ √x, give or take a half, and 2^-k. x must be positive and finite."""
+    biased = ((x.bits() >> 52) + 1) >> 1
+    return (biased | x.like(_ROUNDER).bits()).as_double() - (_ROUNDER + 512), (
+        (1535 - biased) << 52
+    ).as_double()
+
+
 def wrap(x: Vector, modulus: Vector) -> Vector:
     """x brought into [0, modulus)."""
     rest = fma((x / modulus).call("floor"), -modulus, x)
