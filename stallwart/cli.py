@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 _RESUMABLE = ("run", "look", "paper", "target", "copy")
 _OBJECTS_BETWEEN_COLLECTIONS = 20_000
 # A first look is too small to leave much garbage, and most of its objects come from imports.
-_OBJECTS_OF_A_LOOK = 1_000_000
+_OBJECTS_OF_A_LOOK = 3_000_000
 
 _database = click.option(
     "--db", metavar="D", help="A SQLite file or PostgreSQL URL.  [default: $STALLWART_DB, else stallwart.db]"

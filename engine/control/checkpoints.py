@@ -1,7 +1,6 @@
 """Runs between two stays in the kernel, with all that their laws remember, so that they can be copied and go on."""
 
 from collections.abc import Callable
-from copy import copy
 from typing import Any, Self
 
 import numpy as np
@@ -76,7 +75,8 @@ class Checkpoints:
 
     def copies(self, chosen: np.ndarray) -> Self:
         """The runs at these places, or those with a true value."""
-        other, places = copy(self), chosen.nonzero()[0] if chosen.dtype == bool else chosen
+        other, places = object.__new__(type(self)), chosen.nonzero()[0] if chosen.dtype == bool else chosen
+        vars(other).update(vars(self))
         other.table, other.numbers = self.table.take(places, axis=0), self.numbers[places]
         return other
 

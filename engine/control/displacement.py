@@ -123,7 +123,7 @@ class _DisplacedCopies:
         notes[Note.DISPLACEMENT], notes[Note.EARLIER_EXCESS] = abs(self._conditions.displacement), np.inf
         notes[Note.RADII :][: lanes.shape.size] = self._radii.T
         progress = np.array([len(runs), 0], dtype=np.int64)
-        trial = Trial[Any](
+        trial: Trial[Any] = Trial(
             kernel=lanes.kernel.address,
             block=lanes.memory.rows,
             table=lanes.memory.table,

@@ -3,14 +3,17 @@
 import math
 import time
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from stallwart.engine.compiler.native.blocks import Floats, Integers
 from stallwart.engine.compiler.native.routines import Routine, compiled
+from stallwart.engine.control.iteration.writer import Iteration
 from stallwart.engine.control.kernel.layout import Slot
 from stallwart.engine.control.kernel.queue import sweep_kernel
+from stallwart.engine.control.kernel.shape import Shape
 from stallwart.engine.control.memory import KernelMemory
 from stallwart.engine.control.methods.control import Job
 from stallwart.engine.systems.system import System
@@ -23,13 +26,12 @@ class Lanes:
     """The kernel for some jobs that have one schedule. Arrays have a row for each of their runs, in order."""
 
     def __init__(self, system: System, jobs: Sequence[Job]) -> None:
-        self.schedule, *others = {job.control.schedule for job in jobs}
-        if others:
-            raise ValueError("jobs that share lanes must have one schedule")
         self.system, self.jobs, self.control = system, jobs, (control := jobs[0].control)
         self.memory = memory = KernelMemory(system, jobs)
-        self.shape = memory.shape
-        self.kernel = compiled(sweep_kernel, memory.iteration.actions, memory.shape)
+        self.shape, self.schedule = memory.shape, memory.schedule
+        if any(job.control.schedule != self.schedule for job in jobs[1:]):
+            raise ValueError("jobs that share lanes must have one schedule")
+        self.kernel = _kernel_of(memory.iteration, memory.shape)
         self._rounds = math.ceil(2000 / (control.steps_per_iteration * system.passes**2))
         self.limits: Floats = np.array([job.control.settings["max_iterations"] for job in jobs], dtype=float)
         counts = [len(job.starts) for job in jobs]
@@ -72,3 +74,8 @@ class Lanes:
             seconds = time.perf_counter() - began + 1e-9
             self._rounds = math.ceil(rounds * min(16.0, _SLICE_SECONDS / seconds))
         return rounds - left
+
+
+@lru_cache(maxsize=1024)
+def _kernel_of(iteration: Iteration, shape: Shape) -> Routine:
+    return compiled(sweep_kernel, iteration.actions, shape)

@@ -1,6 +1,7 @@
 """The memory in which a kernel works, set up for the plant and the model of some jobs."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -13,14 +14,15 @@ from stallwart.engine.control.iteration.actions import FollowTarget
 from stallwart.engine.control.iteration.given import given_numbers
 from stallwart.engine.control.iteration.rows import Row
 from stallwart.engine.control.iteration.stopping import amplifying_steps
-from stallwart.engine.control.iteration.writer import Variant, iteration_of
-from stallwart.engine.control.kernel.layout import Slot, layout_of
+from stallwart.engine.control.iteration.writer import Iteration, Variant, iteration_of
+from stallwart.engine.control.kernel.layout import Layout, Slot, layout_of
 from stallwart.engine.control.kernel.noise import noise_routine
 from stallwart.engine.control.kernel.objective import g2_routine
 from stallwart.engine.control.kernel.shape import Shape
 from stallwart.engine.control.methods.control import Control, Job
 from stallwart.engine.dynamics.refilling import as_controlled
 from stallwart.engine.dynamics.units import units_of
+from stallwart.engine.plant import Plant
 from stallwart.engine.systems.system import System
 from stallwart.engine.systems.units import Units
 
@@ -35,7 +37,7 @@ class KernelMemory:
         control, parameters = jobs[0].control, jobs[0].parameters
         self.plant, self.model = control.plant(system, parameters), control.model(system, parameters)
         self.units = [job.units or units_of(system, job.parameters) for job in jobs]
-        self.shape, schedule = Shape.of(system), control.schedule
+        self.shape, self.schedule = Shape.of(system), (schedule := control.schedule)
         self.wiring = control.wiring(system)
         variant = Variant(
             is_bounded=any(job.control.is_bounded for job in jobs),
@@ -49,17 +51,20 @@ class KernelMemory:
             allowed=allowed_region(schedule.value(ALLOWED), system) if schedule.has(ALLOWED) else None,
         )
         self.iteration = iteration_of(schedule._replace(before=None, targets=None), variant)
-        self.layout = layout = layout_of(self.iteration.actions, self.shape)
+        self.layout = layout = _layout_of(self.iteration, self.shape)
         # Otherwise the model uses the rows of the plant's parameters, and a run has less to carry along.
         self._model_has_own_rows = schedule.has(MODEL_ERROR, MODEL) or bool(self.plant.moved)
-        self.cells = np.array([self._cell(job, units) for job, units in zip(jobs, self.units, strict=True)])
+        plants = [self.plant, *(job.control.plant(self.plant.system, job.parameters) for job in jobs[1:])]
+        self.cells = np.array([self._cell(*each) for each in zip(jobs, plants, self.units, strict=True)])
 
         self.table = table = np.array([*[0] * layout.counts, *self.iteration.counts], dtype=np.int64)
         end = layout.given + self.cells.shape[1]
         table[[Slot.CELL_WIDTH, Slot.MODEL]] = self.cells.shape[1], end - len(self.model.parameters)
+        self._histories: dict[str, range] = {}
         for history in layout.histories:
             first, end = end, end + self.iteration.histories[history] * layout.sizes[history]
             table[layout.cursor(history) :][:3] = first, first, end
+            self._histories[history] = range(first, end)
         table[[Slot.ROWS, Slot.PERIOD, Slot.M, Slot.N]] = end, control.period, control.m, control.n
         table[Slot.CHECKED_STEPS] = amplifying_steps(schedule)
         self._enter_routines()
@@ -67,7 +72,7 @@ class KernelMemory:
             self._enter_targets(control)
         copied = layout.given + self.cells.shape[1] - layout.parameters if layout.holds else 0
         self.rows = lane_rows(end + copied, lanes=self.shape.lanes)
-        self.vector("moduli")[:] = np.reshape(system.moduli, (-1, 1))
+        self.vector("moduli")[:] = np.array(system.moduli)[:, None]
 
     def number(self, row: str) -> Floats:
         return np.asarray(self.rows[self.layout.rows[row]])
@@ -85,11 +90,10 @@ class KernelMemory:
         return np.asarray(self.changes()[[is_parameter for is_parameter, _ in self.wiring.moved]])
 
     def history_rows(self, history: str) -> range:
-        return range(*self.table[self.layout.cursor(history) + 1 :][:2])
+        return self._histories[history]
 
-    def _cell(self, job: Job, units: Units) -> Floats:
+    def _cell(self, job: Job, plant: Plant, units: Units) -> Floats:
         system, layout = self.plant.system, self.layout
-        plant = job.control.plant(system, job.parameters)
         given, parameters = given_numbers(job.control, plant, units), tuple(plant.arguments)
         if self._model_has_own_rows:
             parameters += job.control.model(system, job.parameters).parameters
@@ -130,3 +134,8 @@ class KernelMemory:
         width = next((len(each.sources) + 1 for each in followed), self.shape.size)
         self._targets = np.frombuffer(control.targets.table, "<f8").astype(float).reshape(-1, width)
         self.table[[Slot.TARGETS, Slot.TARGET_ROWS]] = self._targets.ctypes.data, len(self._targets)
+
+
+@lru_cache(maxsize=1024)
+def _layout_of(iteration: Iteration, shape: Shape) -> Layout:
+    return layout_of(iteration.actions, shape)

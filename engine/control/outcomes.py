@@ -91,7 +91,8 @@ def judged(
 def columns_of(system: System, records: Floats) -> tuple[dict[str, Floats], Floats]:
     """Split records into their numbers, by name, and their states."""
     names = Shape.of(system).record
-    return dict(zip(names, records.T, strict=False)), records[:, len(names) :]
+    columns = records[:, : len(names)].T.copy()
+    return dict(zip(names, columns, strict=True)), records[:, len(names) :]
 
 
 def times_of(numbers: dict[str, Floats], name: str, state: Floats) -> Floats:

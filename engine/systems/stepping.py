@@ -103,22 +103,39 @@ def _apply(system: Steppable, order: int, parameters: ArrayLike, states: Floats,
     (count, size), width = states.shape, given.shape[-1]
     lengths, values = np.empty(count, dtype=np.int64), np.empty((count, width))
     lengths[:], values[:] = steps, given
-    queue, blocks = np.argsort(lengths, kind="stable").astype(np.int64), (lane_rows(size), lane_rows(width))
+    queue, block = lengths.argsort(kind="stable").astype(np.int64, copy=False), lane_rows(size + width)
     # A map's routine cannot be interrupted, so a large number of steps is split into stages.
     work = work_of_a_step(system) * (size // system.dimension)
     stage = max(_LEAST_STAGE, BRIEF_WORK // work)
     routine, address = compiled(_step_rows), system.routine(order).address
-    for done in range(0, int(lengths[queue[-1]]) if count else 0, stage):
-        now = np.minimum(np.maximum(lengths - done, 0), stage)
-        routine(address, work * int(now[queue[-1]]), states, count, size, values, width, now, queue, *blocks)
+    longest = int(lengths[queue[-1]]) if count else 0
+    for done in range(0, longest, stage):
+        stop = min(done + stage, longest)
+        routine(
+            address,
+            work * (stop - done),
+            states,
+            count,
+            size,
+            values,
+            width,
+            lengths,
+            queue,
+            block,
+            done,
+            stop,
+        )
     return states
 
 
 def _step_rows() -> Code:
-    """Step the rows in the order of `queue`, which sorts them by length, so that a block's last lanes finish first."""
-    code = Code(11)
-    routine, work, states_at, count, size, values, width, lengths, queue, block, parameters = code.arguments
-    states = Rows(states_at, size)
+    """Step the rows in the order of `queue`, which sorts them by length, so that a block's last lanes finish first.
+
+    A call takes the steps from number `begin` up to `stop`.
+    """
+    code = Code(12)
+    routine, work, states_at, count, size, values, width, lengths, queue, block, begin, stop = code.arguments
+    states, parameters = Rows(states_at, size), Rows(block, LANES).after(size).address
     with looking_out(code) as lookout:
         for first in lookout.range(0, count, LANES, work=work):
             live = (count - first).at_most(LANES)
@@ -126,13 +143,13 @@ def _step_rows() -> Code:
                 row = Wholes(queue)[first + live - 1 - lane]
                 to_lane(code, states, row, Rows(block, LANES), lane, size)
                 to_lane(code, Rows(values, width), row, Rows(parameters, LANES), lane, width)
-            done = code.variable(code.whole(0))
+            done = code.variable(begin)
             for lane in code.range(live - 1, -1, -1):
                 row = Wholes(queue)[first + live - 1 - lane]
-                length = Wholes(lengths)[row]
+                length = Wholes(lengths)[row].at_most(stop)
                 with code.when(length > done.value):
                     code.call(routine, block, block, parameters, length - done.value, lane + 1)
-                done.value = length
+                    done.value = length
                 from_lane(code, Rows(block, LANES), lane, states, row, size)
     return code
 

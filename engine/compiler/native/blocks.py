@@ -1,5 +1,6 @@
 """Blocks of lanes: rows of numbers in which each column, a lane, belongs to one trajectory."""
 
+import ctypes
 import math
 
 import numpy as np
@@ -14,11 +15,17 @@ LANES = 96
 WIDTH = 8
 
 
+def address_of(array: np.ndarray) -> int:
+    """Where the array's numbers begin. NumPy's own attributes for this take as long as a short routine does."""
+    # NumPy's binary interface promises that this address follows the header that every object has.
+    return ctypes.c_ssize_t.from_address(id(array) + object.__basicsize__).value
+
+
 def lane_rows(*shape: int, lanes: int = LANES) -> Floats:
     """Zeroed rows of lanes that begin on a cache line."""
     size = math.prod(shape) * lanes
     memory = np.zeros(size + 8)
-    skip = -memory.__array_interface__["data"][0] % 64 // 8
+    skip = -address_of(memory) % 64 // 8
     return memory[skip : skip + size].reshape(*shape, lanes)
 
 

@@ -19,6 +19,7 @@ import numpy as np
 from stallwart._base.activity import COMPILING, doing
 from stallwart._base.errors import StallwartError
 from stallwart.engine.compiler.native import cache, compiler, stopwatch
+from stallwart.engine.compiler.native.blocks import address_of
 from stallwart.engine.compiler.native.code import SETTING_SYMBOL, SYMBOL, Code
 from stallwart.engine.compiler.native.internals import relying_on
 from stallwart.engine.compiler.native.interruption import stop_if_asked
@@ -48,10 +49,10 @@ class Routine:
 
     def __call__(self, *arguments: Any) -> None:
         self._function(
-            *(
-                ctypes.c_int64(each.ctypes.data if isinstance(each, np.ndarray) else each)
+            *[
+                ctypes.c_int64(address_of(each) if isinstance(each, np.ndarray) else each)
                 for each in arguments
-            )
+            ]
         )
         stop_if_asked()
 

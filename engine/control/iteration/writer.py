@@ -1,5 +1,6 @@
 """One iteration of any method: its control steps, its free steps, its rule, and the tests that end a run."""
 
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -41,8 +42,12 @@ class Variant(NamedTuple):
     allowed: Program | None
 
 
-class Iteration(NamedTuple):
-    """The actions decide the kernel. The counts and the lengths of the histories are handed to it when it runs."""
+@dataclass(frozen=True, eq=False)
+class Iteration:
+    """The actions decide the kernel. The counts and the lengths of the histories are handed to it when it runs.
+
+    It is compared by identity, since comparing the actions would take a twentieth of a quick cell's time.
+    """
 
     actions: ActionLists
     counts: tuple[int, ...]
