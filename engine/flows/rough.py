@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from stallwart.engine.compiler.native.code import Array, Code, Index, Rows
-from stallwart.engine.compiler.native.elementary import OPERATIONS, power
+from stallwart.engine.compiler.native.elementary import OPERATIONS, power, rough_exp
 from stallwart.engine.compiler.native.lookout import Lookout
 from stallwart.engine.compiler.native.vector import Vector, fma, where
 from stallwart.engine.flows.cash_karp import COUPLINGS, ERROR, FIFTH_ORDER, TIMES
@@ -118,7 +118,7 @@ def _power(base: Vector, exponent: Vector) -> Vector:
 
 class _RungeKutta(Integrator):
     _equations: RoughEquations
-    _operations = OPERATIONS | {"pow": _power}
+    _operations = OPERATIONS | {"pow": _power, "exp": rough_exp}
 
     def run(
         self,

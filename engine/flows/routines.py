@@ -38,6 +38,8 @@ _STEPS: tuple[Purpose, ...] = "return", "timed", "arrival"
 # A start lies on the section if the section's formula is below this fraction of the size of its terms.
 _ON_SECTION = 2.0**-44
 _MOST_UNROLLED = 4
+# A factor of growth may be this far from 1, and a further step's cannot make it overflow.
+_FAR = 1e100
 
 
 @lru_cache(maxsize=1024)
@@ -65,7 +67,10 @@ def _flow_code(program: Program, purpose: Purpose, order: int, columns: int, tol
     )
     source, target, parameters, steps, live, further = code.arguments
     places = Rows(code.table(np.arange(WIDTH, dtype=float)).address, WIDTH, WIDTH)
-    with code.scratch((equations.rows + field.size) * WIDTH) as scratch, looking_out(code) as lookout:
+    with (
+        code.scratch((equations.rows + field.size + equations.columns) * WIDTH) as scratch,
+        looking_out(code) as lookout,
+    ):
         memory = Rows(scratch, WIDTH, WIDTH)
         for at in code.range(0, live, WIDTH):
             given, start, end, rows = (
@@ -98,6 +103,8 @@ class _Writer:
     ) -> None:
         self._code, self._equations, self._field, self._pack = code, equations, equations.field, pack
         self._purpose, self._rows, self._velocity = purpose, rows, spare
+        # For each column of a frame, this has the factor of growth whose logarithm has not been taken yet.
+        self._factors = spare.after(self._field.size)
 
     def write(self, steps: Whole) -> None:
         field, pack, rows, purpose = self._field, self._pack, self._rows, self._purpose
@@ -114,6 +121,8 @@ class _Writer:
             with self._code.when(self._is("return") | self._is("timed")):
                 pack.transform(field.onto_section(), order=order)
             level = self._code.forget(found)
+        for j in self._code.range(0, self._equations.columns) if purpose == "frame" else ():
+            self._factors[j, 0] = 1.0
         for _ in pack.lookout.range(0, steps, work=self._equations.work_of_a_step):
             pack.time.value = pack.zero
             until = pack.values([field.end])[0] if field.pivot is None else None
@@ -129,6 +138,8 @@ class _Writer:
         field, pack, rows = self._field, self._pack, self._rows
         if self._purpose == "frame":
             rows[field.size + self._equations.columns, 0] += pack.time.value
+            for j in self._code.range(0, self._equations.columns):
+                self._add_growth(j, pack.zero.equals(0.0))
             return
         with self._code.when(self._is("timed")):
             rows[0, 0] += pack.time.value
@@ -154,7 +165,7 @@ class _Writer:
     def _orthonormalise(self, chosen: Vector) -> None:
         """Orthonormalise the frame after each step, since one return can contract beyond double precision."""
         code, field, pack, size = self._code, self._field, self._pack, self._field.size
-        weights, growth = self._rows, self._rows.after(size)
+        weights = self._rows
 
         def span(stop: Index) -> Iterator[Index]:
             return code.range(0, stop, unroll=size <= _MOST_UNROLLED)
@@ -174,7 +185,8 @@ class _Writer:
 
         def normalise(vector: Rows) -> Vector:
             length = dot(vector, vector).call("sqrt")
-            change(vector, lambda i: vector[i, 0] / length)
+            inverse = 1.0 / length
+            change(vector, lambda i: vector[i, 0] * inverse)
             return length
 
         if field.pivot is not None:
@@ -188,4 +200,15 @@ class _Writer:
             for k in span(j):
                 earlier = pack.state.after(size * (k + 1))
                 remove(vector, earlier, dot(vector, earlier))
-            growth[j, 0] += where(chosen, log(normalise(vector)), pack.zero)
+            self._factors[j, 0] = factor = self._factors[j, 0] * where(
+                chosen, normalise(vector), pack.zero.like(1.0)
+            )
+            is_far = (factor < 1 / _FAR) | (factor > _FAR)
+            with code.when(is_far.any()):
+                self._add_growth(j, is_far)
+
+    def _add_growth(self, column: Index, chosen: Vector) -> None:
+        """Move a column's factor into its row of logarithmic growth, in the chosen lanes."""
+        factor = self._factors[column, 0]
+        self._rows[self._field.size + column, 0] += where(chosen, log(factor), self._pack.zero)
+        self._factors[column, 0] = where(chosen, 1.0, factor)

@@ -23,6 +23,16 @@ def exp(x: Vector, low: Vector | None = None) -> Vector:
     return _doubled(_exp_near_zero(rest if low is None else rest + low), rounded)
 
 
+def rough_exp(x: Vector) -> Vector:
+    """exp x to ten digits, as is exp x - 1 near 0. It is never below 1e-308, and overflows a little early."""
+    x = where(x > 710.0, 710.0, where(x < -708.0, -708.0, x))
+    rounded = fma(x, 1 / series.LN2[0], _ROUNDER + 1023)
+    rest = fma(rounded - (_ROUNDER + 1023), -series.LN2[0], x)
+    return (
+        fma(rest * rest, _polynomial(rest, series.ROUGH_EXP), 1.0 + rest) * (rounded.bits() << 52).as_double()
+    )
+
+
 def log(x: Vector) -> Vector:
     return _log_pair(x)[0]
 

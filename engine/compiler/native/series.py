@@ -77,6 +77,7 @@ TWO_THIRDS = _split(Fraction(2, 3), 2)
 
 # exp x = 1 + x + x² EXP(x)
 EXP = _economise([Fraction(1, factorial(k + 2)) for k in range(16)], -0.347, 0.347, 9)
+ROUGH_EXP = _economise([Fraction(1, factorial(k + 2)) for k in range(10)], -0.347, 0.347, 5)
 # 2 atanh x = 2x + 2x³/3 + x⁵ LOG(x²)
 LOG = _economise([Fraction(2, 2 * k + 5) for k in range(16)], 0, 0.0295, 7)
 # sin x = x + x³ SIN(x²), cos x = 1 - x²/2 + x⁴ COS(x²)
