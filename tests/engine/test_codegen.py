@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from stallwart.engine.compiler.native import codegen
-from stallwart.engine.compiler.native.blocks import lane_rows
+from stallwart.engine.compiler.native.blocks import address_of, lane_rows
 from stallwart.engine.compiler.native.routines import compiled
+from stallwart.engine.systems import stepping
 from stallwart.engine.systems.maps import Map
 from stallwart.engine.systems.stepping import images, jacobians
 from tests.support.examples import EVERY_FUNCTION, KICKED_ROTOR
@@ -87,3 +88,16 @@ def test_a_routine_can_carry_fewer_columns(write):
     compiled(write, CASES.program, 1)(whole, whole, parameters, 2, 96)
     compiled(write, CASES.program, 1, 2)(part, part, parameters, 2, 96)
     np.testing.assert_array_equal(part, [*whole[:3], *before[3:]])
+
+
+def test_the_address_of_an_array_is_numpy_s():
+    table = np.arange(12.0).reshape(3, 4)
+    for array in (table, table[1:], table.T, table[:0], np.frombuffer(bytes(16))):
+        assert address_of(array) == array.ctypes.data
+
+
+def test_rows_take_their_own_numbers_of_steps_over_several_stages(monkeypatch):
+    monkeypatch.setattr(stepping, "BRIEF_WORK", 1)
+    steps = np.arange(200) * 37 % 1700
+    counter = Map("counter", variables="x", equations="x + 1")
+    assert images(counter, (), np.zeros((len(steps), 1)), steps)[:, 0].tolist() == steps.tolist()

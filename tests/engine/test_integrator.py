@@ -14,6 +14,7 @@ from scipy.integrate import quad
 
 import stallwart as sw
 from stallwart._base.arithmetic import FUNCTIONS, value_of
+from stallwart.engine.compiler.native import routines
 from stallwart.engine.flows.equilibria import VectorField
 from stallwart.engine.flows.taylor import integrator
 from stallwart.engine.flows.taylor.field import Field
@@ -434,3 +435,16 @@ def test_a_long_formula_gives_the_returns_and_the_growth_of_a_written_out_one(mo
 def test_a_divisor_that_cannot_vanish_needs_no_series():
     flow = sw.Flow("gate", variables="v", equations="exp(-v)/(exp(-v) + 1/(1 + exp(-2*v))) - v", strobe=1)
     assert not Field(flow.program).switches
+
+
+def test_copies_with_other_step_limits_share_their_code_and_keep_their_limits(monkeypatch):
+    values, states = LORENZ.parameter_values(), on_attractor(LORENZ, 20)
+    ends, steps = images(LORENZ, values, states), LORENZ.solver.arrivals(values, states).steps
+    monkeypatch.setattr(routines, "_compile", lambda *_: pytest.fail("a routine was compiled again"))
+    limit = int(np.median(steps))
+    limited = LORENZ.with_step_limit(limit)
+    expected = np.where((steps < limit)[:, None], ends, np.nan)
+    assert 0 < np.isnan(expected[:, 0]).sum() < len(states)
+    np.testing.assert_array_equal(images(limited, values, states), expected)
+    np.testing.assert_array_equal(limited.solver.timed_images(values, states)[0], expected)
+    np.testing.assert_array_equal(images(LORENZ, values, states), ends)

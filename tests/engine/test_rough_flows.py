@@ -172,3 +172,24 @@ def test_the_screen_follows_an_orbit_that_takes_nearly_all_the_steps_allowed():
     space = SearchSpace(flow, ())
     assert space.cheap_system is not space.system
     assert space.converge(np.array([[[1, 1.0]], [[2, -10]], [[3, -44]]])).tolist() == [0, 1, 2]
+
+
+@slow
+def test_rough_powers_and_exponentials_are_right_whatever_their_neighbours():
+    """With a constant x, the integrator adds no error to that of the functions."""
+    flow = sw.Flow(
+        "functions",
+        variables=["x", "power", "exponential"],
+        equations=["0", "x^n", "exp(n*x)"],
+        parameters={"n": 2},
+        strobe=1,
+        start=[1, 0, 0],
+    )
+    x, n = (each.ravel() for each in np.meshgrid([0.3, 2.5, -1.7, 1e-9], [0, 1, 3, 8, 15, 16, 2.5, -2, -0.5]))
+    starts, rough = np.column_stack([x, 0 * x, 0 * x]), flow.roughly(1e-7)
+    ends = images(rough, n[:, None], starts)
+    is_real = (x > 0) | (n % 1 == 0)
+    assert np.isnan(ends[~is_real]).all()
+    np.testing.assert_allclose(ends[is_real, 1], x[is_real] ** n[is_real], rtol=1e-14)
+    np.testing.assert_allclose(ends[is_real, 2], np.exp(n * x)[is_real], rtol=1e-9)
+    np.testing.assert_array_equal(images(rough, n[::5, None], starts[::5]), ends[::5])
