@@ -12,7 +12,7 @@ from stallwart.engine.systems.system import System
 from stallwart.engine.systems.units import STANDARD, Units
 
 # Increase this when a change alters the results of every law. A single law has its own revision.
-NUMERICS_VERSION = 3
+NUMERICS_VERSION = 4
 
 _encode = json.JSONEncoder(sort_keys=True, separators=(",", ":")).encode
 
