@@ -2,6 +2,7 @@ import gc
 import math
 import os
 import pickle
+import shutil
 from importlib import import_module
 from pathlib import Path
 
@@ -64,14 +65,22 @@ def postgres_template(postgres_server):
     return address.rpartition("/")[2]
 
 
+@pytest.fixture(scope="session")
+def sqlite_template(tmp_path_factory):
+    """The same for SQLite, as a file."""
+    sw.connect(path := tmp_path_factory.mktemp("template") / "empty.db").close()
+    return path
+
+
 @pytest.fixture(params=["sqlite", "postgresql"])
 def address(request, tmp_path):
     """An empty database of each kind."""
+    needs_tables = "db" in request.fixturenames
     if request.param == "sqlite":
+        if needs_tables:
+            shutil.copy(request.getfixturevalue("sqlite_template"), tmp_path / "results.db")
         return str(tmp_path / "results.db")
-    options = (
-        f"TEMPLATE {request.getfixturevalue('postgres_template')}" if "db" in request.fixturenames else ""
-    )
+    options = f"TEMPLATE {request.getfixturevalue('postgres_template')}" if needs_tables else ""
     return request.getfixturevalue("postgres_server").new_database(options)
 
 
@@ -82,9 +91,9 @@ def db(address):
 
 
 @pytest.fixture
-def lite(tmp_path):
+def lite(tmp_path, sqlite_template):
     """For tests in which the kind of database plays no part."""
-    with sw.connect(tmp_path / "lite.db") as database:
+    with sw.connect(shutil.copy(sqlite_template, tmp_path / "lite.db")) as database:
         yield database
 
 

@@ -8,6 +8,9 @@ from typing import Any
 
 import llvmlite.binding as llvm
 
+# For AMD's processors LLVM orders the instructions a second time, which takes a sixth of a compilation and gains nothing.
+llvm.set_option("", "-disable-post-ra")
+
 
 def object_code(assembly: str, processor: str, features: str) -> bytes:
     machine = target_machine(processor, features)
