@@ -79,9 +79,13 @@ def address(request, tmp_path):
     if request.param == "sqlite":
         if needs_tables:
             shutil.copy(request.getfixturevalue("sqlite_template"), tmp_path / "results.db")
-        return str(tmp_path / "results.db")
+        yield str(tmp_path / "results.db")
+        return
     options = f"TEMPLATE {request.getfixturevalue('postgres_template')}" if needs_tables else ""
-    return request.getfixturevalue("postgres_server").new_database(options)
+    server = request.getfixturevalue("postgres_server")
+    yield (url := server.new_database(options))
+    # Files that have not reached the disk yet are far quicker to delete.
+    server.drop_database(url)
 
 
 @pytest.fixture

@@ -75,6 +75,7 @@ class Checkpoints:
 
     def copies(self, chosen: np.ndarray) -> Self:
         """The runs at these places, or those with a true value."""
+        # `copy.copy` would take as long as copying the numbers of 500 runs.
         other, places = object.__new__(type(self)), chosen.nonzero()[0] if chosen.dtype == bool else chosen
         vars(other).update(vars(self))
         other.table, other.numbers = self.table.take(places, axis=0), self.numbers[places]

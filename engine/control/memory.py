@@ -37,7 +37,8 @@ class KernelMemory:
         control, parameters = jobs[0].control, jobs[0].parameters
         self.plant, self.model = control.plant(system, parameters), control.model(system, parameters)
         self.units = [job.units or units_of(system, job.parameters) for job in jobs]
-        self.shape, self.schedule = Shape.of(system), (schedule := control.schedule)
+        self.shape = Shape.of(system)
+        self.schedule = schedule = control.schedule
         self.wiring = control.wiring(system)
         variant = Variant(
             is_bounded=any(job.control.is_bounded for job in jobs),

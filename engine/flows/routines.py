@@ -200,9 +200,8 @@ class _Writer:
             for k in span(j):
                 earlier = pack.state.after(size * (k + 1))
                 remove(vector, earlier, dot(vector, earlier))
-            self._factors[j, 0] = factor = self._factors[j, 0] * where(
-                chosen, normalise(vector), pack.zero.like(1.0)
-            )
+            length = where(chosen, normalise(vector), pack.zero.like(1.0))
+            self._factors[j, 0] = factor = self._factors[j, 0] * length
             is_far = (factor < 1 / _FAR) | (factor > _FAR)
             with code.when(is_far.any()):
                 self._add_growth(j, is_far)

@@ -108,23 +108,11 @@ def _apply(system: Steppable, order: int, parameters: ArrayLike, states: Floats,
     work = work_of_a_step(system) * (size // system.dimension)
     stage = max(_LEAST_STAGE, BRIEF_WORK // work)
     routine, address = compiled(_step_rows), system.routine(order).address
+    rows = states, count, size, values, width, lengths, queue
     longest = int(lengths[queue[-1]]) if count else 0
     for done in range(0, longest, stage):
         stop = min(done + stage, longest)
-        routine(
-            address,
-            work * (stop - done),
-            states,
-            count,
-            size,
-            values,
-            width,
-            lengths,
-            queue,
-            block,
-            done,
-            stop,
-        )
+        routine(address, work * (stop - done), *rows, block, done, stop)
     return states
 
 

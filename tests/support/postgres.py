@@ -51,12 +51,18 @@ class Server:
         return f"postgresql://tester:{PASSWORD}@127.0.0.1:{self.port}/{name}"
 
     def new_database(self, options=""):
+        name = f"results_{next(self._numbers)}"
+        self._execute(f"CREATE DATABASE {name} {options}")
+        return self.url(name)
+
+    def drop_database(self, url):
+        self._execute(f"DROP DATABASE IF EXISTS {url.rpartition('/')[2]} WITH (FORCE)")
+
+    def _execute(self, statement):
         import psycopg
 
-        name = f"results_{next(self._numbers)}"
         with psycopg.connect(self.url("postgres"), autocommit=True) as connection:
-            connection.execute(f"CREATE DATABASE {name} {options}")
-        return self.url(name)
+            connection.execute(statement)
 
     def _call(self, program, *arguments):
         command = [self._binaries / program, "-D", self._folder / "data", *arguments]

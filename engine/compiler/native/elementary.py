@@ -28,9 +28,8 @@ def rough_exp(x: Vector) -> Vector:
     x = where(x > 710.0, 710.0, where(x < -708.0, -708.0, x))
     rounded = fma(x, 1 / series.LN2[0], _ROUNDER + 1023)
     rest = fma(rounded - (_ROUNDER + 1023), -series.LN2[0], x)
-    return (
-        fma(rest * rest, _polynomial(rest, series.ROUGH_EXP), 1.0 + rest) * (rounded.bits() << 52).as_double()
-    )
+    mantissa = fma(rest * rest, _polynomial(rest, series.ROUGH_EXP), 1.0 + rest)
+    return mantissa * (rounded.bits() << 52).as_double()
 
 
 def log(x: Vector) -> Vector:
@@ -141,11 +140,10 @@ def sigmoid_slope(x: Vector) -> Vector:
 
 
 def inverse_root_as_power_of_two(x: Vector) -> Pair:
-    """The whole number k that is nearest to log₂ √x, give or take a half, and 2^-k. x must be positive and finite."""
+    """The whole number k for which x / 4^k lies in [1/2, 2), and 2^-k. x must be positive and finite."""
     biased = ((x.bits() >> 52) + 1) >> 1
-    return (biased | x.like(_ROUNDER).bits()).as_double() - (_ROUNDER + 512), (
-        (1535 - biased) << 52
-    ).as_double()
+    k = (biased | x.like(_ROUNDER).bits()).as_double() - (_ROUNDER + 512)
+    return k, ((1023 + 512 - biased) << 52).as_double()
 
 
 def wrap(x: Vector, modulus: Vector) -> Vector:
