@@ -8,7 +8,7 @@ from typing import Any
 
 import llvmlite.binding as llvm
 
-# For AMD's processors LLVM orders the instructions a second time, which takes a sixth of a compilation and gains nothing.
+# For AMD processors LLVM orders the instructions twice. The second time adds a sixth to compiling, and no speed.
 # The option holds for the whole process, but changes no result.
 llvm.set_option("", "-disable-post-ra")
 
