@@ -1,6 +1,7 @@
 """Runs between two stays in the kernel, with all that their laws remember, so that they can be copied and go on."""
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any, Self
 
 import numpy as np
@@ -75,9 +76,7 @@ class Checkpoints:
 
     def copies(self, chosen: np.ndarray) -> Self:
         """The runs at these places, or those with a true value."""
-        # `copy.copy` would take as long as copying the numbers of 500 runs.
-        other, places = object.__new__(type(self)), chosen.nonzero()[0] if chosen.dtype == bool else chosen
-        vars(other).update(vars(self))
+        other, places = copy(self), chosen.nonzero()[0] if chosen.dtype == bool else chosen
         other.table, other.numbers = self.table.take(places, axis=0), self.numbers[places]
         return other
 

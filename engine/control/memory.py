@@ -22,7 +22,6 @@ from stallwart.engine.control.kernel.shape import Shape
 from stallwart.engine.control.methods.control import Control, Job
 from stallwart.engine.dynamics.refilling import as_controlled
 from stallwart.engine.dynamics.units import units_of
-from stallwart.engine.plant import Plant
 from stallwart.engine.systems.system import System
 from stallwart.engine.systems.units import Units
 
@@ -55,8 +54,7 @@ class KernelMemory:
         self.layout = layout = _layout_of(self.iteration, self.shape)
         # Otherwise the model uses the rows of the plant's parameters, and a run has less to carry along.
         self._model_has_own_rows = schedule.has(MODEL_ERROR, MODEL) or bool(self.plant.moved)
-        plants = [self.plant, *(job.control.plant(self.plant.system, job.parameters) for job in jobs[1:])]
-        self.cells = np.array([self._cell(*each) for each in zip(jobs, plants, self.units, strict=True)])
+        self.cells = np.array([self._cell(job, units) for job, units in zip(jobs, self.units, strict=True)])
 
         self.table = table = np.array([*[0] * layout.counts, *self.iteration.counts], dtype=np.int64)
         end = layout.given + self.cells.shape[1]
@@ -93,8 +91,9 @@ class KernelMemory:
     def history_rows(self, history: str) -> range:
         return self._histories[history]
 
-    def _cell(self, job: Job, plant: Plant, units: Units) -> Floats:
+    def _cell(self, job: Job, units: Units) -> Floats:
         system, layout = self.plant.system, self.layout
+        plant = job.control.plant(system, job.parameters)
         given, parameters = given_numbers(job.control, plant, units), tuple(plant.arguments)
         if self._model_has_own_rows:
             parameters += job.control.model(system, job.parameters).parameters

@@ -31,7 +31,7 @@ def step_counts(flow: System, parameters: tuple[float, ...], points: Floats) -> 
 def with_limited_steps(flow: System, counts: Floats) -> System:
     """A copy that soon gives up on a state, since seeds stray to where the flow is stiff or never returns.
 
-    A `max_steps` that the user chose stands. The limit is a power of two, so that few copies are compiled.
+    A `max_steps` that the user chose stands. The limit is a power of two, so that few copies are loaded.
     """
     allowance = int(_power_above(max(_LEAST_ALLOWANCE, _STEPS_ALLOWED * counts.max(initial=0))))
     return flow.with_step_limit(allowance) if len(counts) else flow

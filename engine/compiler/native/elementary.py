@@ -140,7 +140,7 @@ def sigmoid_slope(x: Vector) -> Vector:
 
 
 def inverse_root_as_power_of_two(x: Vector) -> Pair:
-    """The whole number k for which x / 4^k lies in [1/2, 2), and 2^-k. x must be positive and finite."""
+    """The whole number k for which x / 4^k lies in [1, 4), and 2^-k. x must be positive and finite."""
     biased = ((x.bits() >> 52) + 1) >> 1
     k = (biased | x.like(_ROUNDER).bits()).as_double() - (_ROUNDER + 512)
     return k, ((1023 + 512 - biased) << 52).as_double()
