@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from importlib.metadata import version
+from importlib.metadata import distributions
 from pathlib import Path
 from typing import Any
 
@@ -223,7 +223,9 @@ def _study_of(given: Sweep | Iterable[Sweep]) -> Study:
 
 
 def _provenance(study: Study) -> Provenance:
-    versions = {name: version(name) for name in _RECORDED_PACKAGES}
+    # A dask worker that closes in this process removes a folder from `sys.path`, and a search of that would skip one.
+    path = list(sys.path)
+    versions = {name: next(iter(distributions(name=name, path=path))).version for name in _RECORDED_PACKAGES}
     versions |= {"python": platform.python_version(), "numerics": str(NUMERICS_VERSION)}
     now = datetime.now(UTC).isoformat(timespec="seconds")
     # A folder's name need not be valid text, as the database requires.
